@@ -1,0 +1,323 @@
+//! The settings of `tyk.conf`, and the few that Sluice adds.
+
+mod env;
+mod secret;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::document::{self, Finding, Invalid, Report};
+use crate::hash::HashFunction;
+use crate::pattern::Anchors;
+
+pub use secret::Secret;
+
+/// Settings that protect traffic or change where definitions come from, and that Sluice lacks.
+const GUARDS: &[&str] = &[
+    "use_db_app_configs",
+    "slave_options.use_rpc",
+    "auth_override.force_auth_provider",
+    "auth_override.force_session_provider",
+    "security.control_api_use_mutual_tls",
+    "security.pinned_public_keys",
+    "security.certificates",
+];
+
+/// Settings that tune Tyk's internals, and have nothing to tune here.
+const HARMLESS: &[&str] = &[
+    "template_path",
+    "middleware_path",
+    "dns_cache.check_interval",
+    "dns_cache.multiple_ips_handle_strategy",
+    "dns_cache.enabled",
+    "optimisation_max_idle",
+    "optimisation_max_active",
+    "allow_explicit_policy_id",
+    "enable_custom_domains",
+    "enable_non_transactional_rate_limiter",
+    "enable_fixed_window_rate_limiter",
+    "drl_notification_frequency",
+    "drl_threshold",
+    "cached_session_eviction",
+    "flush_interval",
+    "hide_generator_header",
+    "disable_dashboard_zeroconf",
+    "disable_ports_whitelist",
+    "max_idle_connections",
+];
+
+/// A section that Sluice reads nothing from, so that each of its settings is judged by itself.
+#[derive(Debug, Clone, Default, Deserialize, Serialize)]
+pub struct Unsupported {}
+
+#[derive(Debug, Clone, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Config {
+    pub listen_address: String,
+    pub listen_port: u16,
+    pub control_api_port: u16,
+    pub control_api_hostname: String,
+    pub secret: Secret,
+    pub node_secret: Secret,
+    pub secrets: BTreeMap<String, Secret>,
+    pub allow_insecure_configs: bool,
+    pub suppress_redis_signal_reload: bool,
+    pub pid_file_location: PathBuf,
+    pub app_path: PathBuf,
+    pub policies: PolicySource,
+    pub storage: Storage,
+    pub http_server_options: HttpServerOptions,
+
+    pub hash_keys: bool,
+    pub hash_key_function: Option<HashFunction>,
+    pub hash_key_function_fallback: Vec<HashFunction>,
+    pub enable_hashed_keys_listing: bool,
+    pub disable_key_actions_by_username: bool,
+    pub allow_master_keys: bool,
+    pub min_token_length: usize,
+    pub local_session_cache: SessionCache,
+    pub force_global_session_lifetime: bool,
+    pub global_session_lifetime: i64,
+    pub session_lifetime_respects_key_expiration: bool,
+
+    pub enforce_org_quotas: bool,
+    pub enable_redis_rolling_limiter: bool,
+    pub enable_sentinel_rate_limiter: bool,
+    pub enable_rate_limit_smoothing: bool,
+    pub ignore_endpoint_case: bool,
+
+    pub proxy_default_timeout: Seconds<30>,
+    pub proxy_enable_http2: bool,
+    pub proxy_ssl_insecure_skip_verify: bool,
+    pub proxy_ssl_min_version: u16,
+    pub proxy_close_connections: bool,
+    pub close_connections: bool,
+    pub max_idle_connections_per_host: usize,
+    pub dns_cache: DnsCache,
+
+    pub health_check_endpoint_name: String,
+    pub readiness_check_endpoint_name: String,
+    pub graceful_shutdown_timeout_duration: Seconds<30>,
+    pub log_level: LogLevel,
+    pub log_format: LogFormat,
+    pub access_logs: Switch,
+
+    pub slave_options: Unsupported,
+    pub auth_override: Unsupported,
+    pub security: Unsupported,
+
+    // The rest are Sluice's own.
+    pub state_path: PathBuf,
+    pub worker_threads: usize,
+    pub metrics_port: u16,
+    pub max_connections: usize,
+    pub proxy_connect_timeout: Seconds<10>,
+    pub proxy_ssl_ca_file: PathBuf,
+    pub stream_idle_timeout: Seconds<3600>,
+    pub upgrade_grace_period: Seconds<3600>,
+    pub storage_outage_grace_period: Seconds<300>,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct PolicySource {
+    pub policy_source: String,
+    pub policy_path: PathBuf,
+    pub policy_record_name: PathBuf,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Storage {
+    #[serde(rename = "type")]
+    pub kind: String,
+    pub host: String,
+    pub port: u16,
+    pub hosts: BTreeMap<String, String>,
+    pub addrs: Vec<String>,
+    pub master_name: String,
+    pub enable_cluster: bool,
+    pub username: String,
+    pub password: Secret,
+    pub sentinel_password: Secret,
+    pub database: u8,
+    pub use_ssl: bool,
+    pub ssl_insecure_skip_verify: bool,
+    pub ca_file: PathBuf,
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct HttpServerOptions {
+    pub read_timeout: Seconds<120>,
+    pub write_timeout: Seconds<120>,
+    pub use_ssl: bool,
+    pub certificates: Vec<CertificateFiles>,
+    pub min_version: u16,
+    pub max_version: u16,
+    pub ssl_ciphers: Vec<String>,
+    pub enable_http2: bool,
+    pub enable_websockets: Option<bool>,
+    pub enable_strict_routes: bool,
+    pub enable_path_prefix_matching: bool,
+    pub enable_path_suffix_matching: bool,
+    pub skip_url_cleaning: bool,
+    pub max_request_body_size: u64,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct CertificateFiles {
+    pub domain_name: String,
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct SessionCache {
+    pub disable_cached_session_state: bool,
+    pub cached_session_timeout: Seconds<10>,
+    pub max_keys: usize,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct DnsCache {
+    pub ttl: Seconds<10>,
+}
+
+#[derive(Debug, Clone, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Switch {
+    pub enabled: bool,
+}
+
+#[derive(Debug, Clone, Copy, Default, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    #[serde(alias = "warning")]
+    Warn,
+    #[default]
+    #[serde(alias = "")]
+    Info,
+    Debug,
+}
+
+#[derive(Debug, Clone, Copy, Default, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    #[serde(alias = "", alias = "default", alias = "legacy")]
+    Text,
+    Json,
+}
+
+/// A time in seconds. As in Tyk, zero or less stands for the default.
+#[derive(Debug, Clone, Copy, Default, Deserialize, Serialize)]
+#[serde(transparent)]
+pub struct Seconds<const DEFAULT: u64>(f64);
+
+impl<const DEFAULT: u64> Seconds<DEFAULT> {
+    pub fn get(self) -> Duration {
+        if self.0 > 0.0 { crate::clock::seconds(self.0) } else { Duration::from_secs(DEFAULT) }
+    }
+}
+
+impl Config {
+    /// Reads `file`, with the `TYK_GW_*` variables among `environment` on top.
+    pub fn load(file: &Path, environment: &BTreeMap<String, String>, report: &mut Report) -> Result<Self, Finding> {
+        let folder = file.parent().unwrap_or(Path::new(""));
+        let loaded = document::load(file).and_then(|document| Self::from_document(document, folder, environment));
+        let (config, ignored) = loaded.map_err(|invalid| Finding::new(file, invalid))?;
+        report.ignored(file, ignored);
+        Ok(config)
+    }
+
+    /// Also returns the names of the settings that are ignored.
+    pub fn from_document(
+        mut document: Value,
+        folder: &Path,
+        environment: &BTreeMap<String, String>,
+    ) -> Result<(Self, Vec<String>), Invalid> {
+        if !document.is_object() {
+            return Err("expected an object".into());
+        }
+        let mut ignored = env::apply(&mut document, environment)?;
+        let (mut config, unread) = document::read_noting::<Self>(&document)?;
+        ignored.extend(unread.judge(GUARDS, HARMLESS)?);
+        config.fill_in_defaults(folder);
+        config.resolve_secrets(environment)?;
+        config.validate()?;
+        Ok((config, ignored))
+    }
+
+    fn fill_in_defaults(&mut self, folder: &Path) {
+        fn or<T: Default + PartialEq>(setting: &mut T, default: impl Into<T>) {
+            if document::is_default(setting) {
+                *setting = default.into();
+            }
+        }
+        or(&mut self.listen_port, 8080_u16);
+        or(&mut self.state_path, folder);
+        or(&mut self.app_path, self.state_path.join("apps"));
+        if document::is_default(&self.policies.policy_record_name) {
+            or(&mut self.policies.policy_path, self.state_path.join("policies"));
+        }
+        or(&mut self.min_token_length, 3_usize);
+        or(&mut self.local_session_cache.max_keys, 250_000_usize);
+        or(&mut self.max_idle_connections_per_host, 500_usize);
+        or(&mut self.max_connections, 50_000_usize);
+        or(&mut self.worker_threads, std::thread::available_parallelism().map_or(1, usize::from));
+        or(&mut self.health_check_endpoint_name, "hello");
+        or(&mut self.readiness_check_endpoint_name, "ready");
+        self.hash_key_function.take_if(|function| *function == HashFunction::Unnamed);
+        if self.control_api_port == self.listen_port {
+            self.control_api_port = 0;
+        }
+    }
+
+    fn validate(&self) -> Result<(), Invalid> {
+        if !matches!(self.storage.kind.as_str(), "" | "redis") {
+            return Err(Invalid::new("storage.type", "expected \"redis\"; without `storage`, the store is embedded"));
+        }
+        if !matches!(self.policies.policy_source.as_str(), "" | "file") {
+            return Err(Invalid::new("policies.policy_source", "expected \"file\""));
+        }
+        if self.metrics_port == self.listen_port {
+            return Err(Invalid::new("metrics_port", "expected a port other than listen_port"));
+        }
+        if self.proxy_ssl_min_version > crate::tls::TLS_1_2 {
+            return Err(Invalid::unsupported_guard("proxy_ssl_min_version"));
+        }
+        Ok(())
+    }
+
+    pub fn anchors(&self) -> Anchors {
+        let options = &self.http_server_options;
+        Anchors { prefix: options.enable_path_prefix_matching, suffix: options.enable_path_suffix_matching }
+    }
+
+    /// The most that Sluice holds of a request body that it has to read.
+    pub fn max_buffered_body(&self) -> u64 {
+        match self.http_server_options.max_request_body_size {
+            0 => 16 << 20,
+            limit => limit,
+        }
+    }
+}
+
+impl Storage {
+    pub fn is_redis(&self) -> bool {
+        !self.kind.is_empty() || !self.host.is_empty() || self.port != 0 || !self.addrs.is_empty() || !self.hosts.is_empty()
+    }
+}

@@ -1,0 +1,157 @@
+//! Tyk's JSON documents, read as leniently as Go reads them and written back whole.
+
+mod file;
+mod lenient;
+#[cfg(test)]
+mod tests;
+mod unread;
+
+use std::cell::RefCell;
+use std::fmt;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Map, Value};
+
+pub use file::{Finding, Report, json_files, load, replace_file};
+pub use unread::{Unread, is_switched_on};
+
+/// The members that a struct does not know. A field of this type, renamed to `$rest`, keeps them.
+pub type Rest = Map<String, Value>;
+
+const REST: &str = "$rest";
+
+/// What is wrong with a document, and where.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Invalid {
+    /// Such as `access_rights.orders.allowed_urls[0].url`. Empty for the document as a whole.
+    pub field: String,
+    pub problem: String,
+}
+
+impl Invalid {
+    pub fn new(field: impl Into<String>, problem: impl fmt::Display) -> Self {
+        Self { field: field.into(), problem: problem.to_string() }
+    }
+
+    /// The same fault, seen from the document that holds `parent`.
+    pub fn within(mut self, parent: impl fmt::Display) -> Self {
+        let dot = if self.field.is_empty() || self.field.starts_with('[') { "" } else { "." };
+        self.field = format!("{parent}{dot}{}", self.field);
+        self
+    }
+}
+
+impl fmt::Display for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.field.as_str() {
+            "" => f.write_str(&self.problem),
+            field => write!(f, "{field}: {}", self.problem),
+        }
+    }
+}
+
+impl std::error::Error for Invalid {}
+
+/// Names the field that an error is about.
+pub trait AtField<T> {
+    fn at(self, field: impl fmt::Display) -> Result<T, Invalid>;
+}
+
+impl<T, E: Into<Invalid>> AtField<T> for Result<T, E> {
+    fn at(self, field: impl fmt::Display) -> Result<T, Invalid> {
+        self.map_err(|error| error.into().within(field))
+    }
+}
+
+impl From<String> for Invalid {
+    fn from(problem: String) -> Self {
+        Self { field: String::new(), problem }
+    }
+}
+
+impl From<&str> for Invalid {
+    fn from(problem: &str) -> Self {
+        problem.to_owned().into()
+    }
+}
+
+/// Compiles each item of a list, naming the one that fails.
+pub fn each<'a, I: 'a, T>(
+    items: impl IntoIterator<Item = &'a I>,
+    mut compile: impl FnMut(&'a I) -> Result<T, Invalid>,
+) -> Result<Vec<T>, Invalid> {
+    items.into_iter().enumerate().map(|(index, item)| compile(item).at(format_args!("[{index}]"))).collect()
+}
+
+/// Parses JSON in UTF-8 or UTF-16, with or without a byte-order mark.
+pub fn parse(bytes: &[u8]) -> Result<Value, Invalid> {
+    let parsed = match bytes {
+        [0xEF, 0xBB, 0xBF, text @ ..] => serde_json::from_slice(text),
+        [0xFF, 0xFE, text @ ..] | text @ [1..=0x7F, 0, ..] => serde_json::from_str(&utf16(text, u16::from_le_bytes)?),
+        [0xFE, 0xFF, text @ ..] | text @ [0, 1..=0x7F, ..] => serde_json::from_str(&utf16(text, u16::from_be_bytes)?),
+        text => serde_json::from_slice(text),
+    };
+    parsed.map_err(|error| format!("expected JSON in UTF-8 or UTF-16: {error}").into())
+}
+
+fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Invalid> {
+    let (pairs, odd_byte) = bytes.as_chunks();
+    let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
+    text.ok().filter(|_| odd_byte.is_empty()).ok_or_else(|| "the text starts as UTF-16 but is not valid UTF-16".into())
+}
+
+/// Reads a typed view of a document. Field names match in any letter case, and `null` counts as absent.
+pub fn read<T: DeserializeOwned>(document: &Value) -> Result<T, Invalid> {
+    lenient::read(document, None)
+}
+
+/// Like [`read`], and also tells which settings the document switches on that `T` does not know.
+pub fn read_noting<T: DeserializeOwned>(document: &Value) -> Result<(T, Unread), Invalid> {
+    let unread = RefCell::default();
+    let typed = lenient::read(document, Some(&unread))?;
+    Ok((typed, unread.into_inner()))
+}
+
+/// The document for a typed view, with every [`Rest`] back in its place.
+pub fn write(typed: &impl Serialize) -> Value {
+    fn restore(value: &mut Value) {
+        match value {
+            Value::Array(items) => items.iter_mut().for_each(restore),
+            Value::Object(members) => {
+                let rest = members.shift_remove(REST);
+                members.values_mut().for_each(restore);
+                if let Some(Value::Object(rest)) = rest {
+                    members.extend(rest);
+                }
+            }
+            _ => {}
+        }
+    }
+    // Only a map whose keys are not strings can fail to serialise, and no document type has one.
+    let mut document = serde_json::to_value(typed).unwrap_or_default();
+    restore(&mut document);
+    document
+}
+
+/// An object's member by its name in any letter case. As in Go, the last spelling wins.
+pub fn member<'a>(object: &'a Value, name: &str) -> Option<&'a Value> {
+    let mut members = object.as_object()?.iter().rev();
+    members.find(|(key, value)| key.eq_ignore_ascii_case(name) && !value.is_null()).map(|(_, value)| value)
+}
+
+/// The member at a dotted `path`, made if it is missing. Names match in any letter case.
+pub fn member_mut<'a>(document: &'a mut Value, path: &str) -> &'a mut Value {
+    path.split('.').fold(document, |object, name| {
+        if !object.is_object() {
+            *object = Value::Object(Map::new());
+        }
+        let spelling = object.as_object().and_then(|members| members.keys().rfind(|key| key.eq_ignore_ascii_case(name)));
+        let key = spelling.map_or(name, String::as_str).to_owned();
+        &mut object[key]
+    })
+}
+
+pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}

@@ -1,0 +1,78 @@
+//! Documents on disk.
+
+use std::fmt;
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+
+use super::Invalid;
+
+/// What loading some files brought to light.
+#[derive(Debug, Default)]
+pub struct Report {
+    pub errors: Vec<Finding>,
+    pub warnings: Vec<Finding>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{}: {invalid}", file.display())]
+pub struct Finding {
+    pub file: PathBuf,
+    pub invalid: Invalid,
+}
+
+impl Finding {
+    pub fn new(file: &Path, invalid: impl Into<Invalid>) -> Self {
+        Self { file: file.to_owned(), invalid: invalid.into() }
+    }
+}
+
+impl Report {
+    pub fn error(&mut self, file: &Path, invalid: impl Into<Invalid>) {
+        self.errors.push(Finding::new(file, invalid));
+    }
+
+    pub fn warn(&mut self, file: &Path, field: impl Into<String>, problem: impl fmt::Display) {
+        self.warnings.push(Finding::new(file, Invalid::new(field, problem)));
+    }
+
+    pub fn ignored(&mut self, file: &Path, fields: impl IntoIterator<Item = impl Into<String>>) {
+        for field in fields {
+            self.warn(file, field, "Sluice does not support this setting, and ignores it");
+        }
+    }
+}
+
+pub fn load(file: &Path) -> Result<Value, Invalid> {
+    super::parse(&fs::read(file).map_err(|error| format!("cannot read the file: {error}"))?)
+}
+
+/// The `.json` files of a folder, sorted by name. A folder that does not exist has none.
+pub fn json_files(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let entries = match fs::read_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        entries => entries?,
+    };
+    let mut files = entries.map(|entry| Ok(entry?.path())).collect::<io::Result<Vec<_>>>()?;
+    files.retain(|file| file.extension().is_some_and(|extension| extension == "json"));
+    files.sort();
+    Ok(files)
+}
+
+/// Writes a file so that a crash or a full disk leaves either the old contents or the new.
+/// An existing file keeps its permissions; a new one gets `mode`.
+pub fn replace_file(file: &Path, contents: &[u8], mode: u32) -> io::Result<()> {
+    use std::os::unix::fs::PermissionsExt;
+
+    let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    fs::create_dir_all(folder)?;
+    let permissions = fs::metadata(file).map_or(fs::Permissions::from_mode(mode), |old| old.permissions());
+    let mut draft = tempfile::Builder::new().prefix(".sluice-").suffix(".tmp").tempfile_in(folder)?;
+    draft.write_all(contents)?;
+    draft.as_file().set_permissions(permissions)?;
+    draft.as_file().sync_all()?;
+    draft.persist(file)?;
+    File::open(folder)?.sync_all()
+}

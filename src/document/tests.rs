@@ -1,0 +1,78 @@
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+
+use super::*;
+
+#[derive(Debug, Default, PartialEq, Deserialize, Serialize)]
+#[serde(default)]
+struct Sample {
+    name: String,
+    port: u16,
+    tags: Vec<String>,
+    children: Vec<Sample>,
+    #[serde(rename = "$rest")]
+    rest: Rest,
+}
+
+#[test]
+fn reads_every_encoding_alike() {
+    let text = "{\r\n\"name\": \"caf\u{e9} \u{1F30A}\"}\r\n";
+    let utf16 = |bom: &str, unit: fn(u16) -> [u8; 2]| format!("{bom}{text}").encode_utf16().flat_map(unit).collect();
+    let files: [Vec<u8>; 6] = [
+        text.into(),
+        format!("\u{feff}{text}").into(),
+        utf16("\u{feff}", u16::to_le_bytes),
+        utf16("\u{feff}", u16::to_be_bytes),
+        utf16("", u16::to_le_bytes),
+        utf16("", u16::to_be_bytes),
+    ];
+    for file in files {
+        assert_eq!(parse(&file), Ok(json!({"name": "caf\u{e9} \u{1F30A}"})));
+    }
+}
+
+#[test]
+fn takes_null_for_absent_and_names_in_any_case() {
+    let sample: Sample = read(&json!({"name": "a", "NAME": "b", "Port": 80.0, "tags": [null], "children": null})).unwrap();
+    assert_eq!(sample, Sample { name: "b".into(), port: 80, tags: vec![String::new()], ..Sample::default() });
+}
+
+#[test]
+fn names_the_field_and_the_expected_kind_but_not_the_value() {
+    let error = |document| read::<Sample>(&document).unwrap_err().to_string();
+    assert_eq!(error(json!({"children": [{}, {"tags": "hunter2"}]})), "children[1].tags: expected a list, found a string");
+    assert_eq!(error(json!({"port": 1.5})), "port: expected a whole number, found a fraction");
+    assert!(error(json!({"port": 70000})).starts_with("port: "));
+    assert_eq!(error(json!([])), "expected an object, found a list");
+}
+
+#[test]
+fn keeps_unknown_members_through_a_read_and_a_write() {
+    let sample: Sample = read(&json!({"children": [{"mine": {"a": [1]}}], "$rest": {"port": 1}})).unwrap();
+    let written = write(&sample);
+    assert_eq!((&written["children"][0]["mine"], &written["port"]), (&json!({"a": [1]}), &json!(0)));
+}
+
+#[test]
+fn notes_only_unknown_settings_that_are_switched_on() {
+    let document = json!({
+        "on": true, "off": false, "blank": {"list": [], "timeout": "0s", "cache_disabled": true},
+        "cors": {"enable": false, "origins": ["*"]}, "domain": "a", "domain_disabled": true,
+        "children": [{"guard": [{"path": "/a"}]}],
+    });
+    let unread = || read_noting::<Sample>(&document).unwrap().1;
+    assert_eq!(unread().judge(&[], &[]).unwrap(), ["on", "children[0].guard"]);
+    assert_eq!(unread().judge(&["uard"], &["on"]).unwrap(), ["children[0].guard"]);
+    assert_eq!(unread().judge(&["GUARD"], &[]).unwrap_err().field, "children[0].guard");
+}
+
+#[test]
+fn never_panics_on_random_bytes() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..5000 {
+        let bytes: Vec<u8> = (0..random.usize(..12)).map(|_| random.choice(*b"\0\xff\xfe\xd8{}[]\"a:1").unwrap()).collect();
+        if let Ok(document) = parse(&bytes) {
+            assert_eq!(read::<Sample>(&document).is_ok(), document.is_object());
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The hash functions that Tyk names keys by, and random identifiers.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum HashFunction {
+    Murmur32,
+    Murmur64,
+    Murmur128,
+    Sha256,
+    /// What a token that names no function is hashed with: murmur32.
+    #[serde(rename = "")]
+    Unnamed,
+}
+
+impl HashFunction {
+    pub fn named(name: &str) -> Self {
+        let all = [Self::Murmur32, Self::Murmur64, Self::Murmur128, Self::Sha256];
+        all.into_iter().find(|function| function.name() == name).unwrap_or(Self::Unnamed)
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Murmur32 => "murmur32",
+            Self::Murmur64 => "murmur64",
+            Self::Murmur128 => "murmur128",
+            Self::Sha256 => "sha256",
+            Self::Unnamed => "",
+        }
+    }
+
+    pub fn hex(self, text: &str) -> String {
+        // The murmur functions fail only when their reader does, and a slice never does.
+        let wide = || murmur3::murmur3_x64_128(&mut text.as_bytes(), 0).unwrap_or_default();
+        match self {
+            Self::Murmur32 | Self::Unnamed => {
+                format!("{:08x}", murmur3::murmur3_32(&mut text.as_bytes(), 0).unwrap_or_default())
+            }
+            Self::Murmur64 => format!("{:016x}", wide() as u64),
+            Self::Murmur128 => format!("{:032x}", wide().rotate_left(64)),
+            Self::Sha256 => hex::encode(sha256(text.as_bytes())),
+        }
+    }
+}
+
+pub fn sha256(bytes: &[u8]) -> [u8; 32] {
+    let mut digest = [0; 32];
+    digest.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, bytes).as_ref());
+    digest
+}
+
+/// 32 hexadecimal digits from the system's random source.
+pub fn random_id() -> String {
+    uuid::Uuid::new_v4().simple().to_string()
+}

@@ -1,0 +1,6 @@
+mod clock;
+mod config;
+mod document;
+mod hash;
+mod pattern;
+mod tls;

@@ -1,0 +1,88 @@
+//! Allowed and blocked names, compiled into one automaton.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock, Weak};
+
+use parking_lot::Mutex;
+use regex_automata::meta::Regex;
+use regex_automata::{Anchored, Input};
+use regex_syntax::hir::{Hir, Look};
+use serde::Serialize;
+
+#[derive(Debug)]
+pub struct NameRules {
+    lists: Arc<Lists>,
+    /// The blocked patterns come first, so that one search lets them win.
+    automaton: Regex,
+}
+
+#[derive(Debug, PartialEq, Eq, Hash)]
+struct Lists {
+    blocked: Vec<String>,
+    allowed: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum List {
+    Allowed,
+    Blocked,
+}
+
+/// The entry that decided. Without a pattern, the name is on an allow list's outside.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Rule<'a> {
+    pub list: List,
+    pub pattern: Option<&'a str>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Verdict<'a> {
+    Permitted(Option<Rule<'a>>),
+    Denied(Rule<'a>),
+}
+
+/// Every set in use, so that equal rules share one.
+static COMPILED: LazyLock<Mutex<HashMap<Arc<Lists>, Weak<NameRules>>>> = LazyLock::new(Mutex::default);
+
+impl NameRules {
+    /// `None` when there are no rules. A pattern that is not a regular expression matches as text.
+    pub fn compile(allowed: &[String], blocked: &[String]) -> Result<Option<Arc<Self>>, String> {
+        if allowed.is_empty() && blocked.is_empty() {
+            return Ok(None);
+        }
+        let lists = Arc::new(Lists { blocked: blocked.to_vec(), allowed: allowed.to_vec() });
+        if let Some(shared) = COMPILED.lock().get(&lists).and_then(Weak::upgrade) {
+            return Ok(Some(shared));
+        }
+        let whole_name = |pattern: &String| {
+            let body = super::go::parse(pattern).unwrap_or_else(|_| Hir::literal(pattern.as_bytes()));
+            Hir::concat(vec![Hir::look(Look::Start), body, Hir::look(Look::End)])
+        };
+        let automaton = super::build(&blocked.iter().chain(allowed).map(whole_name).collect::<Vec<_>>())?;
+        let rules = Arc::new(Self { lists: lists.clone(), automaton });
+
+        let mut compiled = COMPILED.lock();
+        if compiled.len() == compiled.capacity() {
+            compiled.retain(|_, rules| rules.strong_count() > 0);
+        }
+        compiled.insert(lists, Arc::downgrade(&rules));
+        Ok(Some(rules))
+    }
+
+    pub fn judge(&self, name: &str) -> Verdict<'_> {
+        let Lists { blocked, allowed } = &*self.lists;
+        let matched = self.automaton.search_half(&Input::new(name).anchored(Anchored::Yes));
+        match matched.map(|found| found.pattern().as_usize()) {
+            Some(index) if index < blocked.len() => {
+                Verdict::Denied(Rule { list: List::Blocked, pattern: Some(&blocked[index]) })
+            }
+            Some(index) => {
+                let pattern = allowed.get(index - blocked.len()).map(String::as_str);
+                Verdict::Permitted(Some(Rule { list: List::Allowed, pattern }))
+            }
+            None if allowed.is_empty() => Verdict::Permitted(None),
+            None => Verdict::Denied(Rule { list: List::Allowed, pattern: None }),
+        }
+    }
+}

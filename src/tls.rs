@@ -1,0 +1,118 @@
+//! Certificates, keys and client-side TLS settings, shared by listeners, Redis and outgoing requests.
+
+use std::path::Path;
+use std::sync::{Arc, LazyLock};
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{self, CryptoProvider};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+
+/// Protocol versions, as Tyk's settings number them.
+pub const TLS_1_2: u16 = 771;
+pub const TLS_1_3: u16 = 772;
+
+pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
+    // Other crates look for a process-wide default. If one is installed already, it is this same provider.
+    let _ = crypto::ring::default_provider().install_default();
+    Arc::new(crypto::ring::default_provider())
+});
+
+pub fn read_certificates(file: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
+    let chain = CertificateDer::pem_file_iter(file).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    match chain {
+        Ok(chain) if !chain.is_empty() => Ok(chain),
+        Ok(_) => Err(format!("{} holds no PEM certificate", file.display())),
+        Err(error) => Err(format!("cannot read the certificate {}: {error}", file.display())),
+    }
+}
+
+pub fn read_private_key(file: &Path) -> Result<PrivateKeyDer<'static>, String> {
+    PrivateKeyDer::from_pem_file(file).map_err(|error| format!("cannot read the key {}: {error}", file.display()))
+}
+
+/// Which servers a client trusts.
+#[derive(Clone, Copy)]
+pub enum Trust<'a> {
+    System,
+    File(&'a Path),
+    Anyone,
+}
+
+impl<'a> Trust<'a> {
+    pub fn new(ca_file: &'a Path, skip_verification: bool) -> Self {
+        match (skip_verification, ca_file.as_os_str().is_empty()) {
+            (true, _) => Self::Anyone,
+            (false, true) => Self::System,
+            (false, false) => Self::File(ca_file),
+        }
+    }
+}
+
+/// `identity` is the files of a client certificate and of its key.
+pub fn client_config(trust: Trust<'_>, identity: Option<(&Path, &Path)>) -> Result<ClientConfig, String> {
+    let builder = ClientConfig::builder_with_provider(PROVIDER.clone());
+    let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
+    let roots = |certificates| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates::<'static>(certificates);
+        roots
+    };
+    let builder = match trust {
+        Trust::System => builder.with_root_certificates(roots(rustls_native_certs::load_native_certs().certs)),
+        Trust::File(file) => builder.with_root_certificates(roots(read_certificates(file)?)),
+        Trust::Anyone => builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate)),
+    };
+    match identity {
+        None => Ok(builder.with_no_client_auth()),
+        Some((certificate, key)) => builder
+            .with_client_auth_cert(read_certificates(certificate)?, read_private_key(key)?)
+            .map_err(|error| format!("cannot use the certificate {}: {error}", certificate.display())),
+    }
+}
+
+/// Takes any certificate, as long as the peer holds its key.
+#[derive(Debug)]
+pub struct AnyCertificate;
+
+macro_rules! verify_handshake_signatures {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, rustls::Error> {
+            crypto::verify_tls12_signature(message, certificate, signed, &PROVIDER.signature_verification_algorithms)
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            certificate: &CertificateDer<'_>,
+            signed: &DigitallySignedStruct,
+        ) -> Result<HandshakeSignatureValid, rustls::Error> {
+            crypto::verify_tls13_signature(message, certificate, signed, &PROVIDER.signature_verification_algorithms)
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            PROVIDER.signature_verification_algorithms.supported_schemes()
+        }
+    };
+}
+
+impl ServerCertVerifier for AnyCertificate {
+    verify_handshake_signatures!();
+
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+}
