@@ -1,0 +1,293 @@
+//! Follows JSON-RPC messages down to their lists, and copies out everything but the hidden items.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::scanner::{Scanner, Token};
+use super::{Audience, MAX_ITEM_SIZE, Simd, Unreadable};
+use crate::mcp::{Kind, reads_as};
+
+/// An item's own members lie this deep: message, result, list, item.
+const ITEM_DEPTH: u32 = 4;
+
+#[derive(Clone, Copy, PartialEq)]
+enum List {
+    Tools,
+    Prompts,
+    Resources,
+    ResourceTemplates,
+}
+
+impl List {
+    const ALL: [Self; 4] = [Self::Tools, Self::Prompts, Self::Resources, Self::ResourceTemplates];
+
+    /// The result's member that holds the list, the item's member that names it, and whose rules apply.
+    fn layout(self) -> (&'static str, &'static str, Kind) {
+        match self {
+            Self::Tools => ("tools", "name", Kind::Tool),
+            Self::Prompts => ("prompts", "name", Kind::Prompt),
+            Self::Resources => ("resources", "uri", Kind::Resource),
+            Self::ResourceTemplates => ("resourceTemplates", "uriTemplate", Kind::Resource),
+        }
+    }
+}
+
+/// One message, or a batch of them.
+pub struct Messages {
+    scanner: Scanner,
+    walker: Walker,
+    /// The input from `walker.settled` up to the end of the last chunk.
+    held: Vec<u8>,
+}
+
+impl Messages {
+    pub fn new(is_batch: bool) -> Self {
+        let walker = Walker { is_batch, ..Walker::default() };
+        Self { scanner: Scanner::new(ITEM_DEPTH + u32::from(is_batch)), walker, held: Vec::new() }
+    }
+
+    pub fn feed(&mut self, chunk: &[u8], simd: Simd, audience: &mut dyn Audience, out: &mut Vec<u8>) -> Result<(), Unreadable> {
+        let input = Input { held: &self.held, chunk, chunk_start: self.scanner.position() };
+        let mut pass = Pass { walker: &mut self.walker, input, audience, out };
+        self.scanner.scan(chunk, simd, |token| pass.step(token))?;
+
+        let end = self.scanner.position();
+        pass.settle_all_it_can(self.scanner.unfinished_string(), end);
+        let unsettled = end - self.walker.settled;
+        if unsettled > MAX_ITEM_SIZE {
+            return Err(Unreadable::ItemTooLarge);
+        }
+        let from_chunk = unsettled.min(chunk.len());
+        self.held.drain(..self.held.len() - (unsettled - from_chunk));
+        self.held.extend_from_slice(&chunk[chunk.len() - from_chunk..]);
+        Ok(())
+    }
+
+    pub fn line_break(&mut self) -> Result<(), Unreadable> {
+        self.scanner.line_break()
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.scanner.is_complete()
+    }
+}
+
+#[derive(Default)]
+struct Walker {
+    is_batch: bool,
+    place: Place,
+    /// How many containers of no interest are open inside `place`.
+    skipping: u32,
+    /// What the last key announced.
+    member: Member,
+    /// Input before this position has been copied or dropped.
+    settled: usize,
+    entry: Entry,
+    /// The next entry that is kept needs a comma before it.
+    kept_an_entry: bool,
+}
+
+#[derive(Default, Clone, Copy, PartialEq)]
+enum Place {
+    #[default]
+    Outside,
+    Batch,
+    Message,
+    Result,
+    Capabilities,
+    List(List),
+    Item(List),
+}
+
+#[derive(Default, Clone, Copy, PartialEq)]
+enum Member {
+    #[default]
+    Other,
+    Result,
+    CacheScope,
+    Capabilities,
+    List(List),
+    Name,
+}
+
+/// What is known of the item or capability that lies between two commas.
+#[derive(Default, Clone, Copy, PartialEq)]
+enum Entry {
+    #[default]
+    Nameless,
+    Shown,
+    Hidden,
+}
+
+/// The walk over one chunk.
+struct Pass<'a> {
+    walker: &'a mut Walker,
+    input: Input<'a>,
+    audience: &'a mut dyn Audience,
+    out: &'a mut Vec<u8>,
+}
+
+impl Pass<'_> {
+    #[inline(always)]
+    fn step(&mut self, token: Token) -> Result<(), Unreadable> {
+        match token {
+            Token::Open { .. } if self.walker.skipping > 0 => self.walker.skipping += 1,
+            Token::Close { .. } if self.walker.skipping > 0 => self.walker.skipping -= 1,
+            _ if self.walker.skipping > 0 => {}
+            Token::Open { at, is_object } => self.open(at, is_object)?,
+            Token::Close { at } => self.close(at),
+            Token::Comma { at } => self.comma(at)?,
+            Token::Key(quoted) => self.key(quoted)?,
+            Token::Text(quoted) => self.text(quoted)?,
+        }
+        Ok(())
+    }
+
+    fn open(&mut self, at: usize, is_object: bool) -> Result<(), Unreadable> {
+        self.walker.place = match (self.walker.place, self.walker.member, is_object) {
+            (Place::Outside, _, false) => Place::Batch,
+            (Place::Outside | Place::Batch, _, true) => Place::Message,
+            (Place::Message, Member::Result, true) => Place::Result,
+            (Place::Result, Member::List(list), false) => self.begin_entries(at, Place::List(list)),
+            (Place::Result, Member::Capabilities, true) => self.begin_entries(at, Place::Capabilities),
+            (Place::List(list), _, true) => Place::Item(list),
+            // One stray or missing bracket leads here, and would let the items pass unread.
+            (Place::Batch, ..) | (Place::Message, Member::Result, _) | (Place::Result, Member::List(_), _) => {
+                return Err(Unreadable::WrongShape);
+            }
+            (place, ..) => {
+                self.walker.skipping = 1;
+                place
+            }
+        };
+        Ok(())
+    }
+
+    fn close(&mut self, at: usize) {
+        self.walker.place = match self.walker.place {
+            Place::Item(list) => Place::List(list),
+            Place::List(_) | Place::Capabilities => {
+                self.end_entry(at);
+                Place::Result
+            }
+            Place::Result => Place::Message,
+            Place::Message if self.walker.is_batch => Place::Batch,
+            Place::Message | Place::Batch | Place::Outside => Place::Outside,
+        };
+    }
+
+    fn comma(&mut self, at: usize) -> Result<(), Unreadable> {
+        match self.walker.place {
+            Place::List(_) | Place::Capabilities => {
+                self.end_entry(at);
+                self.walker.settled = at + 1;
+            }
+            Place::Outside => return Err(Unreadable::Malformed),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn key(&mut self, quoted: Range<usize>) -> Result<(), Unreadable> {
+        let key = self.input.string(quoted)?;
+        self.walker.member = match self.walker.place {
+            Place::Item(list) if reads_as(&key, list.layout().1) => {
+                if std::mem::replace(&mut self.walker.entry, Entry::Shown) != Entry::Nameless {
+                    return Err(Unreadable::TwoNames);
+                }
+                Member::Name
+            }
+            Place::Message if reads_as(&key, "result") => Member::Result,
+            Place::Result if reads_as(&key, "cacheScope") => Member::CacheScope,
+            Place::Result if reads_as(&key, "capabilities") => Member::Capabilities,
+            Place::Result => List::ALL
+                .into_iter()
+                .find(|list| reads_as(&key, list.layout().0) && self.audience.restricts(list.layout().2))
+                .map_or(Member::Other, Member::List),
+            Place::Capabilities if !self.audience.is_offered(&key) => {
+                self.walker.entry = Entry::Hidden;
+                Member::Other
+            }
+            _ => Member::Other,
+        };
+        Ok(())
+    }
+
+    fn text(&mut self, quoted: Range<usize>) -> Result<(), Unreadable> {
+        match (self.walker.place, self.walker.member) {
+            (Place::Item(list), Member::Name) => {
+                let is_seen = self.audience.sees(list.layout().2, &self.input.string(quoted)?);
+                self.walker.entry = if is_seen { Entry::Shown } else { Entry::Hidden };
+            }
+            // What one key may see must not be served to another from a shared cache.
+            (Place::Result, Member::CacheScope) => {
+                self.copy_until(quoted.start);
+                self.out.extend_from_slice(b"\"private\"");
+                self.walker.settled = quoted.end;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn begin_entries(&mut self, bracket: usize, place: Place) -> Place {
+        self.copy_until(bracket + 1);
+        self.walker.kept_an_entry = false;
+        place
+    }
+
+    fn end_entry(&mut self, end: usize) {
+        if std::mem::take(&mut self.walker.entry) != Entry::Hidden {
+            if std::mem::replace(&mut self.walker.kept_an_entry, true) {
+                self.out.push(b',');
+            }
+            self.copy_until(end);
+        }
+        self.walker.settled = end;
+    }
+
+    /// At a chunk's end, leaves unsettled only an entry that may yet be hidden, or a string that must be read whole.
+    fn settle_all_it_can(&mut self, unfinished: Option<(usize, bool)>, end: usize) {
+        let Walker { place, member, skipping, entry, .. } = *self.walker;
+        let will_be_read = |is_key| skipping == 0 && (is_key || (place, member) == (Place::Result, Member::CacheScope));
+        let free_until = unfinished.filter(|(_, is_key)| will_be_read(*is_key)).map_or(end, |(start, _)| start);
+        match place {
+            Place::Outside | Place::Batch | Place::Message | Place::Result => self.copy_until(free_until),
+            _ if entry == Entry::Hidden => self.walker.settled = free_until,
+            _ => {}
+        }
+    }
+
+    fn copy_until(&mut self, end: usize) {
+        let (held, fresh) = self.input.parts(self.walker.settled..end);
+        self.out.extend_from_slice(held);
+        self.out.extend_from_slice(fresh);
+        self.walker.settled = end;
+    }
+}
+
+/// The unsettled input, addressed by position in the stream.
+#[derive(Clone, Copy)]
+struct Input<'a> {
+    held: &'a [u8],
+    chunk: &'a [u8],
+    chunk_start: usize,
+}
+
+impl<'a> Input<'a> {
+    /// `range` starts at or after the settled position, which is where `held` starts or later.
+    fn parts(self, range: Range<usize>) -> (&'a [u8], &'a [u8]) {
+        let in_held = |position: usize| self.held.len() - self.chunk_start.saturating_sub(position);
+        let in_chunk = |position: usize| position.saturating_sub(self.chunk_start);
+        (&self.held[in_held(range.start)..in_held(range.end)], &self.chunk[in_chunk(range.start)..in_chunk(range.end)])
+    }
+
+    /// Decodes the string in `quoted`, a range that includes its quotes.
+    fn string(self, quoted: Range<usize>) -> Result<Cow<'a, str>, Unreadable> {
+        let decoded = match self.parts(quoted) {
+            ([], [_, text @ .., _]) if !text.contains(&b'\\') => str::from_utf8(text).ok().map(Cow::Borrowed),
+            (held, fresh) => serde_json::from_slice(&[held, fresh].concat()).ok().map(Cow::Owned),
+        };
+        decoded.ok_or(Unreadable::Malformed)
+    }
+}

@@ -1,0 +1,294 @@
+use std::io::Write;
+
+use fastrand::Rng;
+use serde_json::{Map, Value, json};
+
+use super::*;
+use crate::mcp::RuleSet;
+
+const JSON: Labels = Labels { is_event_stream: false, is_error: false, content_encoding: b"" };
+const SSE: Labels = Labels { is_event_stream: true, ..JSON };
+
+/// Hides every primitive whose name holds `SECRET`.
+fn secrets() -> RuleSet {
+    let mut set = RuleSet::default();
+    for kind in [Kind::Tool, Kind::Prompt, Kind::Resource] {
+        set.set(kind, &[], &["(?s).*SECRET.*".into()]).unwrap();
+    }
+    set
+}
+
+/// Runs every SIMD path, which must agree. Returns all that a client would have been sent.
+fn run<'a>(labels: Labels, key: &RuleSet, chunks: impl Iterator<Item = &'a [u8]> + Clone) -> (Vec<u8>, Result<(), Unreadable>) {
+    let [portable, best] = [Simd::Portable, Simd::best()].map(|simd| {
+        let (mut sent, mut rules) = (Vec::new(), Rules { definition: RuleSet::NONE, key });
+        let outcome = Filter::new(labels, simd).and_then(|mut filter| {
+            for chunk in chunks.clone() {
+                let mut out = Vec::new();
+                filter.feed(chunk, &mut rules, &mut out)?;
+                sent.extend(out);
+            }
+            filter.finish()
+        });
+        (sent, outcome)
+    });
+    assert_eq!(portable, best);
+    best
+}
+
+/// Filters `body` whole and byte by byte, which must agree.
+fn filtered(labels: Labels, body: impl AsRef<[u8]>) -> Result<String, Unreadable> {
+    let [whole, trickled] = [usize::MAX, 1].map(|size| {
+        let (sent, outcome) = run(labels, &secrets(), body.as_ref().chunks(size));
+        outcome.map(|()| String::from_utf8(sent).unwrap())
+    });
+    assert_eq!(whole, trickled);
+    whole
+}
+
+fn list(items: &str) -> String {
+    format!(r#"{{"id":1,"result":{{"tools":[{items}]}}}}"#)
+}
+
+struct Generator(Rng);
+
+impl Generator {
+    fn text(&mut self) -> String {
+        let pieces = ["a", "b", "\"", "\\", "\\\\", "{", "}", "[", "]", ",", ":", " ", "\n", "é", "🌊", "name", "\"}]}}", "/"];
+        let length = if self.0.u8(..10) == 0 { 90 } else { 6 };
+        (0..self.0.usize(..length)).map(|_| self.0.choice(pieces).unwrap()).collect()
+    }
+
+    fn value(&mut self, depth: u32) -> Value {
+        match self.0.u8(..if depth == 0 { 5 } else { 8 }) {
+            0 => self.0.choice([json!(null), json!(true), json!(false), json!(0), json!(-1.5e-7)]).unwrap(),
+            1 => self.0.i64(..).into(),
+            2..5 => self.text().into(),
+            5 => (0..self.0.u8(..4)).map(|_| self.value(depth - 1)).collect(),
+            _ => self.object(&["name", "tools", "result", "uri", "x", "cacheScope"], depth - 1).into(),
+        }
+    }
+
+    fn object(&mut self, keys: &[&str], depth: u32) -> Map<String, Value> {
+        (0..self.0.u8(..4)).map(|_| (self.0.choice(keys).unwrap().to_string(), self.value(depth))).collect()
+    }
+
+    fn shuffled(&mut self, members: Map<String, Value>) -> Value {
+        let mut members: Vec<_> = members.into_iter().collect();
+        self.0.shuffle(&mut members);
+        Value::Object(members.into_iter().collect())
+    }
+
+    fn item(&mut self, name_member: &str) -> Value {
+        let mut item = self.object(&["description", "inputSchema", "title", "annotations"], 3);
+        let name = match self.0.u8(..12) {
+            0 => return self.value(1),
+            1 => self.value(1),
+            2..7 => format!("{}SECRET", self.0.choice(["a", "b", "é"]).unwrap()).into(),
+            _ => self.text().into(),
+        };
+        item.insert(name_member.into(), name);
+        self.shuffled(item)
+    }
+
+    fn message(&mut self) -> Value {
+        let lists = [("tools", "name"), ("prompts", "name"), ("resources", "uri"), ("resourceTemplates", "uriTemplate")];
+        let (list, name_member) = self.0.choice(lists).unwrap();
+        let mut result = self.object(&["nextCursor", "_meta", "cacheScope"], 2);
+        result.insert(list.into(), (0..self.0.u8(..8)).map(|_| self.item(name_member)).collect());
+        if self.0.u8(..4) == 0 {
+            result.insert("capabilities".into(), self.object(&["tools", "prompts", "logging"], 2).into());
+        }
+        let mut message = self.object(&["id", "jsonrpc", "params"], 2);
+        message.insert("result".into(), self.shuffled(result));
+        self.shuffled(message)
+    }
+
+    fn document(&mut self) -> Value {
+        if self.0.u8(..5) == 0 { (0..self.0.u8(..3)).map(|_| self.message()).collect() } else { self.message() }
+    }
+
+    fn rules(&mut self) -> RuleSet {
+        let mut set = RuleSet::default();
+        for kind in [Kind::Method, Kind::Tool, Kind::Prompt, Kind::Resource] {
+            let patterns = ["a.*", ".*SECRET", ".*b", "prompts/.*", "(?s).*", r"\W*"];
+            let [allowed, blocked] = [(); 2].map(|()| {
+                (0..self.0.u8(..2)).map(|_| self.0.choice(patterns).unwrap().to_owned()).collect::<Vec<_>>()
+            });
+            set.set(kind, &allowed, &blocked).unwrap();
+        }
+        set
+    }
+
+    /// Writes a value with any white space and, now and then, needless escapes.
+    fn spell(&mut self, value: &Value, out: &mut String) {
+        let blank = |generator: &mut Self| if generator.0.u8(..6) == 0 { [" ", "\n", "\t \n"][generator.0.usize(..3)] } else { "" };
+        out.push_str(blank(self));
+        let mut separator = "";
+        match value {
+            Value::Array(items) => {
+                out.push('[');
+                for item in items {
+                    out.push_str(std::mem::replace(&mut separator, ","));
+                    self.spell(item, out);
+                }
+                out.extend([blank(self), "]"]);
+            }
+            Value::Object(members) => {
+                out.push('{');
+                for (key, member) in members {
+                    out.push_str(std::mem::replace(&mut separator, ","));
+                    self.spell(&key.as_str().into(), out);
+                    out.push(':');
+                    self.spell(member, out);
+                }
+                out.extend([blank(self), "}"]);
+            }
+            Value::String(_) if self.0.u8(..8) == 0 => out.push_str(&value.to_string().replace('m', "\\u006d")),
+            _ => out.push_str(&value.to_string()),
+        }
+        out.push_str(blank(self));
+    }
+
+    fn chunks<'a>(&mut self, mut body: &'a [u8]) -> Vec<&'a [u8]> {
+        let most = self.0.choice([2, 9, 70, 200, 5000]).unwrap();
+        std::iter::from_fn(|| (!body.is_empty()).then(|| body.split_off(..self.0.usize(..most).min(body.len())).unwrap())).collect()
+    }
+
+    fn as_event(&mut self, text: &str) -> String {
+        let (ending, field) = (self.0.choice(["\n", "\r\n", "\r"]).unwrap(), self.0.choice(["data:", "data: "]).unwrap());
+        let line = |line| format!("{field}{line}{ending}{}", if self.0.u8(..9) == 0 { format!("id: 1{ending}") } else { String::new() });
+        format!(": hello{ending}event: message{ending}{}{ending}", text.split('\n').map(line).collect::<String>())
+    }
+}
+
+fn event_data(stream: &[u8]) -> Vec<u8> {
+    let lines = stream.split(|byte| matches!(byte, b'\r' | b'\n'));
+    lines.filter_map(|line| line.strip_prefix(b"data:")).collect::<Vec<_>>().join(&b'\n')
+}
+
+#[test]
+fn agrees_with_the_reference_for_any_list_rules_and_chunking() {
+    for seed in 0..1200 {
+        let mut generator = Generator(Rng::with_seed(seed));
+        let (mut document, key, mut text) = (generator.document(), generator.rules(), String::new());
+        generator.spell(&document, &mut text);
+        reference::filter(&mut document, &mut Rules { definition: RuleSet::NONE, key: &key });
+
+        for (labels, body) in [(SSE, generator.as_event(&text)), (JSON, text)] {
+            let (sent, outcome) = run(labels, &key, generator.chunks(body.as_bytes()).into_iter());
+            let sent = if labels.is_event_stream { event_data(&sent) } else { sent };
+            assert_eq!(outcome, Ok(()), "seed {seed}");
+            assert_eq!(serde_json::from_slice::<Value>(&sent).unwrap(), document, "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn damaged_input_neither_panics_nor_leaks() {
+    let (key, mut refused) = (secrets(), 0);
+    let secrets_in = |bytes: &[u8]| memchr::memmem::find_iter(bytes, "SECRET").count();
+    for seed in 0..6000 {
+        let (mut generator, mut text) = (Generator(Rng::with_seed(seed)), String::new());
+        let document = generator.document();
+        generator.spell(&document, &mut text);
+        let (mut body, random) = (text.into_bytes(), &mut generator.0);
+        let (place, byte) = (random.usize(..body.len()), random.choice(*b"{}[]\"\\,: x1\0\n").unwrap());
+        match random.u8(..4) {
+            0 => body.truncate(place),
+            1 => drop(body.remove(place)),
+            2 => body.insert(place, byte),
+            _ => body[place] = byte,
+        }
+
+        let (sent, outcome) = run(JSON, &key, generator.chunks(&body).into_iter());
+        match serde_json::from_slice::<Value>(&body) {
+            // Damage can leave another sound document, such as one whose item has lost its name.
+            Ok(mut expected) if outcome.is_ok() => {
+                reference::filter(&mut expected, &mut Rules { definition: RuleSet::NONE, key: &key });
+                assert_eq!(serde_json::from_slice::<Value>(&sent).unwrap(), expected, "seed {seed}");
+            }
+            parsed => {
+                assert_eq!(secrets_in(&sent), 0, "seed {seed}");
+                // The digits of a \u escape in a string that decides nothing are the client's to judge.
+                let is_tolerated = |error: serde_json::Error| ["escape", "unicode", "range"].iter().any(|word| error.to_string().contains(word));
+                assert!(outcome.is_err() || !body.contains(&b'{') || parsed.is_err_and(is_tolerated), "seed {seed}");
+                refused += 1;
+            }
+        }
+    }
+    assert!(refused > 3000);
+}
+
+#[test]
+fn keeps_the_upstreams_own_bytes() {
+    let kept = r#" {"name" : "a","n":9007199254740993,"x":1.50,"s":"\u00e9 <é>"} "#;
+    assert_eq!(filtered(JSON, list(&format!(r#"{{"name":"SECRET"}},{kept},{{"name":"SECRET"}}"#))), Ok(list(kept)));
+}
+
+#[test]
+fn reads_members_as_go_clients_do() {
+    assert_eq!(filtered(JSON, r#"{"Result":{"toolſ":[{"NAME":"SECRET"}]}}"#).unwrap(), r#"{"Result":{"toolſ":[]}}"#);
+}
+
+#[test]
+fn refuses_what_it_cannot_read_for_certain() {
+    use Unreadable::*;
+    for (body, reason) in [
+        (list(r#"{"name":"a","Name":"SECRET"}"#), TwoNames),
+        (list(r#"{"name":5,"name":"a"}"#), TwoNames),
+        (list(r#"{"name":"\ud800"}"#), Malformed),
+        (list(r#"{"name":"a","x":tru}"#), Malformed),
+        (list(r#"{"name":"a"},"#), Malformed),
+        (list(&("[".repeat(200) + &"]".repeat(200))), TooDeep),
+        (list("") + &list(r#"{"name":"SECRET"}"#), Malformed),
+        (list("") + "," + &list(""), Malformed),
+        (format!("x{}", list("")), Malformed),
+        (list("").chars().flat_map(|c| [c, '\0']).collect(), Malformed),
+        (r#"{"result":{"tools":{"name":"SECRET"}}}"#.into(), WrongShape),
+        (r#"{"result":{"tools":[{"name":"a"}"#.into(), CutOff),
+    ] {
+        assert_eq!(filtered(JSON, &body), Err(reason), "{body}");
+    }
+    assert_eq!(filtered(SSE, "data: {\"result\":\n\n"), Err(CutOff));
+    assert_eq!(filtered(SSE, "data: {\"a\":1\ndata:2}\n\n"), Err(Malformed));
+    assert_eq!(filtered(Labels { content_encoding: b"br", ..JSON }, ""), Err(Encoding));
+}
+
+#[test]
+fn holds_one_item_at_most() {
+    let huge = |name| list(&format!(r#"{{"name":"{name}","description":"{}"}}"#, "d".repeat(MAX_ITEM_SIZE + 70_000)));
+    let outcome = |name| run(JSON, &secrets(), huge(name).as_bytes().chunks(65_536)).1;
+    assert_eq!((outcome("a"), outcome("SECRET")), (Err(Unreadable::ItemTooLarge), Ok(())));
+}
+
+#[test]
+fn passes_what_cannot_hold_a_list() {
+    let stream = "\u{feff}: hi\r\nevent: endpoint\ndata: /messages?id=1\n\nid: 4\ndata\nretry: 9\n\n";
+    assert_eq!(filtered(SSE, stream).unwrap(), stream);
+    assert_eq!(filtered(JSON, "Accepted").unwrap(), "Accepted");
+    assert_eq!(filtered(Labels { is_error: true, ..JSON }, "<style>a {}</style>").unwrap(), "<style>a {}</style>");
+}
+
+#[test]
+fn a_wrong_label_or_field_hides_no_list() {
+    let secret = list(r#"{"name":"SECRET"}"#);
+    assert_eq!(filtered(SSE, &secret), Ok(list("")));
+    assert_eq!(filtered(Labels { is_error: true, ..JSON }, &secret), Ok(list("")));
+    assert_eq!(filtered(JSON, format!("data: {secret}\n\n")), Err(Unreadable::Malformed));
+    assert_eq!(filtered(SSE, format!("Data: {secret}\n\n")).unwrap(), ":\n\n");
+}
+
+#[test]
+fn inflates_within_bounds() {
+    let gzip = |text: &str| {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::default());
+        encoder.write_all(text.as_bytes()).unwrap();
+        encoder.finish().unwrap()
+    };
+    let (labels, body) = (Labels { content_encoding: b"GZIP", ..JSON }, gzip(&list(r#"{"name":"SECRET"},1"#)));
+    assert_eq!(filtered(labels, &body), Ok(list("1")));
+    assert_eq!(filtered(labels, &body[..body.len() - 4]), Err(Unreadable::Encoding));
+    assert_eq!(filtered(labels, list("")), Err(Unreadable::Encoding));
+    assert_eq!(run(labels, &secrets(), [gzip(&" ".repeat(17 << 20)).as_slice()].into_iter()).1, Err(Unreadable::Bomb));
+}
