@@ -240,6 +240,13 @@ impl Config {
         let loaded = document::load(file).and_then(|document| Self::from_document(document, folder, environment));
         let (config, ignored) = loaded.map_err(|invalid| Finding::new(file, invalid))?;
         report.ignored(file, ignored);
+        if config.hash_keys && config.hash_key_function.is_none_or(|function| function == HashFunction::Murmur32) {
+            report.warn(
+                file,
+                "hash_key_function",
+                "new keys get a 32-bit hash, under which similar keys collide; prefer \"sha256\"",
+            );
+        }
         Ok(config)
     }
 
@@ -318,6 +325,10 @@ impl Config {
 
 impl Storage {
     pub fn is_redis(&self) -> bool {
-        !self.kind.is_empty() || !self.host.is_empty() || self.port != 0 || !self.addrs.is_empty() || !self.hosts.is_empty()
+        !self.kind.is_empty()
+            || !self.host.is_empty()
+            || self.port != 0
+            || !self.addrs.is_empty()
+            || !self.hosts.is_empty()
     }
 }

@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
-pub use file::{Finding, Report, json_files, load, replace_file};
+pub use file::{Finding, Report, check_id, json_files, load, remove_file, replace_file, save};
 pub use unread::{Unread, is_switched_on};
 
 /// The members that a struct does not know. A field of this type, renamed to `$rest`, keeps them.
@@ -146,7 +146,8 @@ pub fn member_mut<'a>(document: &'a mut Value, path: &str) -> &'a mut Value {
         if !object.is_object() {
             *object = Value::Object(Map::new());
         }
-        let spelling = object.as_object().and_then(|members| members.keys().rfind(|key| key.eq_ignore_ascii_case(name)));
+        let spelling =
+            object.as_object().and_then(|members| members.keys().rfind(|key| key.eq_ignore_ascii_case(name)));
         let key = spelling.map_or(name, String::as_str).to_owned();
         &mut object[key]
     })

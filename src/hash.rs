@@ -31,17 +31,29 @@ impl HashFunction {
     }
 
     pub fn hex(self, text: &str) -> String {
-        // The murmur functions fail only when their reader does, and a slice never does.
+        // This fails only when its reader does, and a slice never does.
         let wide = || murmur3::murmur3_x64_128(&mut text.as_bytes(), 0).unwrap_or_default();
         match self {
-            Self::Murmur32 | Self::Unnamed => {
-                format!("{:08x}", murmur3::murmur3_32(&mut text.as_bytes(), 0).unwrap_or_default())
-            }
+            Self::Murmur32 | Self::Unnamed => format!("{:08x}", unfinished_murmur32(text.as_bytes())),
             Self::Murmur64 => format!("{:016x}", wide() as u64),
             Self::Murmur128 => format!("{:032x}", wide().rotate_left(64)),
             Self::Sha256 => hex::encode(sha256(text.as_bytes())),
         }
     }
+}
+
+/// Tyk's murmur32 is MurmurHash3's state after the last whole four bytes. It ignores the rest, and has no final mix.
+fn unfinished_murmur32(bytes: &[u8]) -> u32 {
+    let scramble = |block: &[u8; 4]| {
+        u32::from_le_bytes(*block).wrapping_mul(0xcc9e_2d51).rotate_left(15).wrapping_mul(0x1b87_3593)
+    };
+    let absorb = |state: u32, block: u32| (state ^ block).rotate_left(13).wrapping_mul(5).wrapping_add(0xe654_6b64);
+    bytes.as_chunks().0.iter().map(scramble).fold(0, absorb)
+}
+
+/// Tells names apart in a counter's name, without carrying their text there.
+pub fn short(text: &str) -> String {
+    hex::encode(&sha256(text.as_bytes())[..8])
 }
 
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {

@@ -1,7 +1,39 @@
+//! Sluice, an edge gateway for MCP servers and HTTP APIs.
+//!
+//! The product is the `sluice` binary, and [`main`] is this library's whole interface.
+//! `docs/architecture.md` describes the modules.
+
+mod access;
+mod admin;
+mod auth;
+mod body;
+mod cli;
 mod clock;
 mod config;
+mod definition;
 mod document;
+mod events;
+mod gateway;
 mod hash;
+mod limits;
 mod mcp;
+mod outbound;
 mod pattern;
+mod proxy;
+mod refusal;
+mod server;
+mod store;
+mod telemetry;
 mod tls;
+mod traffic;
+mod upstream;
+mod watch;
+
+pub use cli::main;
+
+/// What the project's own benchmarks measure. Not part of the interface.
+#[doc(hidden)]
+pub mod benchmarked {
+    pub use crate::mcp::filter::{Audience, Filter, Labels, Simd};
+    pub use crate::mcp::{Kind, RuleSet, Rules};
+}

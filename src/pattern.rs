@@ -10,11 +10,16 @@ use regex_automata::meta::Regex;
 use regex_syntax::hir::Hir;
 
 pub use names::{List, NameRules, Rule, Verdict};
-pub use path::{Anchors, PathTable};
+pub use path::{Anchors, PathTable, closing_brace};
 
 /// Compiles one of Go's regular expressions.
 pub fn regex(pattern: &str) -> Result<Regex, String> {
     build(&[go::parse(pattern)?])
+}
+
+/// Finds the faults that [`regex`] would, without the cost of compiling.
+pub fn check(pattern: &str) -> Result<(), String> {
+    go::parse(pattern).map(drop)
 }
 
 /// One automaton for all `patterns`. Of two that match at the same place, the earlier is reported.

@@ -13,6 +13,7 @@ use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme
 pub const TLS_1_2: u16 = 771;
 pub const TLS_1_3: u16 = 772;
 
+#[allow(deprecated, reason = "the provider with post-quantum algorithms needs cmake to build")]
 pub static PROVIDER: LazyLock<Arc<CryptoProvider>> = LazyLock::new(|| {
     // Other crates look for a process-wide default. If one is installed already, it is this same provider.
     let _ = crypto::ring::default_provider().install_default();
@@ -54,9 +55,9 @@ impl<'a> Trust<'a> {
 pub fn client_config(trust: Trust<'_>, identity: Option<(&Path, &Path)>) -> Result<ClientConfig, String> {
     let builder = ClientConfig::builder_with_provider(PROVIDER.clone());
     let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
-    let roots = |certificates| {
+    let roots = |certificates: Vec<CertificateDer<'static>>| {
         let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates::<'static>(certificates);
+        roots.add_parsable_certificates(certificates);
         roots
     };
     let builder = match trust {

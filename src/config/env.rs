@@ -24,7 +24,8 @@ pub fn apply(document: &mut Value, environment: &BTreeMap<String, String>) -> Re
     let mut unknown = Vec::new();
     for (name, text) in environment.iter().filter(|(name, _)| name.starts_with(&format!("{PREFIX}_"))) {
         if let Some((path, default)) = settings.get(name) {
-            *document::member_mut(document, path) = parse(text, default).map_err(|wanted| Invalid::new(name, wanted))?;
+            *document::member_mut(document, path) =
+                parse(text, default).map_err(|wanted| Invalid::new(name, wanted))?;
         } else if !matches!(text.as_str(), "" | "0" | "false") {
             if GUARDS.iter().any(|guard| name.starts_with(&variable(guard))) {
                 return Err(Invalid::unsupported_guard(name));

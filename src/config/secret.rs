@@ -56,7 +56,10 @@ impl Config {
                 Some(("env", name)) => environment.get(&format!("TYK_SECRET_{}", name.to_uppercase())).cloned(),
                 Some(("secrets", name)) => self.secrets.get(name).map(|secret| secret.0.clone()),
                 Some(("vault" | "consul" | "file", _)) => {
-                    return Err(Invalid::new(field, "expected the secret itself, or an env:// or secrets:// reference"));
+                    return Err(Invalid::new(
+                        field,
+                        "expected the secret itself, or an env:// or secrets:// reference",
+                    ));
                 }
                 _ => continue,
             };

@@ -76,3 +76,19 @@ pub fn replace_file(file: &Path, contents: &[u8], mode: u32) -> io::Result<()> {
     draft.persist(file)?;
     File::open(folder)?.sync_all()
 }
+
+pub fn save(file: &Path, document: &Value) -> io::Result<()> {
+    replace_file(file, format!("{document:#}\n").as_bytes(), 0o640)
+}
+
+/// A file that is gone already is no error.
+pub fn remove_file(file: impl AsRef<Path>) -> io::Result<()> {
+    fs::remove_file(file).or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
+/// Checks that an id can be a file's name, and so cannot lead out of a folder.
+pub fn check_id(id: &str) -> Result<(), &'static str> {
+    let is_plain = id.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"._-~".contains(&byte));
+    let is_sound = is_plain && (1..=200).contains(&id.len()) && !id.starts_with('.');
+    is_sound.then_some(()).ok_or("expected up to 200 letters, digits and the signs . _ - ~, with no dot first")
+}

@@ -33,14 +33,18 @@ fn reads_every_encoding_alike() {
 
 #[test]
 fn takes_null_for_absent_and_names_in_any_case() {
-    let sample: Sample = read(&json!({"name": "a", "NAME": "b", "Port": 80.0, "tags": [null], "children": null})).unwrap();
+    let sample: Sample =
+        read(&json!({"name": "a", "NAME": "b", "Port": 80.0, "tags": [null], "children": null})).unwrap();
     assert_eq!(sample, Sample { name: "b".into(), port: 80, tags: vec![String::new()], ..Sample::default() });
 }
 
 #[test]
 fn names_the_field_and_the_expected_kind_but_not_the_value() {
     let error = |document| read::<Sample>(&document).unwrap_err().to_string();
-    assert_eq!(error(json!({"children": [{}, {"tags": "hunter2"}]})), "children[1].tags: expected a list, found a string");
+    assert_eq!(
+        error(json!({"children": [{}, {"tags": "hunter2"}]})),
+        "children[1].tags: expected a list, found a string"
+    );
     assert_eq!(error(json!({"port": 1.5})), "port: expected a whole number, found a fraction");
     assert!(error(json!({"port": 70000})).starts_with("port: "));
     assert_eq!(error(json!([])), "expected an object, found a list");
@@ -70,7 +74,8 @@ fn notes_only_unknown_settings_that_are_switched_on() {
 fn never_panics_on_random_bytes() {
     let mut random = fastrand::Rng::with_seed(1);
     for _ in 0..5000 {
-        let bytes: Vec<u8> = (0..random.usize(..12)).map(|_| random.choice(*b"\0\xff\xfe\xd8{}[]\"a:1").unwrap()).collect();
+        let bytes: Vec<u8> =
+            (0..random.usize(..12)).map(|_| random.choice(*b"\0\xff\xfe\xd8{}[]\"a:1").unwrap()).collect();
         if let Ok(document) = parse(&bytes) {
             assert_eq!(read::<Sample>(&document).is_ok(), document.is_object());
         }

@@ -6,6 +6,8 @@ use serde_json::Value;
 
 use super::{Invalid, member};
 
+const UNSUPPORTED_GUARD: &str = "Sluice cannot enforce this setting, and refuses to serve without it";
+
 /// The paths of such settings.
 #[derive(Debug, Default)]
 pub struct Unread(Vec<String>);
@@ -26,15 +28,15 @@ impl Unread {
         }
         Ok(self.0.into_iter().filter(|path| !ends_in_any(path, harmless)).collect())
     }
-
-    pub fn paths(&self) -> impl Iterator<Item = &str> {
-        self.0.iter().map(String::as_str)
-    }
 }
 
 impl Invalid {
     pub fn unsupported_guard(field: impl Into<String>) -> Self {
-        Self::new(field, "Sluice cannot enforce this setting, and refuses to serve without it")
+        Self::new(field, UNSUPPORTED_GUARD)
+    }
+
+    pub fn is_unsupported_guard(&self) -> bool {
+        self.problem == UNSUPPORTED_GUARD
     }
 }
 

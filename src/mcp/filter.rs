@@ -85,7 +85,8 @@ pub struct Filter {
 
 impl Filter {
     pub fn new(labels: Labels<'_>, simd: Simd) -> Result<Self, Unreadable> {
-        let body = Body { form: Form::Unknown, is_event_stream: labels.is_event_stream, is_error: labels.is_error, simd };
+        let body =
+            Body { form: Form::Unknown, is_event_stream: labels.is_event_stream, is_error: labels.is_error, simd };
         Ok(Self { decoder: Decoder::for_encoding(labels.content_encoding)?.map(Box::new), body })
     }
 

@@ -129,7 +129,8 @@ impl Call {
 
     /// The primitive that the call runs or reads, as against one that it only mentions.
     pub fn used(&self) -> Option<(Kind, &str)> {
-        let uses = ["tools/call", "prompts/get", "resources/read"].iter().any(|name| self.method.eq_ignore_ascii_case(name));
+        let uses =
+            ["tools/call", "prompts/get", "resources/read"].iter().any(|name| self.method.eq_ignore_ascii_case(name));
         self.targets.first().filter(|_| uses).map(|(kind, name)| (*kind, name.as_str()))
     }
 

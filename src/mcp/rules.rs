@@ -152,7 +152,8 @@ fn judge<'a>(rules: &'a NameRules, kind: Kind, name: &str) -> Verdict<'a> {
 
 /// Servers resolve a URI before they use it, so `file:///ok/../secret` is also judged as `file:///secret`.
 fn denial_of_other_spelling<'a>(rules: &'a NameRules, uri: &str) -> Option<Rule<'a>> {
-    let is_plain = !uri.contains(['%', '\\', ' ']) && !uri.contains("/.") && !uri.bytes().any(|b| b.is_ascii_uppercase());
+    let is_plain =
+        !uri.contains(['%', '\\', ' ']) && !uri.contains("/.") && !uri.bytes().any(|b| b.is_ascii_uppercase());
     if is_plain {
         return None;
     }

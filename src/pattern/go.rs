@@ -76,7 +76,8 @@ fn class(rest: &mut &str, out: &mut String) -> Option<()> {
                 *rest = after;
             }
             None => {
-                let is_set = ["\\d", "\\D", "\\w", "\\W", "\\s", "\\S", "\\p", "\\P"].iter().any(|set| rest.starts_with(set));
+                let is_set =
+                    ["\\d", "\\D", "\\w", "\\W", "\\s", "\\S", "\\p", "\\P"].iter().any(|set| rest.starts_with(set));
                 class_member(rest, out)?;
                 if !is_set && !rest.starts_with("-]") && skip(rest, "-") {
                     out.push('-');

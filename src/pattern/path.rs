@@ -68,7 +68,7 @@ fn replace_parameters(mut rest: &str) -> String {
 }
 
 /// The place of the `}` that closes a brace opened just before `text`.
-fn closing_brace(text: &str) -> Option<usize> {
+pub fn closing_brace(text: &str) -> Option<usize> {
     let mut depth = 1;
     text.bytes().position(|byte| {
         depth += i32::from(byte == b'{') - i32::from(byte == b'}');
@@ -84,7 +84,8 @@ impl<T> PathTable<T> {
             return Ok(Self::default());
         }
         let automaton = COMPILED.get_or_insert_with(&expressions, || {
-            let parsed = expressions.iter().enumerate().map(|(index, text)| go::parse(text).at(format_args!("[{index}]")));
+            let parsed =
+                expressions.iter().enumerate().map(|(index, text)| go::parse(text).at(format_args!("[{index}]")));
             let config = Regex::config().match_kind(MatchKind::All).hybrid_cache_capacity(8 << 20);
             let built = Regex::builder().configure(config).build_many_from_hir(&parsed.collect::<Result<Vec<_>, _>>()?);
             built.map(Arc::new).map_err(|_| Invalid::from("the patterns are too large to compile"))

@@ -46,7 +46,13 @@ impl Messages {
         Self { scanner: Scanner::new(ITEM_DEPTH + u32::from(is_batch)), walker, held: Vec::new() }
     }
 
-    pub fn feed(&mut self, chunk: &[u8], simd: Simd, audience: &mut dyn Audience, out: &mut Vec<u8>) -> Result<(), Unreadable> {
+    pub fn feed(
+        &mut self,
+        chunk: &[u8],
+        simd: Simd,
+        audience: &mut dyn Audience,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Unreadable> {
         let input = Input { held: &self.held, chunk, chunk_start: self.scanner.position() };
         let mut pass = Pass { walker: &mut self.walker, input, audience, out };
         self.scanner.scan(chunk, simd, |token| pass.step(token))?;

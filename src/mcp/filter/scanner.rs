@@ -87,7 +87,12 @@ impl Scanner {
     }
 
     /// Reports no token from a block that has a fault in it.
-    pub fn scan(&mut self, chunk: &[u8], simd: Simd, visit: impl FnMut(Token) -> Result<(), Unreadable>) -> Result<(), Unreadable> {
+    pub fn scan(
+        &mut self,
+        chunk: &[u8],
+        simd: Simd,
+        visit: impl FnMut(Token) -> Result<(), Unreadable>,
+    ) -> Result<(), Unreadable> {
         simd.run(Scan { scanner: self, chunk, visit })
     }
 
@@ -129,7 +134,8 @@ impl Scanner {
         let due = after_comma_or_colon | (after_open_or_comma & !close);
         require((value_starts ^ due) | (key_starts & !opening_quotes) | (colon ^ after_key) == 0)?;
 
-        let last_string_start = |quotes: u64| quotes.checked_ilog2().map_or(self.string_start, |at| start + at as usize);
+        let last_string_start =
+            |quotes: u64| quotes.checked_ilog2().map_or(self.string_start, |at| start + at as usize);
         for index in bits((open | close | comma | closing_quotes) & nesting.reported) {
             let (bit, at) = (1 << index, start + index);
             visit(match bytes[index] {

@@ -77,7 +77,7 @@ impl Classifier for Portable {
     fn classify(self, block: &[u8; BLOCK]) -> Classes {
         let mut classes = Classes::default();
         for (index, lane) in block.as_chunks::<16>().0.iter().enumerate() {
-            let bytes = u8x16::new(*lane);
+            let bytes = u8x16::from_array(*lane);
             let equal = |left: u8x16, right: u8x16| u64::from(left.simd_eq(right).to_bitmask()) << (index * 16);
             let curled = bytes | u8x16::splat(CURLY);
             classes.quote |= equal(bytes, u8x16::splat(b'"'));
@@ -167,7 +167,9 @@ mod avx2 {
         #[inline(always)]
         fn prefix_xor(self, mask: u64) -> u64 {
             // SAFETY: `self` proves PCLMULQDQ. A carry-less product with all ones is the prefix parity.
-            unsafe { _mm_cvtsi128_si64(_mm_clmulepi64_si128(_mm_set_epi64x(0, mask as i64), _mm_set1_epi8(-1), 0)) as u64 }
+            unsafe {
+                _mm_cvtsi128_si64(_mm_clmulepi64_si128(_mm_set_epi64x(0, mask as i64), _mm_set1_epi8(-1), 0)) as u64
+            }
         }
     }
 }

@@ -19,7 +19,11 @@ fn secrets() -> RuleSet {
 }
 
 /// Runs every SIMD path, which must agree. Returns all that a client would have been sent.
-fn run<'a>(labels: Labels, key: &RuleSet, chunks: impl Iterator<Item = &'a [u8]> + Clone) -> (Vec<u8>, Result<(), Unreadable>) {
+fn run<'a>(
+    labels: Labels,
+    key: &RuleSet,
+    chunks: impl Iterator<Item = &'a [u8]> + Clone,
+) -> (Vec<u8>, Result<(), Unreadable>) {
     let [portable, best] = [Simd::Portable, Simd::best()].map(|simd| {
         let (mut sent, mut rules) = (Vec::new(), Rules { definition: RuleSet::NONE, key });
         let outcome = Filter::new(labels, simd).and_then(|mut filter| {
@@ -54,7 +58,8 @@ struct Generator(Rng);
 
 impl Generator {
     fn text(&mut self) -> String {
-        let pieces = ["a", "b", "\"", "\\", "\\\\", "{", "}", "[", "]", ",", ":", " ", "\n", "é", "🌊", "name", "\"}]}}", "/"];
+        let pieces =
+            ["a", "b", "\"", "\\", "\\\\", "{", "}", "[", "]", ",", ":", " ", "\n", "é", "🌊", "name", "\"}]}}", "/"];
         let length = if self.0.u8(..10) == 0 { 90 } else { 6 };
         (0..self.0.usize(..length)).map(|_| self.0.choice(pieces).unwrap()).collect()
     }
@@ -92,7 +97,8 @@ impl Generator {
     }
 
     fn message(&mut self) -> Value {
-        let lists = [("tools", "name"), ("prompts", "name"), ("resources", "uri"), ("resourceTemplates", "uriTemplate")];
+        let lists =
+            [("tools", "name"), ("prompts", "name"), ("resources", "uri"), ("resourceTemplates", "uriTemplate")];
         let (list, name_member) = self.0.choice(lists).unwrap();
         let mut result = self.object(&["nextCursor", "_meta", "cacheScope"], 2);
         result.insert(list.into(), (0..self.0.u8(..8)).map(|_| self.item(name_member)).collect());
@@ -112,9 +118,8 @@ impl Generator {
         let mut set = RuleSet::default();
         for kind in [Kind::Method, Kind::Tool, Kind::Prompt, Kind::Resource] {
             let patterns = ["a.*", ".*SECRET", ".*b", "prompts/.*", "(?s).*", r"\W*"];
-            let [allowed, blocked] = [(); 2].map(|()| {
-                (0..self.0.u8(..2)).map(|_| self.0.choice(patterns).unwrap().to_owned()).collect::<Vec<_>>()
-            });
+            let [allowed, blocked] = [(); 2]
+                .map(|()| (0..self.0.u8(..2)).map(|_| self.0.choice(patterns).unwrap().to_owned()).collect::<Vec<_>>());
             set.set(kind, &allowed, &blocked).unwrap();
         }
         set
@@ -122,7 +127,9 @@ impl Generator {
 
     /// Writes a value with any white space and, now and then, needless escapes.
     fn spell(&mut self, value: &Value, out: &mut String) {
-        let blank = |generator: &mut Self| if generator.0.u8(..6) == 0 { [" ", "\n", "\t \n"][generator.0.usize(..3)] } else { "" };
+        let blank = |generator: &mut Self| {
+            if generator.0.u8(..6) == 0 { [" ", "\n", "\t \n"][generator.0.usize(..3)] } else { "" }
+        };
         out.push_str(blank(self));
         let mut separator = "";
         match value {
@@ -152,12 +159,21 @@ impl Generator {
 
     fn chunks<'a>(&mut self, mut body: &'a [u8]) -> Vec<&'a [u8]> {
         let most = self.0.choice([2, 9, 70, 200, 5000]).unwrap();
-        std::iter::from_fn(|| (!body.is_empty()).then(|| body.split_off(..self.0.usize(..most).min(body.len())).unwrap())).collect()
+        std::iter::from_fn(|| {
+            (!body.is_empty()).then(|| body.split_off(..self.0.usize(..most).min(body.len())).unwrap())
+        })
+        .collect()
     }
 
     fn as_event(&mut self, text: &str) -> String {
-        let (ending, field) = (self.0.choice(["\n", "\r\n", "\r"]).unwrap(), self.0.choice(["data:", "data: "]).unwrap());
-        let line = |line| format!("{field}{line}{ending}{}", if self.0.u8(..9) == 0 { format!("id: 1{ending}") } else { String::new() });
+        let (ending, field) =
+            (self.0.choice(["\n", "\r\n", "\r"]).unwrap(), self.0.choice(["data:", "data: "]).unwrap());
+        let line = |line| {
+            format!(
+                "{field}{line}{ending}{}",
+                if self.0.u8(..9) == 0 { format!("id: 1{ending}") } else { String::new() }
+            )
+        };
         format!(": hello{ending}event: message{ending}{}{ending}", text.split('\n').map(line).collect::<String>())
     }
 }
@@ -211,7 +227,9 @@ fn damaged_input_neither_panics_nor_leaks() {
             parsed => {
                 assert_eq!(secrets_in(&sent), 0, "seed {seed}");
                 // The digits of a \u escape in a string that decides nothing are the client's to judge.
-                let is_tolerated = |error: serde_json::Error| ["escape", "unicode", "range"].iter().any(|word| error.to_string().contains(word));
+                let is_tolerated = |error: serde_json::Error| {
+                    ["escape", "unicode", "range"].iter().any(|word| error.to_string().contains(word))
+                };
                 assert!(outcome.is_err() || !body.contains(&b'{') || parsed.is_err_and(is_tolerated), "seed {seed}");
                 refused += 1;
             }

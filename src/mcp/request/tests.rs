@@ -46,7 +46,10 @@ fn refuses_a_body_with_two_readings() {
 
 #[test]
 fn states_its_limits() {
-    assert_eq!(parse(&format!(r#""method":"a","params":{}{}"#, "[".repeat(200), "]".repeat(200))).unwrap_err(), Fault::TooDeep);
+    assert_eq!(
+        parse(&format!(r#""method":"a","params":{}{}"#, "[".repeat(200), "]".repeat(200))).unwrap_err(),
+        Fault::TooDeep
+    );
     for size in [0, MAX_BATCH + 1] {
         let batch = Value::from(vec![json!({"jsonrpc": "2.0", "method": "ping"}); size]).to_string();
         assert_eq!(Request::parse(batch.as_bytes()).unwrap_err().1, Fault::BatchSize);

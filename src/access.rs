@@ -1,0 +1,38 @@
+//! Sessions and policies, merged and compiled into grants, and the cache of those.
+
+mod cache;
+mod grant;
+mod keys;
+mod lifetime;
+mod merge;
+mod policy;
+mod rights;
+mod session;
+mod token;
+
+pub use grant::{Grant, Right};
+pub use keys::{Keys, Record};
+pub use lifetime::LifetimeSettings;
+pub use merge::apply as merge;
+pub use policy::{Policies, Policy};
+pub use session::Session;
+pub use token::{mask, mint, org_of};
+
+/// Declares a part of a stored document. As in Tyk, a field that is empty is left out when it is written.
+macro_rules! stored {
+    ($(#[$meta:meta])* $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty),* $(,)? }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Default, PartialEq, serde::Deserialize, serde::Serialize)]
+        #[serde(default)]
+        pub struct $name {
+            $(
+                $(#[$field_meta])*
+                #[serde(skip_serializing_if = "crate::document::is_default")]
+                pub $field: $type,
+            )*
+            #[serde(rename = "$rest")]
+            pub rest: $crate::document::Rest,
+        }
+    };
+}
+pub(crate) use stored;

@@ -1,0 +1,241 @@
+//! Compiled sessions, kept in the process and read again when they change or age.
+//!
+//! A change is recorded by raising a version, in a fixed table indexed by the session's id. An entry notes the
+//! versions before it reads the store, so a change that races with the read is never lost.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
+use std::time::{Duration, Instant};
+
+use foldhash::fast::RandomState;
+use quick_cache::Equivalent;
+use smallvec::SmallVec;
+
+use crate::config::Config;
+use crate::limits::Meters;
+use crate::store::{self, Health, Store};
+use crate::telemetry::METRICS;
+
+/// Two ids that share a slot only cost each other a needless read.
+const VERSION_SLOTS: usize = 1 << 16;
+/// How long an entry is trusted while other nodes' notices do not arrive.
+const DEAF_TIMEOUT: Duration = Duration::from_millis(900);
+
+/// How to find and compile one session.
+pub trait Lookup {
+    type Compiled: Clone + Send + Sync + 'static;
+
+    /// Whether a session's absence is kept too. It must not be where callers choose the name.
+    const KEEPS_ABSENCE: bool;
+
+    /// Where the session may be stored, likeliest first.
+    fn places(&self) -> Vec<Place>;
+
+    /// Changes whenever the same text would compile to something else.
+    fn generation(&self) -> u64;
+
+    fn compiler(&self) -> impl FnOnce(&str, &str, &Meters) -> Self::Compiled + Send + 'static;
+}
+
+#[derive(Debug, Clone)]
+pub struct Place {
+    pub name: String,
+    /// What notices and counters call the session.
+    pub id: String,
+}
+
+pub struct Cache<T> {
+    entries: quick_cache::sync::Cache<(Box<str>, Box<str>), Arc<Entry<T>>>,
+    versions: Box<[AtomicU32]>,
+    /// Raised when notices may have been missed.
+    epoch: AtomicU32,
+    hasher: RandomState,
+    timeout: Duration,
+    outage_grace: Duration,
+}
+
+struct Entry<T> {
+    found: Option<Found<T>>,
+    generation: u64,
+    seen: Seen,
+    is_being_refreshed: AtomicBool,
+}
+
+#[derive(Clone)]
+struct Found<T> {
+    compiled: T,
+    id: Arc<str>,
+    text: Arc<str>,
+    meters: Arc<Meters>,
+}
+
+/// The state of things just before an entry was read.
+#[derive(Clone)]
+struct Seen {
+    at: Instant,
+    epoch: u32,
+    versions: SmallVec<[(u32, u32); 2]>,
+    deleted_at: Option<Instant>,
+}
+
+#[derive(Hash)]
+struct Name<'a>(&'a str, &'a str);
+
+impl Equivalent<(Box<str>, Box<str>)> for Name<'_> {
+    fn equivalent(&self, (first, second): &(Box<str>, Box<str>)) -> bool {
+        self.0 == &**first && self.1 == &**second
+    }
+}
+
+impl<T: Clone + Send + Sync + 'static> Cache<T> {
+    pub fn new(config: &Config) -> Self {
+        let settings = &config.local_session_cache;
+        Self {
+            entries: quick_cache::sync::Cache::new(settings.max_keys),
+            versions: (0..VERSION_SLOTS).map(|_| AtomicU32::new(0)).collect(),
+            epoch: AtomicU32::new(0),
+            hasher: RandomState::default(),
+            timeout: if settings.disable_cached_session_state {
+                Duration::ZERO
+            } else {
+                settings.cached_session_timeout.get()
+            },
+            outage_grace: config.storage_outage_grace_period.get(),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn invalidate(&self, id: &str) {
+        self.versions[self.slot(id)].fetch_add(1, Release);
+    }
+
+    /// Makes every entry ask the store again, while leaving it of use in an outage.
+    pub fn doubt_all(&self) {
+        self.epoch.fetch_add(1, Release);
+    }
+
+    pub async fn get<L: Lookup<Compiled = T>>(
+        &self,
+        name: (&str, &str),
+        lookup: &L,
+        store: &Store,
+        now: Instant,
+    ) -> store::Result<Option<T>> {
+        let cached = self.entries.get(&Name(name.0, name.1));
+        if let Some(entry) = cached.as_ref().filter(|entry| self.is_fresh(entry, lookup.generation(), store, now)) {
+            METRICS.cache_hits.inc();
+            return Ok(entry.compiled());
+        }
+        Box::pin(self.refresh(name, cached, lookup, store)).await
+    }
+
+    fn is_fresh(&self, entry: &Entry<T>, generation: u64, store: &Store, now: Instant) -> bool {
+        if self.has_changed(&entry.seen, now)
+            || entry.generation != generation
+            || entry.seen.epoch != self.epoch.load(Acquire)
+        {
+            return false;
+        }
+        let age = now.saturating_duration_since(entry.seen.at);
+        if age >= DEAF_TIMEOUT && store.health() == Health::Deaf {
+            return false;
+        }
+        // One request reads an aged entry again, and the others carry on with it meanwhile.
+        age < self.timeout || (age < 2 * self.timeout && entry.is_being_refreshed.swap(true, Relaxed))
+    }
+
+    fn has_changed(&self, seen: &Seen, now: Instant) -> bool {
+        let is_raised = |(slot, version): &(u32, u32)| self.versions[*slot as usize].load(Acquire) != *version;
+        seen.versions.iter().any(is_raised) || seen.deleted_at.is_some_and(|deleted_at| now >= deleted_at)
+    }
+
+    async fn refresh<L: Lookup<Compiled = T>>(
+        &self,
+        name: (&str, &str),
+        cached: Option<Arc<Entry<T>>>,
+        lookup: &L,
+        store: &Store,
+    ) -> store::Result<Option<T>> {
+        let previous = cached.as_ref().and_then(|entry| entry.found.as_ref());
+        let has_changed = cached.as_ref().is_some_and(|entry| self.has_changed(&entry.seen, Instant::now()));
+        let (seen, stored) = match self.read(lookup, store).await {
+            Ok(read) => {
+                METRICS.cache_misses.inc();
+                read
+            }
+            Err(error) => {
+                let is_usable =
+                    |entry: &&Arc<Entry<T>>| !has_changed && entry.seen.at.elapsed() < self.timeout + self.outage_grace;
+                let entry = cached.as_ref().filter(is_usable).ok_or(error)?;
+                METRICS.cache_stale_hits.inc();
+                if entry.generation == lookup.generation() {
+                    return Ok(entry.compiled());
+                }
+                (entry.seen.clone(), previous.map(|found| (found.id.clone(), found.text.clone())))
+            }
+        };
+
+        let is_same_generation = cached.as_ref().is_some_and(|entry| entry.generation == lookup.generation());
+        let found = match (stored, previous) {
+            (None, _) => None,
+            (Some((id, text)), Some(found)) if is_same_generation && found.id == id && found.text == text => {
+                Some(found.clone())
+            }
+            (Some((id, text)), _) => {
+                let (compile, meters) =
+                    (lookup.compiler(), previous.map(|found| found.meters.clone()).unwrap_or_default());
+                // A thousand patterns take milliseconds to compile, which other requests should not wait for.
+                let compiled = tokio::task::spawn_blocking(move || Found {
+                    compiled: compile(&id, &text, &meters),
+                    id,
+                    text,
+                    meters,
+                });
+                compiled.await.ok()
+            }
+        };
+        if let Some(found) = found.as_ref().filter(|_| has_changed) {
+            found.meters.distrust();
+        }
+        let entry = Arc::new(Entry {
+            found,
+            generation: lookup.generation(),
+            seen,
+            is_being_refreshed: AtomicBool::new(false),
+        });
+        if entry.found.is_some() || L::KEEPS_ABSENCE {
+            self.entries.insert((name.0.into(), name.1.into()), entry.clone());
+        } else if cached.is_some() {
+            self.entries.remove(&Name(name.0, name.1));
+        }
+        Ok(entry.compiled())
+    }
+
+    async fn read(&self, lookup: &impl Lookup, store: &Store) -> store::Result<(Seen, Option<(Arc<str>, Arc<str>)>)> {
+        let mut seen =
+            Seen { at: Instant::now(), epoch: self.epoch.load(Acquire), versions: SmallVec::new(), deleted_at: None };
+        for place in lookup.places() {
+            let slot = self.slot(&place.id);
+            seen.versions.push((slot as u32, self.versions[slot].load(Acquire)));
+            if let Some(stored) = store.get(&place.name).await? {
+                seen.deleted_at = stored.lifetime.and_then(|lifetime| seen.at.checked_add(lifetime));
+                return Ok((seen, Some((place.id.into(), stored.value.into()))));
+            }
+        }
+        Ok((seen, None))
+    }
+
+    fn slot(&self, id: &str) -> usize {
+        self.hasher.hash_one(id) as usize % VERSION_SLOTS
+    }
+}
+
+impl<T: Clone> Entry<T> {
+    fn compiled(&self) -> Option<T> {
+        self.found.as_ref().map(|found| found.compiled.clone())
+    }
+}

@@ -1,0 +1,108 @@
+//! A key's session, as the store and the management API hold it.
+
+use serde_json::{Map, Value};
+
+use super::rights::{self, AccessRights, Limit};
+use super::{Policies, stored};
+use crate::document::{self, Invalid};
+use crate::limits::Smoothing;
+
+const GUARDS: &[&str] = &["certificate", "mtls_static_certificate_bindings", "basic_auth_data"];
+
+stored!(Session {
+    org_id: String,
+    alias: String,
+    is_inactive: bool,
+    expires: i64,
+    access_rights: AccessRights,
+    apply_policies: Vec<String>,
+    apply_policy_id: String,
+    meta_data: Map<String, Value>,
+    tags: Vec<String>,
+
+    rate: f64,
+    per: f64,
+    smoothing: Option<Smoothing>,
+    throttle_interval: f64,
+    throttle_retry_limit: i64,
+    max_query_depth: i64,
+    quota_max: i64,
+    quota_renews: i64,
+    quota_remaining: Option<i64>,
+    quota_renewal_rate: i64,
+
+    session_lifetime: i64,
+    post_expiry_action: String,
+    post_expiry_grace_period: i64,
+    date_created: String,
+    last_updated: String,
+});
+
+impl Session {
+    pub fn read(document: &Value) -> Result<Self, Invalid> {
+        let (session, unread) = document::read_noting::<Self>(document)?;
+        unread.judge(GUARDS, &[])?;
+        // Tyk lets a plugin put whole policies here, which then replace the key's rights.
+        if session
+            .meta_data
+            .get("policies")
+            .and_then(Value::as_array)
+            .is_some_and(|list| list.iter().any(Value::is_object))
+        {
+            return Err(Invalid::unsupported_guard("meta_data.policies"));
+        }
+        Ok(session)
+    }
+
+    pub fn validate(&self) -> Result<(), Invalid> {
+        self.limit().validate()?;
+        rights::validate(&self.access_rights)
+    }
+
+    pub fn policy_ids(&self) -> &[String] {
+        match (&self.apply_policies[..], &self.apply_policy_id) {
+            ([], older) if !older.is_empty() => std::slice::from_ref(older),
+            (listed, _) => listed,
+        }
+    }
+
+    /// Lets a policy's `key_expires_in` set when this new key expires.
+    pub fn start_trial(&mut self, policies: &Policies) {
+        let trials = self.policy_ids().iter().filter_map(|id| policies.get(id)).map(|policy| policy.key_expires_in);
+        if let Some(seconds) = trials.filter(|seconds| *seconds > 0).next_back() {
+            self.expires = crate::clock::unix_now().saturating_add(seconds);
+        }
+    }
+
+    pub fn limit(&self) -> Limit {
+        let Self {
+            rate,
+            per,
+            smoothing,
+            throttle_interval,
+            throttle_retry_limit,
+            max_query_depth,
+            quota_max,
+            quota_renewal_rate,
+            ..
+        } = *self;
+        Limit {
+            rate,
+            per,
+            smoothing,
+            throttle_interval,
+            throttle_retry_limit,
+            max_query_depth,
+            quota_max,
+            quota_renewal_rate,
+            ..Limit::default()
+        }
+    }
+
+    pub fn set_limit(&mut self, limit: &Limit) {
+        (self.rate, self.per, self.smoothing) = (limit.rate, limit.per, limit.smoothing);
+        (self.throttle_interval, self.throttle_retry_limit) = (limit.throttle_interval, limit.throttle_retry_limit);
+        (self.quota_max, self.quota_renewal_rate) = (limit.quota_max, limit.quota_renewal_rate);
+        self.max_query_depth = limit.max_query_depth;
+    }
+}

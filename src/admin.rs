@@ -1,0 +1,162 @@
+//! The management API: an axum router, served by Pingora.
+
+mod definitions;
+mod health;
+mod keys;
+mod orgs;
+mod policies;
+mod reply;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use axum::Router;
+use axum::body::Body;
+use axum::extract::DefaultBodyLimit;
+use axum::response::IntoResponse;
+use axum::routing::get;
+use bytes::Bytes;
+use http::{Request, Response, StatusCode};
+use pingora::apps::{HttpPersistentSettings, HttpServerApp, ReusedHttpStream};
+use pingora::http::RequestHeader;
+use pingora::protocols::http::ServerSession;
+use pingora::server::ShutdownWatch;
+use tower::ServiceExt;
+
+use crate::gateway::Gateway;
+use crate::{body, watch};
+use reply::Failure;
+
+const MAX_BODY_SIZE: u64 = 32 << 20;
+
+type State = axum::extract::State<Arc<Gateway>>;
+
+/// Which port this serves.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Port {
+    Control,
+    /// The proxy's, which never serves metrics.
+    Shared,
+    Metrics,
+}
+
+pub struct Admin {
+    gateway: Arc<Gateway>,
+    port: Port,
+    router: Router,
+    /// Set when connections that wait for a request should close.
+    closing: tokio::sync::watch::Sender<bool>,
+}
+
+impl Admin {
+    pub fn new(gateway: Arc<Gateway>, port: Port) -> Self {
+        let router = match port {
+            Port::Metrics => Router::new(),
+            Port::Control | Port::Shared => Router::new()
+                .merge(keys::routes())
+                .merge(orgs::routes())
+                .merge(policies::routes())
+                .merge(definitions::routes())
+                .route("/tyk/reload", get(health::reload))
+                .route("/tyk/reload/group", get(health::reload_group)),
+        };
+        let router = router
+            .fallback(async || Failure::not_found("Not found"))
+            .method_not_allowed_fallback(async || Failure::new(StatusCode::METHOD_NOT_ALLOWED, "Method not supported"))
+            .layer(DefaultBodyLimit::disable())
+            .with_state(gateway.clone());
+        Self { gateway, port, router, closing: Default::default() }
+    }
+
+    /// Whether a request on the proxy's port is for the management API.
+    pub fn claims(&self, request: &RequestHeader) -> bool {
+        let path = request.uri.path();
+        self.probe(path).is_some() || (is_guarded(path) && self.is_for_control_host(request))
+    }
+
+    pub async fn serve(&self, session: &mut ServerSession) -> pingora::Result<()> {
+        session.set_write_timeout(Some(self.gateway.config.http_server_options.write_timeout.get()));
+        let (parts, body) = self.answer(session).await.unwrap_or_else(IntoResponse::into_response).into_parts();
+        let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
+        body::respond(session, Response::from_parts(parts, body)).await
+    }
+
+    async fn answer(&self, session: &mut ServerSession) -> Result<Response<Body>, Failure> {
+        let (header, config) = (session.req_header(), &self.gateway.config);
+        if let Some(probe) = self.probe(header.uri.path()) {
+            return probe.answer(&self.gateway, &header.method);
+        }
+        let mut body = Bytes::new();
+        if is_guarded(header.uri.path()) && self.port != Port::Metrics {
+            if !self.is_for_control_host(header) {
+                return Err(Failure::not_found("Not found"));
+            }
+            if !config.secret.matches(session.get_header_bytes("x-tyk-authorization")) {
+                return Err(Failure::new(
+                    StatusCode::FORBIDDEN,
+                    "Attempted administrative access with invalid or missing key!",
+                ));
+            }
+            body = body::read(session, MAX_BODY_SIZE, config.http_server_options.read_timeout.get()).await?;
+        }
+        let mut request = Request::from_parts(session.req_header().as_owned_parts(), Body::from(body));
+        let path = request.uri().path();
+        let trimmed = format!(
+            "{}?{}",
+            path.strip_suffix('/').filter(|path| !path.is_empty()).unwrap_or(path),
+            request.uri().query().unwrap_or_default()
+        );
+        *request.uri_mut() = trimmed.parse().map_err(|_| Failure::bad_request("Request malformed"))?;
+        let Ok(response) = self.router.clone().oneshot(request).await;
+        Ok(response)
+    }
+
+    fn probe(&self, path: &str) -> Option<health::Probe> {
+        let config = &self.gateway.config;
+        let has_metrics = self.port == Port::Metrics
+            || (self.port == Port::Control && [0, config.control_api_port].contains(&config.metrics_port));
+        match path.trim_matches('/') {
+            name if name == config.health_check_endpoint_name => Some(health::Probe::Alive),
+            name if name == config.readiness_check_endpoint_name => Some(health::Probe::Ready),
+            "metrics" if has_metrics => Some(health::Probe::Metrics),
+            _ => None,
+        }
+    }
+
+    fn is_for_control_host(&self, request: &RequestHeader) -> bool {
+        let wanted = &self.gateway.config.control_api_hostname;
+        wanted.is_empty() || crate::traffic::without_port(crate::traffic::host(request)).eq_ignore_ascii_case(wanted)
+    }
+}
+
+/// Every route that needs the secret lies below these.
+fn is_guarded(path: &str) -> bool {
+    path.starts_with("/tyk/")
+}
+
+#[async_trait]
+impl HttpServerApp for Admin {
+    async fn process_new_http(
+        self: &Arc<Self>,
+        mut session: ServerSession,
+        shutdown: &ShutdownWatch,
+    ) -> Option<ReusedHttpStream> {
+        let mut closing = self.closing.subscribe();
+        tokio::select! {
+            biased;
+            read = session.read_request() => read.ok().filter(|has_request| *has_request)?,
+            _ = closing.wait_for(|is_closing| *is_closing) => return None,
+        };
+        watch::relax();
+        if *shutdown.borrow() {
+            session.set_keepalive(None);
+        }
+        self.serve(&mut session).await.ok()?;
+        let settings = HttpPersistentSettings::for_session(&session);
+        Some(ReusedHttpStream::from_reusable_stream(session.finish().await.ok()??, settings))
+    }
+
+    async fn http_cleanup(&self) {
+        self.closing.send_replace(true);
+    }
+}

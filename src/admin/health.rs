@@ -1,0 +1,57 @@
+//! Probes, metrics and reloads.
+
+use axum::Json;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use http::{Method, StatusCode, header};
+use serde_json::json;
+
+use super::reply::{self, Failure, Reply};
+use crate::gateway::Gateway;
+use crate::store::{Health, Notice};
+use crate::telemetry::METRICS;
+
+/// The routes that need no secret. Two of them have names that the configuration sets.
+#[derive(Clone, Copy)]
+pub enum Probe {
+    Alive,
+    Ready,
+    Metrics,
+}
+
+impl Probe {
+    pub fn answer(self, gateway: &Gateway, method: &Method) -> Result<Response, Failure> {
+        if !matches!(*method, Method::GET | Method::HEAD) {
+            return Err(Failure::new(StatusCode::METHOD_NOT_ALLOWED, "Method Not Allowed"));
+        }
+        let is_up = gateway.store.health() != Health::Down;
+        let unready = |reason| Err(Failure::new(StatusCode::SERVICE_UNAVAILABLE, reason));
+        match self {
+            Self::Metrics => {
+                METRICS.store_up.set(is_up.into());
+                METRICS.cached_sessions.set(gateway.keys.cached() as i64);
+                Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], METRICS.render()).into_response())
+            }
+            Self::Ready if gateway.is_draining() => unready("Gateway is shutting down"),
+            Self::Ready if !is_up => unready("Redis connection not available"),
+            Self::Alive | Self::Ready => {
+                let status = if is_up { "pass" } else { "fail" };
+                let store = json!({ "status": status, "componentType": "datastore", "time": format!("{:.0}", jiff::Timestamp::now()) });
+                let details = json!({ gateway.store.kind(): store });
+                let version = env!("CARGO_PKG_VERSION");
+                Ok(Json(json!({ "status": status, "version": version, "description": "Sluice", "details": details }))
+                    .into_response())
+            }
+        }
+    }
+}
+
+/// Always waits for the reload, which takes milliseconds. The message names any file that could not be used.
+pub async fn reload(State(gateway): super::State) -> Reply {
+    reply::ok(gateway.reload().await.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"))
+}
+
+pub async fn reload_group(state: super::State) -> Reply {
+    state.store.publish(&Notice::Reload).await?;
+    reload(state).await
+}

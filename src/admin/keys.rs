@@ -1,0 +1,236 @@
+//! `/tyk/keys`.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::routing::{get, post};
+use axum::{Json, Router};
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::reply::{self, Document, Failure, Named, Query, Reply};
+use crate::access::{self, Record, Session};
+use crate::clock;
+use crate::document::{self, Invalid};
+use crate::gateway::{Gateway, Live};
+
+pub fn routes() -> Router<Arc<Gateway>> {
+    Router::new()
+        .route("/tyk/keys", get(list).post(create))
+        .route("/tyk/keys/create", post(create))
+        .route("/tyk/keys/preview", post(preview))
+        .route("/tyk/keys/policy/{*id}", post(set_policies))
+        // A token in base64 may have a slash in it.
+        .route("/tyk/keys/{*name}", get(read).post(create_named).put(update).delete(delete))
+}
+
+async fn list(State(gateway): super::State, query: Query) -> Reply {
+    let config = &gateway.config;
+    if config.hash_keys && !config.enable_hashed_keys_listing {
+        return Err(Failure::not_found("Hashed key listing is disabled in config (enable_hashed_keys_listing)"));
+    }
+    let mut ids = gateway.keys.ids().await?;
+    if let Some(org) = query.get("filter").filter(|_| !config.hash_keys) {
+        ids.retain(|token| token.starts_with(&org) || access::org_of(token).as_ref() == Some(&org));
+    }
+    if let Some(api) = query.get("api_id") {
+        let (live, mut with_access) = (gateway.live(), Vec::new());
+        for id in ids {
+            let session = gateway.keys.by_id(&id).await?.session().and_then(Result::ok);
+            let rights = session
+                .and_then(|session| access::merge(session, &live.policies).ok())
+                .map(|session| session.access_rights);
+            if rights.is_some_and(|rights| rights.contains_key(&api) || (rights.is_empty() && config.allow_master_keys))
+            {
+                with_access.push(id);
+            }
+        }
+        ids = with_access;
+    }
+    Ok(Json(json!({ "keys": ids })))
+}
+
+async fn create(State(gateway): super::State, query: Query, Document(document): Document) -> Reply {
+    add(&gateway, None, &query, &document).await
+}
+
+async fn create_named(
+    State(gateway): super::State,
+    Named(name): Named,
+    query: Query,
+    Document(document): Document,
+) -> Reply {
+    let least = gateway.config.min_token_length;
+    if name.len() < least {
+        return Err(Failure::bad_request(format_args!(
+            "custom key ID length {} is less than min_token_length ({least})",
+            name.len()
+        )));
+    }
+    add(&gateway, Some(&name), &query, &document).await
+}
+
+async fn add(gateway: &Arc<Gateway>, name: Option<&str>, query: &Query, document: &Value) -> Reply {
+    let mut session = Session::read(document)?;
+    let token = access::mint(&session.org_id, name, &gateway.config);
+    let record = gateway.keys.by_token(&token).await?;
+    session.date_created = jiff::Timestamp::now().to_string();
+    if record.stored.is_none() {
+        session.start_trial(&gateway.live().policies);
+    }
+    save(gateway, &record, session, !query.flag("suppress_reset")).await?;
+
+    let mut answer = reply::done("added", &token)?;
+    if gateway.config.hash_keys {
+        answer["key_hash"] = record.id().into();
+    }
+    Ok(answer)
+}
+
+async fn read(State(gateway): super::State, Named(name): Named, query: Query) -> Reply {
+    let (record, session) = find(&gateway, &name, &query, None).await?.ok_or(Failure::not_found("Key not found"))?;
+    let session = session.map_err(unreadable)?;
+    // A key whose policy is gone is shown as it is stored, so that it can be mended.
+    let mut effective = access::merge(session.clone(), &gateway.live().policies).unwrap_or(session);
+    gateway.limiter.settle_key(record.id()).await;
+    gateway.keys.report_quotas(&record, &mut effective).await?;
+    Ok(Json(document::write(&effective)))
+}
+
+async fn update(State(gateway): super::State, Named(name): Named, query: Query, Document(document): Document) -> Reply {
+    let mut session = Session::read(&document)?;
+    let found = find(&gateway, &name, &query, Some(&session.org_id)).await?;
+    let (record, old) = found.ok_or(Failure::not_found("Key is not found"))?;
+    let (old, resets_quota) = (old.unwrap_or_default(), !query.flag("suppress_reset"));
+    session.date_created = old.date_created;
+    if !resets_quota {
+        (session.quota_renews, session.last_updated) = (old.quota_renews, old.last_updated);
+    }
+    save(&gateway, &record, session, resets_quota).await?;
+    reply::done("modified", record.token.as_deref().unwrap_or(&name))
+}
+
+async fn delete(State(gateway): super::State, Named(name): Named, query: Query) -> Reply {
+    let (record, session) =
+        find(&gateway, &name, &query, None).await?.ok_or(Failure::not_found("There is no such key found"))?;
+    gateway.keys.delete(&record).await?;
+    let session = session.unwrap_or_default();
+    gateway
+        .keys
+        .reset_quota(&record, &access::merge(session.clone(), &gateway.live().policies).unwrap_or(session))
+        .await?;
+    reply::done("deleted", record.token.as_deref().unwrap_or(&name))
+}
+
+async fn preview(State(gateway): super::State, Document(document): Document) -> Reply {
+    let mut session = Session::read(&document)?;
+    session.date_created = jiff::Timestamp::now().to_string();
+    session.last_updated = clock::unix_now().to_string();
+    Ok(Json(document::write(&enforceable(&gateway, &session).await?)))
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct PolicyChange {
+    policy: String,
+    apply_policies: Vec<String>,
+}
+
+async fn set_policies(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
+    let PolicyChange { policy, mut apply_policies } = document::read(&document)?;
+    apply_policies.extend(Some(policy).filter(|policy| !policy.is_empty()));
+    let record = gateway.keys.by_id(&id).await?;
+    let session = record.session().ok_or(Failure::not_found("Key not found"))?.map_err(unreadable)?;
+    let session = Session {
+        apply_policies,
+        apply_policy_id: String::new(),
+        last_updated: clock::unix_now().to_string(),
+        ..session
+    };
+    require_rights(&gateway, &session, &enforceable(&gateway, &session).await?)?;
+    gateway.keys.save(&record, &session, record.stored.as_ref().and_then(|stored| stored.lifetime)).await?;
+    reply::done("updated", &id)
+}
+
+fn unreadable(invalid: Invalid) -> Failure {
+    Failure::new(StatusCode::CONFLICT, format_args!("The stored key cannot be read: {invalid}"))
+}
+
+/// A key with a chosen name is looked for in the organisation that the request names, or else in the only one.
+async fn find(
+    gateway: &Gateway,
+    name: &str,
+    query: &Query,
+    body_org: Option<&str>,
+) -> Result<Option<(Record, Result<Session, Invalid>)>, Failure> {
+    let record = if query.flag("hashed") {
+        if !gateway.config.hash_keys {
+            return Err(Failure::bad_request("Key requested by hash but key hashing is not enabled"));
+        }
+        Some(gateway.keys.by_id(name).await?)
+    } else {
+        let (live, named_org) = (gateway.live(), query.get("org_id"));
+        let api_org = query.get("api_id").and_then(|id| live.catalog.api(&id)).map(|api| api.org_id.as_str());
+        let all: BTreeSet<_> = live.catalog.apis().map(|api| api.org_id.as_str()).collect();
+        let only = all.first().copied().filter(|_| all.len() == 1);
+        gateway.keys.by_name(name, api_org.or(named_org.as_deref()).or(body_org).or(only).unwrap_or_default()).await?
+    };
+    Ok(record.and_then(|record| record.session().map(|session| (record, session))))
+}
+
+/// The session with its policies applied, once it is known to be sound.
+pub async fn enforceable(gateway: &Arc<Gateway>, session: &Session) -> Result<Session, Failure> {
+    let session = session.clone();
+    gateway
+        .blocking(move |gateway| {
+            let live = gateway.live();
+            session.validate()?;
+            check_mcp_settings(&session, &live)?;
+            Ok(gateway.keys.effective(&session, &live.policies)?)
+        })
+        .await
+}
+
+pub fn check_mcp_settings(session: &Session, live: &Live) -> Result<(), Failure> {
+    let is_plain = |id: &str| live.catalog.api(id).is_some_and(|api| api.mcp.is_none());
+    match session.access_rights.iter().find(|(id, right)| right.has_mcp_settings() && is_plain(id)) {
+        Some((id, _)) => Err(Failure::bad_request(format_args!(
+            "MCP fields can only be configured on MCP Proxies, API {id:?} is not an MCP Proxy"
+        ))),
+        None => Ok(()),
+    }
+}
+
+fn require_rights(gateway: &Gateway, session: &Session, effective: &Session) -> Result<(), Failure> {
+    let is_master = gateway.config.allow_master_keys && session.policy_ids().is_empty();
+    if effective.access_rights.is_empty() && !is_master {
+        return Err(Failure::bad_request(
+            "Failed to create key, keys must have at least one Access Rights record set.",
+        ));
+    }
+    Ok(())
+}
+
+/// Stores the session as it was given. Its policies are applied each time it is read.
+async fn save(
+    gateway: &Arc<Gateway>,
+    record: &Record,
+    mut session: Session,
+    resets_quota: bool,
+) -> Result<(), Failure> {
+    let effective = enforceable(gateway, &session).await?;
+    require_rights(gateway, &session, &effective)?;
+    let live = gateway.live();
+    let apis = live.apis_of(&effective);
+    if resets_quota {
+        session.last_updated = clock::unix_now().to_string();
+        if apis.is_empty() || apis.iter().any(|api| !api.keeps_quota_on_update) {
+            session.quota_renews = clock::unix_now().saturating_add(effective.quota_renewal_rate.max(0));
+            gateway.limiter.settle_key(record.id()).await;
+            gateway.keys.reset_quota(record, &effective).await?;
+        }
+    }
+    Ok(gateway.keys.save(record, &session, live.lifetime_of(&effective, &gateway.config)).await?)
+}

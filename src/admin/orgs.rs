@@ -1,0 +1,61 @@
+//! `/tyk/org/keys`: the limits that all of an organisation's keys share.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::routing::get;
+use axum::{Json, Router};
+use http::Method;
+use serde_json::json;
+
+use super::reply::{self, Document, Failure, Named, Query, Reply};
+use crate::access::Session;
+use crate::gateway::Gateway;
+use crate::{clock, document};
+
+pub fn routes() -> Router<Arc<Gateway>> {
+    ["/tyk/org/keys", "/tyk/orgs/keys"].into_iter().fold(Router::new(), |router, base| {
+        router.route(base, get(list)).route(&format!("{base}/{{org}}"), get(read).post(write).put(write).delete(delete))
+    })
+}
+
+async fn list(State(gateway): super::State, query: Query) -> Reply {
+    let (mut orgs, prefix) = (gateway.keys.org_ids().await?, query.get("filter").unwrap_or_default());
+    orgs.retain(|org| org.starts_with(&prefix));
+    Ok(Json(json!({ "keys": orgs })))
+}
+
+async fn read(State(gateway): super::State, Named(org): Named) -> Reply {
+    let record = gateway.keys.org_record(&org).await?;
+    let mut session = record.session().ok_or(Failure::not_found("Org not found"))??;
+    gateway.limiter.settle_key(record.id()).await;
+    gateway.keys.report_quotas(&record, &mut session).await?;
+    Ok(Json(document::write(&session)))
+}
+
+async fn write(
+    State(gateway): super::State,
+    Named(org): Named,
+    method: Method,
+    query: Query,
+    Document(document): Document,
+) -> Reply {
+    let mut session: Session = document::read(&document)?;
+    session.limit().validate()?;
+    session.last_updated = clock::unix_now().to_string();
+    let record = gateway.keys.org_record(&org).await?;
+    if query.flag("reset_quota") {
+        session.quota_renews = clock::unix_now().saturating_add(session.quota_renewal_rate.max(0));
+        gateway.limiter.settle_key(record.id()).await;
+        gateway.keys.reset_quota(&record, &session).await?;
+    }
+    gateway.keys.save(&record, &session, None).await?;
+    reply::done(reply::action(&method), &org)
+}
+
+async fn delete(State(gateway): super::State, Named(org): Named) -> Reply {
+    if !gateway.keys.delete(&gateway.keys.org_record(&org).await?).await? {
+        return Err(Failure::not_found("Org not found"));
+    }
+    reply::done("deleted", &org)
+}

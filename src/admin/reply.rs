@@ -1,0 +1,129 @@
+//! The management API's arguments and answers, in Tyk's shapes.
+
+use std::convert::Infallible;
+use std::fmt::Display;
+
+use axum::Json;
+use axum::extract::{FromRequest, FromRequestParts, Path, Request};
+use axum::response::{IntoResponse, Response};
+use http::StatusCode;
+use http::request::Parts;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+
+use crate::document::{self, Invalid};
+use crate::refusal::Refusal;
+use crate::store::Unavailable;
+use crate::traffic::query;
+
+pub type Reply = Result<Json<Value>, Failure>;
+
+pub fn done(action: &str, key: &str) -> Reply {
+    Ok(Json(json!({ "key": key, "status": "ok", "action": action })))
+}
+
+pub fn ok(message: impl Display) -> Reply {
+    Ok(Json(json!({ "status": "ok", "message": message.to_string() })))
+}
+
+/// What Tyk calls a write, by its method.
+pub fn action(method: &http::Method) -> &'static str {
+    if method == http::Method::POST { "added" } else { "modified" }
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    status: StatusCode,
+    message: String,
+}
+
+impl Failure {
+    pub fn new(status: StatusCode, message: impl Display) -> Self {
+        Self { status, message: message.to_string() }
+    }
+
+    pub fn bad_request(message: impl Display) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, message)
+    }
+
+    pub fn not_found(message: impl Display) -> Self {
+        Self::new(StatusCode::NOT_FOUND, message)
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.status, Json(json!({ "status": "error", "message": self.message }))).into_response()
+    }
+}
+
+impl From<Invalid> for Failure {
+    fn from(invalid: Invalid) -> Self {
+        Self::bad_request(format_args!("Request malformed: {invalid}"))
+    }
+}
+
+impl From<Unavailable> for Failure {
+    fn from(error: Unavailable) -> Self {
+        Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
+    }
+}
+
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        Self::new(refusal.terms().status, refusal)
+    }
+}
+
+impl From<std::io::Error> for Failure {
+    fn from(error: std::io::Error) -> Self {
+        let is_conflict = error.kind() == std::io::ErrorKind::AlreadyExists;
+        let status = if is_conflict { StatusCode::CONFLICT } else { StatusCode::INTERNAL_SERVER_ERROR };
+        Self::new(status, format_args!("The file could not be changed: {error}"))
+    }
+}
+
+/// A body that is a JSON object, whatever its content type says.
+pub struct Document(pub Value);
+
+impl<S: Send + Sync> FromRequest<S> for Document {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
+        let body = axum::body::to_bytes(request.into_body(), usize::MAX).await.map_err(Failure::bad_request)?;
+        let document = Some(document::parse(&body)?).filter(Value::is_object);
+        Ok(Self(document.ok_or(Invalid::from("expected an object"))?))
+    }
+}
+
+/// The route's parameters.
+pub struct Named<T = String>(pub T);
+
+impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Named<T> {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
+        Path::from_request_parts(parts, state).await.map(|Path(names)| Self(names)).map_err(Failure::bad_request)
+    }
+}
+
+pub struct Query(String);
+
+impl Query {
+    /// `None` also when it is empty.
+    pub fn get(&self, name: &str) -> Option<String> {
+        query::parameter(&self.0, name).filter(|value| !value.is_empty()).map(String::from)
+    }
+
+    pub fn flag(&self, name: &str) -> bool {
+        self.get(name).is_some_and(|value| !matches!(value.to_ascii_lowercase().as_str(), "0" | "false"))
+    }
+}
+
+impl<S: Send + Sync> FromRequestParts<S> for Query {
+    type Rejection = Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {
+        Ok(Self(parts.uri.query().unwrap_or_default().to_owned()))
+    }
+}

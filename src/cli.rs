@@ -1,0 +1,112 @@
+//! The command line.
+
+mod demo;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::config::Config;
+use crate::document::{Finding, Report};
+use crate::gateway::Live;
+use crate::server::{self, Predecessor};
+use crate::telemetry::logs;
+
+/// An edge gateway for MCP servers and HTTP APIs. Without a command, it serves.
+#[derive(Parser)]
+#[command(name = "sluice", version)]
+struct Arguments {
+    /// The configuration file
+    #[arg(long, short, global = true, value_name = "FILE", default_value = "tyk.conf")]
+    conf: PathBuf,
+
+    /// Take over from the process that started this one
+    #[arg(long, hide = true)]
+    upgrade: bool,
+
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve (the default)
+    #[command(alias = "start")]
+    Serve,
+    /// Check a configuration, its definitions and its policies
+    Check,
+    /// Show two keys' views of an MCP server, side by side
+    Demo(demo::Options),
+}
+
+/// Runs the `sluice` command with the process's arguments.
+pub fn main() -> ExitCode {
+    let Arguments { conf, upgrade, command } = Arguments::parse();
+    std::sync::LazyLock::force(&crate::tls::PROVIDER);
+    let outcome = match command.unwrap_or(Command::Serve) {
+        Command::Serve => serve(&conf, upgrade),
+        Command::Check => check(&conf),
+        Command::Demo(options) => block_on(demo::run(options)),
+    };
+    outcome.inspect_err(|error| eprintln!("sluice: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn block_on(work: impl Future<Output = Result<(), String>>) -> Result<(), String> {
+    let runtime = server::background_runtime().map_err(|error| format!("cannot start a thread: {error}"))?;
+    let outcome = runtime.block_on(work);
+    runtime.shutdown_background();
+    outcome
+}
+
+fn load_config(conf: &Path, report: &mut Report) -> Result<Config, String> {
+    let text =
+        |(name, value): (std::ffi::OsString, std::ffi::OsString)| name.into_string().ok().zip(value.into_string().ok());
+    let environment: BTreeMap<_, _> = std::env::vars_os().filter_map(text).collect();
+    Config::load(conf, &environment, report).map_err(|finding| finding.to_string())
+}
+
+fn serve(conf: &Path, is_upgrade: bool) -> Result<(), String> {
+    let met = is_upgrade.then(Predecessor::meet).transpose();
+    let mut predecessor =
+        met.map_err(|error| format!("--upgrade is for a running Sluice to pass; send it SIGHUP instead: {error}"))?;
+    let mut run = || {
+        let mut report = Report::default();
+        let mut config = load_config(conf, &mut report)?;
+        let secret_file = config.ensure_secret().map_err(|finding| finding.to_string())?;
+        let _logs = logs::start(&config);
+        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        if let Some(file) = secret_file {
+            tracing::warn!("no secret is configured; the management API's secret is in {}", file.display());
+        }
+        block_on(server::serve(conf, config, &mut predecessor))
+    };
+    let outcome = run();
+    if let (Err(error), Some(predecessor)) = (&outcome, predecessor) {
+        predecessor.report(Err(error));
+    }
+    outcome
+}
+
+fn check(conf: &Path) -> Result<(), String> {
+    let mut report = Report::default();
+    let config = load_config(conf, &mut report)?;
+    report.errors.extend(server::check(&config).err().map(|invalid| Finding::new(conf, invalid)));
+    if !config.app_path.is_dir() {
+        report.warn(conf, "app_path", format_args!("{} is not a folder", config.app_path.display()));
+    }
+    let live = Live::default().reload(&config, &mut report);
+    report.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    report.errors.iter().for_each(|error| eprintln!("error: {error}"));
+    if !report.errors.is_empty() {
+        return Err(format!("errors found: {}", report.errors.len()));
+    }
+    println!(
+        "{} is sound. APIs: {}. Policies: {}.",
+        conf.display(),
+        live.catalog.definitions().len(),
+        live.policies.iter().count()
+    );
+    Ok(())
+}

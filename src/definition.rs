@@ -1,0 +1,90 @@
+//! Classic, OAS and MCP documents, each compiled into one [`Api`], and the table that routes to them.
+
+mod api;
+mod catalog;
+mod classic;
+pub mod folder;
+mod oas;
+mod routes;
+mod support;
+mod version;
+
+use std::sync::Arc;
+
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use crate::config::Config;
+use crate::document::{self, Invalid};
+
+pub use api::Api;
+pub use catalog::Catalog;
+pub use oas::EXTENSION;
+pub use routes::Routed;
+pub use version::Version;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Classic,
+    Oas,
+    Mcp,
+}
+
+/// A definition's documents, kept whole, with what they compile to.
+#[derive(Debug)]
+pub struct Definition {
+    pub format: Format,
+    pub api: Arc<Api>,
+    /// For an OAS or MCP definition, its translation.
+    classic: Box<RawValue>,
+    oas: Option<Box<RawValue>>,
+    /// The settings that Sluice ignores.
+    pub ignored: Vec<String>,
+}
+
+impl Definition {
+    pub fn compile(document: &Value, format: Format, config: &Config) -> Result<Self, Invalid> {
+        if format == Format::Classic {
+            let (api, ignored) = Self::compile_classic(document, &classic::OasOnly::default(), config)?;
+            if api.mcp.is_some() || api.is_oas {
+                return Err(
+                    "expected the OAS document that holds this definition's rules, in a -oas.json or -mcp.json file"
+                        .into(),
+                );
+            }
+            return Ok(Self { format, api, classic: compact(document), oas: None, ignored });
+        }
+        let translation = oas::translate(document, format)?;
+        let compiled = Self::compile_classic(&translation.classic, &translation.oas_only, config);
+        let (api, ignored) = compiled.map_err(|invalid| translation.trace(invalid))?;
+        let ignored =
+            ignored.into_iter().map(|field| translation.origin(&field)).chain(translation.ignored.clone()).collect();
+        Ok(Self { format, api, classic: compact(&translation.classic), oas: Some(compact(document)), ignored })
+    }
+
+    fn compile_classic(
+        document: &Value,
+        oas_only: &classic::OasOnly,
+        config: &Config,
+    ) -> Result<(Arc<Api>, Vec<String>), Invalid> {
+        let (classic, ignored) = classic::Classic::read(document)?;
+        Ok((Arc::new(Api::compile(&classic, oas_only, config)?), ignored))
+    }
+
+    pub fn classic(&self) -> Value {
+        expand(&self.classic)
+    }
+
+    pub fn oas(&self) -> Option<Value> {
+        self.oas.as_deref().map(expand)
+    }
+}
+
+/// A thousand definitions take a tenth of the memory as text that they would as trees.
+fn compact(document: &Value) -> Box<RawValue> {
+    serde_json::value::to_raw_value(document).unwrap_or_default()
+}
+
+fn expand(text: &RawValue) -> Value {
+    document::parse(text.get().as_bytes()).unwrap_or_default()
+}

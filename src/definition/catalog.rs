@@ -1,0 +1,118 @@
+//! All the definitions that are live, as one reload found them.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::folder::{self, Files};
+use super::routes::{Routed, Routes};
+use super::{Api, Definition};
+use crate::config::Config;
+use crate::document::{Finding, Invalid, Report};
+
+#[derive(Debug, Default)]
+pub struct Catalog {
+    by_id: BTreeMap<String, Loaded>,
+    routes: Routes,
+}
+
+#[derive(Debug, Clone)]
+struct Loaded {
+    definition: Arc<Definition>,
+    files: Files,
+    digest: [[u8; 32]; 2],
+}
+
+impl Catalog {
+    /// Reads `app_path` anew. Unchanged definitions are taken over with their state, and so is the last good
+    /// version of a broken one.
+    pub fn reload(&self, config: &Config, report: &mut Report) -> Self {
+        let previous: HashMap<&Path, &Loaded> =
+            self.by_id.values().map(|loaded| (&*loaded.files.main, loaded)).collect();
+        let loaded: Vec<Loaded> = match folder::list(&config.app_path) {
+            Ok(all) => all
+                .into_iter()
+                .filter_map(|files| load(previous.get(&*files.main).copied(), files, config, report))
+                .collect(),
+            Err(error) => {
+                report.error(&config.app_path, format!("cannot read the folder: {error}"));
+                self.by_id.values().cloned().collect()
+            }
+        };
+        let mut catalog = Self::default();
+        for loaded in loaded {
+            if let Err(invalid) = catalog.add(&loaded, config) {
+                report.error(loaded.files.principal(), invalid);
+            }
+        }
+        catalog
+    }
+
+    fn add(&mut self, loaded: &Loaded, config: &Config) -> Result<(), Invalid> {
+        let api = &loaded.definition.api;
+        if let Some(other) = self.by_id.get(&api.id) {
+            return Err(Invalid::new("api_id", format_args!("{} has the same id", other.files.main.display())));
+        }
+        // Listed even if it loses its route, so that it can be read, mended and deleted.
+        self.by_id.insert(api.id.clone(), loaded.clone());
+        if api.is_active && !api.is_internal {
+            let added = self.routes.add(api, config.http_server_options.enable_strict_routes);
+            added.map_err(|other| {
+                Invalid::new("proxy.listen_path", format_args!("the API {} already listens here", other.id))
+            })?;
+        }
+        Ok(())
+    }
+
+    pub fn route(&self, host: &str, path: &str) -> Option<Routed<'_>> {
+        self.routes.find(host, path)
+    }
+
+    pub fn definition(&self, id: &str) -> Option<&Arc<Definition>> {
+        self.by_id.get(id).map(|loaded| &loaded.definition)
+    }
+
+    pub fn api(&self, id: &str) -> Option<&Arc<Api>> {
+        self.definition(id).map(|definition| &definition.api)
+    }
+
+    pub fn files(&self, id: &str) -> Option<&Files> {
+        self.by_id.get(id).map(|loaded| &loaded.files)
+    }
+
+    pub fn all_files(&self) -> impl Iterator<Item = &Path> {
+        self.by_id.values().flat_map(|loaded| [&loaded.files.main, loaded.files.principal()])
+    }
+
+    pub fn definitions(&self) -> impl ExactSizeIterator<Item = &Arc<Definition>> {
+        self.by_id.values().map(|loaded| &loaded.definition)
+    }
+
+    pub fn apis(&self) -> impl Iterator<Item = &Arc<Api>> {
+        self.definitions().map(|definition| &definition.api)
+    }
+}
+
+fn load(previous: Option<&Loaded>, files: Files, config: &Config, report: &mut Report) -> Option<Loaded> {
+    let mut fresh = || -> Result<Loaded, Finding> {
+        let contents = files.read()?;
+        let digest = contents.digest();
+        if let Some(unchanged) = previous.filter(|previous| previous.digest == digest) {
+            return Ok(unchanged.clone());
+        }
+        let definition = files.compile(&contents, config)?;
+        report.ignored(files.principal(), &definition.ignored);
+        if !definition.api.is_active {
+            report.warn(files.principal(), "active", "the API is not active, and is not served");
+        }
+        Ok(Loaded { definition: Arc::new(definition), files: files.clone(), digest })
+    };
+    fresh().map(Some).unwrap_or_else(|finding| {
+        // The last good version lacks the guard that was just asked for.
+        let fallback = previous.filter(|_| !finding.invalid.is_unsupported_guard()).cloned();
+        report.errors.push(finding);
+        fallback
+    })
+}

@@ -1,0 +1,198 @@
+//! The extension's `server.authentication`, with the security schemes of the OAS document that it refers to.
+
+use serde_json::{Value, json};
+
+use super::translator::{Node, Writer};
+use crate::definition::classic::OasOnly;
+
+pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer, oas_only: &mut OasOnly) {
+    let is_on = settings.get("enabled").flag();
+    out.set("use_keyless", !is_on, &settings.get("enabled"));
+    if let Some(lifetime) = settings.enabled("customKeyLifetime") {
+        out.set("session_lifetime", lifetime.get("value").seconds(), &lifetime);
+        out.copy(&lifetime, "", &[("respectValidity", "session_lifetime_respects_key_expiration")]);
+    }
+    out.copy(
+        settings,
+        "",
+        &[("stripAuthorizationData", "strip_auth_data"), ("baseIdentityProvider", "base_identity_provided_by")],
+    );
+    if !is_on {
+        settings.take();
+        return;
+    }
+    // In Tyk's usual mode only the first requirement counts, and all of its schemes must pass.
+    let requirements = root.get("security").items();
+    let required: Vec<&str> = requirements.iter().take(1).flat_map(Node::members).map(|(name, _)| name).collect();
+    if settings.get("securityProcessingMode").text() == "compliant" && requirements.len() > 1 {
+        settings.get("securityProcessingMode").fail(crate::document::Invalid::unsupported_guard(""));
+    }
+    for (name, scheme) in settings.get("securitySchemes").members() {
+        let declared = root.get("components.securitySchemes").member(name);
+        match scheme.if_enabled() {
+            Some(scheme) if required.contains(&name) => security_scheme(name, &declared, &scheme, out, oas_only),
+            Some(scheme) if required.is_empty() => scheme.fail("expected this scheme among the document's `security`"),
+            unused => drop(unused.as_ref().map(Node::take)),
+        }
+    }
+    if let Some(hmac) = settings.enabled("hmac") {
+        out.copy(
+            &hmac,
+            "",
+            &[("enabled", "enable_signature_checking"), ("allowedAlgorithms", "hmac_allowed_algorithms")],
+        );
+        out.copy(&hmac, "", &[("allowedClockSkew", "hmac_allowed_clock_skew")]);
+        sources(&hmac, "hmac", out);
+    }
+    if let Some(oidc) = settings.enabled("oidc") {
+        out.copy(
+            &oidc,
+            "",
+            &[("enabled", "use_openid"), ("segregateByClientId", "openid_options.segregate_by_client")],
+        );
+        for provider in oidc.get("providers").items() {
+            let client_ids = provider.get("clientToPolicyMapping").pairs("clientId", "policyId");
+            let entry = out.push("openid_options.providers", json!({ "client_ids": client_ids }), &provider);
+            out.copy(&provider, &entry, &[("issuer", "issuer")]);
+        }
+        scopes(&oidc.get("scopes"), "scopes.oidc", out);
+        sources(&oidc, "oidc", out);
+    }
+    out.copy(settings, "auth_configs.authToken", &[("certificateAuth.enabled", "use_certificate")]);
+}
+
+fn security_scheme(name: &str, declared: &Node<'_>, scheme: &Node<'_>, out: &mut Writer, _: &mut OasOnly) {
+    let [kind, http_scheme, format] =
+        ["type", "scheme", "bearerFormat"].map(|field| declared.get(field).text().to_ascii_lowercase());
+    let source = match (kind.as_str(), http_scheme.as_str(), format.as_str()) {
+        ("http", "bearer", "jwt") => jwt(scheme, out),
+        ("apikey", ..) | ("http", "bearer", _) => token(scheme, out),
+        ("http", "basic", _) => basic(scheme, out),
+        ("oauth2", ..) => oauth(declared, scheme, out),
+        _ => return declared.fail("expected a security scheme of type apiKey, http or oauth2"),
+    };
+    out.set(&format!("auth_configs.{source}.name"), name, scheme);
+    sources(scheme, source, out);
+    if kind == "apikey" {
+        let (switch, is_set, field) = match declared.get("in").text().as_str() {
+            "header" => ("disable_header", false, "auth_header_name"),
+            "query" => ("use_param", true, "param_name"),
+            "cookie" => ("use_cookie", true, "cookie_name"),
+            _ => return declared.get("in").fail("expected header, query or cookie"),
+        };
+        out.set(&format!("auth_configs.{source}.disable_header"), scheme.enabled("header").is_none(), scheme);
+        out.set(&format!("auth_configs.{source}.{switch}"), is_set, declared);
+        out.copy(declared, &format!("auth_configs.{source}"), &[("name", field)]);
+    }
+}
+
+/// Where a credential is looked for. With no place named, that is the `Authorization` header.
+fn sources(scheme: &Node<'_>, source: &str, out: &mut Writer) {
+    let section = format!("auth_configs.{source}");
+    let [header, query, cookie] = ["header", "query", "cookie"].map(|place| scheme.enabled(place));
+    out.set(&format!("{section}.disable_header"), header.is_none() && (query.is_some() || cookie.is_some()), scheme);
+    header.inspect(|header| out.copy(header, &section, &[("name", "auth_header_name")]));
+    query.inspect(|query| out.copy(query, &section, &[("enabled", "use_param"), ("name", "param_name")]));
+    cookie.inspect(|cookie| out.copy(cookie, &section, &[("enabled", "use_cookie"), ("name", "cookie_name")]));
+}
+
+fn token(scheme: &Node<'_>, out: &mut Writer) -> &'static str {
+    out.copy(
+        scheme,
+        "",
+        &[("enabled", "use_standard_auth"), ("enableClientCertificate", "auth_configs.authToken.use_certificate")],
+    );
+    if let Some(signature) = scheme.enabled("signatureValidation") {
+        let section = "auth_configs.authToken.signature";
+        out.set("auth_configs.authToken.validate_signature", true, &signature);
+        out.copy(&signature, section, &[("algorithm", "algorithm"), ("header", "header"), ("secret", "secret")]);
+        out.copy(&signature, section, &[("query.enabled", "use_param"), ("query.name", "param_name")]);
+        out.copy(
+            &signature,
+            section,
+            &[
+                ("allowedClockSkew", "allowed_clock_skew"),
+                ("errorCode", "error_code"),
+                ("errorMessage", "error_message"),
+            ],
+        );
+    }
+    "authToken"
+}
+
+fn basic(scheme: &Node<'_>, out: &mut Writer) -> &'static str {
+    out.copy(scheme, "", &[("enabled", "use_basic_auth")]);
+    out.copy(scheme, "basic_auth", &[("disableCaching", "disable_caching"), ("cacheTTL", "cache_ttl")]);
+    if let Some(body) = scheme.enabled("extractCredentialsFromBody") {
+        out.copy(
+            &body,
+            "basic_auth",
+            &[
+                ("enabled", "extract_from_body"),
+                ("userRegexp", "body_user_regexp"),
+                ("passwordRegexp", "body_password_regexp"),
+            ],
+        );
+    }
+    "basic"
+}
+
+fn jwt(scheme: &Node<'_>, out: &mut Writer) -> &'static str {
+    out.copy(
+        scheme,
+        "",
+        &[("enabled", "enable_jwt"), ("source", "jwt_source"), ("signingMethod", "jwt_signing_method")],
+    );
+    out.copy(scheme, "", &[("identityBaseField", "jwt_identity_base_field"), ("skipKid", "jwt_skip_kid")]);
+    out.copy(scheme, "", &[("policyFieldName", "jwt_policy_field_name"), ("defaultPolicies", "jwt_default_policies")]);
+    out.copy(
+        scheme,
+        "",
+        &[
+            ("clientBaseField", "jwt_client_base_field"),
+            ("idpClientIdMappingDisabled", "idp_client_id_mapping_disabled"),
+        ],
+    );
+    out.copy(scheme, "", &[("issuedAtValidationSkew", "jwt_issued_at_validation_skew")]);
+    out.copy(scheme, "", &[("notBeforeValidationSkew", "jwt_not_before_validation_skew")]);
+    out.copy(scheme, "", &[("expiresAtValidationSkew", "jwt_expires_at_validation_skew")]);
+    for set in scheme.get("jwksURIs").items() {
+        let entry = out.push("jwt_jwks_uris", json!({}), &set);
+        out.copy(&set, &entry, &[("url", "url"), ("cacheTimeout", "cache_timeout")]);
+    }
+    scopes(&scheme.get("scopes"), "scopes.jwt", out);
+    "jwt"
+}
+
+fn scopes(scopes: &Node<'_>, section: &str, out: &mut Writer) {
+    out.copy(scopes, section, &[("claimName", "scope_claim_name")]);
+    out.set(
+        &format!("{section}.scope_to_policy"),
+        scopes.get("scopeToPolicyMapping").pairs("scope", "policyId"),
+        scopes,
+    );
+}
+
+fn oauth(declared: &Node<'_>, scheme: &Node<'_>, out: &mut Writer) -> &'static str {
+    out.copy(scheme, "", &[("enabled", "use_oauth2")]);
+    out.copy(
+        scheme,
+        "oauth_meta",
+        &[("allowedAuthorizeTypes", "allowed_authorize_types"), ("authLoginRedirect", "auth_login_redirect")],
+    );
+    out.copy(
+        &scheme.get("notifications"),
+        "notifications",
+        &[("sharedSecret", "shared_secret"), ("onKeyChangeUrl", "oauth_on_keychange_url")],
+    );
+    let flows = [
+        ("authorizationCode", "authorization_code"),
+        ("clientCredentials", "client_credentials"),
+        ("password", "password"),
+    ];
+    let grants =
+        flows.into_iter().filter(|(flow, _)| !declared.get("flows").get(flow).is_absent()).map(|(_, grant)| grant);
+    let refresh = scheme.get("refreshToken").flag().then_some("refresh_token");
+    out.set("oauth_meta.allowed_access_types", grants.chain(refresh).collect::<Value>(), declared);
+    "oauth"
+}

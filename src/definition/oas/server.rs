@@ -1,0 +1,152 @@
+//! The extension's `info`, `server` and `upstream` sections.
+
+use serde_json::{Value, json};
+
+use super::VERSION;
+use super::translator::{Node, Writer};
+use crate::tls::{TLS_1_2, TLS_1_3};
+
+/// The most that one target's weight counts for.
+const MAX_WEIGHT: usize = 1000;
+
+pub fn info(info: &Node<'_>, out: &mut Writer) {
+    out.copy(info, "", &[("id", "api_id"), ("orgId", "org_id"), ("name", "name"), ("expiration", "expiration")]);
+    out.copy(info, "", &[("state.active", "active"), ("state.internal", "internal")]);
+    if let Some(versioning) = info.enabled("versioning") {
+        out.copy(&versioning, "definition", &[("enabled", "enabled"), ("name", "name"), ("default", "default")]);
+        out.copy(&versioning, "definition", &[("location", "location"), ("key", "key")]);
+        out.copy(&versioning, "definition", &[("stripVersioningData", "strip_versioning_data")]);
+        out.copy(&versioning, "definition", &[("urlVersioningPattern", "url_versioning_pattern")]);
+        out.copy(&versioning, "definition", &[("fallbackToDefault", "fallback_to_default")]);
+        out.set("definition.versions", versioning.get("versions").pairs("name", "id"), &versioning.get("versions"));
+    }
+}
+
+pub fn server(server: &Node<'_>, out: &mut Writer) {
+    out.copy(server, "proxy", &[("listenPath.value", "listen_path"), ("listenPath.strip", "strip_listen_path")]);
+    out.copy(server, "", &[("protocol", "protocol"), ("port", "listen_port")]);
+    out.copy(server, "", &[("batchProcessing.enabled", "enable_batch_request_support")]);
+    out.copy(server, "", &[("detailedActivityLogs.enabled", "enable_detailed_recording")]);
+    if let Some(domain) = server.enabled("customDomain") {
+        out.copy(&domain, "", &[("name", "domain"), ("certificates", "certificates")]);
+    }
+    if let Some(certificates) = server.enabled("clientCertificates") {
+        out.copy(&certificates, "", &[("enabled", "use_mutual_tls_auth"), ("allowlist", "client_certificates")]);
+    }
+    if let Some(addresses) = server.enabled("ipAccessControl") {
+        out.copy(&addresses, "", &[("allow", "allowed_ips"), ("block", "blacklisted_ips")]);
+    }
+    for handler in server.get("eventHandlers").items().into_iter().filter_map(Node::if_enabled) {
+        event_handler(&handler, out);
+    }
+}
+
+fn event_handler(handler: &Node<'_>, out: &mut Writer) {
+    let name = match handler.get("type").text().as_str() {
+        "webhook" => "eh_web_hook_handler",
+        "log" => "eh_log_handler",
+        "custom" => "eh_dynamic_handler",
+        _ => return handler.get("type").fail("expected webhook, log or custom"),
+    };
+    let trigger = handler.get("trigger").text();
+    if trigger.is_empty() || !trigger.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+        return handler.get("trigger").fail("expected the name of an event");
+    }
+    let meta = out.push(&format!("event_handlers.events.{trigger}"), json!({ "handler_name": name }), handler)
+        + ".handler_meta";
+    out.copy(handler, &meta, &[("id", "id"), ("name", "name"), ("functionName", "name"), ("path", "path")]);
+    out.copy(
+        handler,
+        &meta,
+        &[("url", "target_path"), ("method", "method"), ("bodyTemplate", "template_path"), ("logPrefix", "prefix")],
+    );
+    out.set(&format!("{meta}.header_map"), handler.get("headers").pairs("name", "value"), &handler.get("headers"));
+    out.set(&format!("{meta}.event_timeout"), handler.get("cooldownPeriod").seconds(), handler);
+}
+
+pub fn upstream(upstream: &Node<'_>, out: &mut Writer) {
+    out.copy(upstream, "proxy", &[("url", "target_url"), ("preserveHostHeader.enabled", "preserve_host_header")]);
+    out.copy(upstream, "proxy", &[("preserveTrailingSlash.enabled", "disable_strip_slash")]);
+    if let Some(limit) = upstream.enabled("rateLimit") {
+        out.copy(&limit, "global_rate_limit", &[("rate", "rate")]);
+        out.set("global_rate_limit.per", limit.get("per").seconds(), &limit);
+    }
+    if let Some(timeout) = upstream.enabled("enforceTimeout") {
+        out.copy(&timeout, VERSION, &[("duration", "global_enforce_timeout")]);
+    }
+    if let Some(balancing) = upstream.enabled("loadBalancing") {
+        let copies =
+            |target: &Node<'_>| vec![target.get("url").text(); target.get("weight").read::<usize>().min(MAX_WEIGHT)];
+        out.set(
+            "proxy.target_list",
+            balancing.get("targets").items().iter().flat_map(copies).collect::<Value>(),
+            &balancing,
+        );
+        out.copy(
+            &balancing,
+            "proxy",
+            &[("enabled", "enable_load_balancing"), ("skipUnavailableHosts", "check_host_against_uptime_tests")],
+        );
+    }
+    if let Some(discovery) = upstream.enabled("serviceDiscovery") {
+        service_discovery(&discovery, out);
+    }
+    if let Some(uptime) = upstream.enabled("uptimeTests") {
+        for test in uptime.get("tests").items() {
+            let check = out.push("uptime_tests.check_list", json!({}), &test);
+            out.copy(&test, &check, &[("url", "url"), ("method", "method"), ("headers", "headers"), ("body", "body")]);
+            let nanoseconds = test.get("timeout").seconds().as_f64().map(|seconds| (seconds * 1e9) as i64);
+            out.set(&format!("{check}.timeout"), nanoseconds, &test);
+        }
+        out.set("uptime_tests.config.recheck_wait", uptime.get("hostDownRetestPeriod").seconds(), &uptime);
+    }
+    transport(upstream, out);
+}
+
+fn service_discovery(discovery: &Node<'_>, out: &mut Writer) {
+    let section = "proxy.service_discovery";
+    out.copy(discovery, section, &[("enabled", "use_discovery_service"), ("queryEndpoint", "query_endpoint")]);
+    out.copy(
+        discovery,
+        section,
+        &[("dataPath", "data_path"), ("portDataPath", "port_data_path"), ("targetPath", "target_path")],
+    );
+    out.copy(discovery, section, &[("useNestedQuery", "use_nested_query"), ("parentDataPath", "parent_data_path")]);
+    out.copy(
+        discovery,
+        section,
+        &[("useTargetList", "use_target_list"), ("endpointReturnsList", "endpoint_returns_list")],
+    );
+    out.copy(discovery, section, &[("cacheTimeout", "cache_timeout"), ("cache.timeout", "cache_timeout")]);
+    let cache = discovery.get("cache");
+    out.set(&format!("{section}.cache_disabled"), !cache.is_absent() && !cache.get("enabled").flag(), &cache);
+}
+
+fn transport(upstream: &Node<'_>, out: &mut Writer) {
+    let tls = upstream.get("tlsTransport");
+    out.copy(&tls, "proxy.transport", &[("insecureSkipVerify", "ssl_insecure_skip_verify")]);
+    let least = match tls.get("minVersion").text().as_str() {
+        "" => None,
+        "1.0" | "1.1" | "1.2" => Some(TLS_1_2),
+        _ => Some(TLS_1_3),
+    };
+    out.set("proxy.transport.ssl_min_version", least, &tls.get("minVersion"));
+    if let Some(proxy) = upstream.enabled("proxy") {
+        out.copy(&proxy, "proxy.transport", &[("url", "proxy_url")]);
+    }
+    if let Some(mutual) = upstream.enabled("mutualTLS") {
+        out.set(
+            "upstream_certificates",
+            mutual.get("domainToCertificateMapping").pairs("domain", "certificate"),
+            &mutual,
+        );
+    }
+    if let Some(pinning) = upstream.enabled("certificatePinning") {
+        let pin = |pin: &Node<'_>| (pin.get("domain").text(), pin.get("publicKeys").read::<Vec<String>>().join(","));
+        out.set(
+            "pinned_public_keys",
+            pinning.get("domainToPublicKeysMapping").items().iter().map(pin).collect::<Value>(),
+            &pinning,
+        );
+    }
+}

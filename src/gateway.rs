@@ -1,0 +1,174 @@
+//! What the proxy and the management API share: the store, the caches, and whatever the last reload found.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::sync::broadcast::error::RecvError;
+
+use crate::access::{Keys, Policies, Session};
+use crate::config::Config;
+use crate::definition::{Api, Catalog};
+use crate::document::{Finding, Invalid, Report};
+use crate::events::Events;
+use crate::limits::Limiter;
+use crate::outbound::Client;
+use crate::store::{Notice, Store};
+use crate::telemetry::METRICS;
+use crate::upstream::Resolver;
+
+pub struct Gateway {
+    pub config: Arc<Config>,
+    pub store: Arc<Store>,
+    pub limiter: Arc<Limiter>,
+    pub keys: Keys,
+    pub events: Events,
+    pub resolver: Resolver,
+    live: ArcSwap<Live>,
+    /// Held while files are read or written, so that a reload never sees half a change.
+    /// It keeps the warnings that have been logged.
+    files: Mutex<HashSet<String>>,
+    reload_wanted: Notify,
+    is_draining: AtomicBool,
+}
+
+/// Definitions and policies go live together, in one swap.
+#[derive(Default)]
+pub struct Live {
+    pub catalog: Catalog,
+    pub policies: Arc<Policies>,
+}
+
+impl Live {
+    pub fn reload(&self, config: &Config, report: &mut Report) -> Self {
+        Self {
+            catalog: self.catalog.reload(config, report),
+            policies: Arc::new(self.policies.reload(&config.policies, report)),
+        }
+    }
+
+    /// The loaded APIs that a session, with its policies applied, has rights on.
+    pub fn apis_of(&self, effective: &Session) -> Vec<&Arc<Api>> {
+        match effective.access_rights.len() {
+            0 => self.catalog.apis().collect(),
+            _ => effective.access_rights.keys().filter_map(|id| self.catalog.api(id)).collect(),
+        }
+    }
+
+    pub fn lifetime_of(&self, effective: &Session, config: &Config) -> Option<Duration> {
+        effective.lifetime(&self.apis_of(effective).iter().map(|api| api.key_lifetime).collect::<Vec<_>>(), config)
+    }
+
+    pub fn files(&self) -> Vec<PathBuf> {
+        self.catalog.all_files().chain(self.policies.iter().map(|policy| &*policy.file)).map(PathBuf::from).collect()
+    }
+}
+
+impl Gateway {
+    /// Opens the store, and starts all background work on the current runtime. Nothing is live before a reload.
+    pub async fn start(config: Config) -> Result<Arc<Self>, Invalid> {
+        let config = Arc::new(config);
+        let store = Arc::new(Store::open(&config).await?);
+        let client = Client::new(config.proxy_ssl_ca_file.clone(), config.proxy_ssl_insecure_skip_verify);
+        let gateway = Arc::new(Self {
+            limiter: Limiter::start(store.clone()),
+            keys: Keys::new(store.clone(), config.clone()),
+            events: Events::start(client),
+            resolver: Resolver::new(config.dns_cache.ttl.get()),
+            live: ArcSwap::default(),
+            files: Mutex::default(),
+            reload_wanted: Notify::new(),
+            is_draining: AtomicBool::new(false),
+            store,
+            config,
+        });
+        tokio::spawn(gateway.clone().follow_notices(gateway.store.notices()));
+        tokio::spawn(gateway.clone().reload_when_wanted());
+        Ok(gateway)
+    }
+
+    pub fn live(&self) -> Arc<Live> {
+        self.live.load_full()
+    }
+
+    /// Returns the files that could not be used.
+    pub async fn reload(self: &Arc<Self>) -> Vec<Finding> {
+        self.blocking(|gateway| {
+            let (mut warned, mut report) = (gateway.files.lock(), Report::default());
+            let live = gateway.live().reload(&gateway.config, &mut report);
+            let apis = live.catalog.definitions().len();
+            gateway.live.store(Arc::new(live));
+
+            for warning in
+                report.warnings.iter().map(ToString::to_string).filter(|warning| warned.insert(warning.clone()))
+            {
+                tracing::warn!("{warning}");
+            }
+            report.errors.iter().for_each(|error| tracing::error!("{error}"));
+            tracing::info!(apis, errors = report.errors.len(), "loaded definitions and policies");
+            METRICS.apis.set(apis as i64);
+            METRICS.reloaded(report.errors.len());
+            report.errors
+        })
+        .await
+    }
+
+    /// Runs a change to the files, on a thread that may block and while no reload reads them.
+    pub async fn edit_files<T: Send + 'static>(
+        self: &Arc<Self>,
+        edit: impl FnOnce(&Config, &Live) -> T + Send + 'static,
+    ) -> T {
+        self.blocking(|gateway| {
+            let _files = gateway.files.lock();
+            edit(&gateway.config, &gateway.live())
+        })
+        .await
+    }
+
+    pub fn begin_draining(&self) {
+        self.is_draining.store(true, Relaxed);
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.is_draining.load(Relaxed)
+    }
+
+    /// Runs `work` on a thread that may block.
+    pub async fn blocking<T: Send + 'static>(self: &Arc<Self>, work: impl FnOnce(&Self) -> T + Send + 'static) -> T {
+        let gateway = self.clone();
+        let done = tokio::task::spawn_blocking(move || work(&gateway)).await;
+        done.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+    }
+
+    async fn follow_notices(self: Arc<Self>, mut notices: tokio::sync::broadcast::Receiver<Notice>) {
+        loop {
+            match notices.recv().await {
+                Ok(Notice::Reload) if self.config.suppress_redis_signal_reload => {}
+                Ok(notice) => self.act_on(&notice),
+                Err(RecvError::Lagged(_)) => self.act_on(&Notice::Gap),
+                Err(RecvError::Closed) => return,
+            }
+        }
+    }
+
+    fn act_on(&self, notice: &Notice) {
+        match notice {
+            Notice::KeysChanged(ids) => ids.iter().for_each(|id| self.keys.invalidate(id)),
+            Notice::Reload => self.reload_wanted.notify_one(),
+            Notice::Gap => self.keys.doubt_all(),
+        }
+    }
+
+    /// A burst of notices causes one reload, and does not hold up those about keys.
+    async fn reload_when_wanted(self: Arc<Self>) {
+        loop {
+            self.reload_wanted.notified().await;
+            self.reload().await;
+        }
+    }
+}

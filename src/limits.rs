@@ -1,0 +1,148 @@
+//! Rates, quotas, throttling and smoothing, counted in the store and spent from leases.
+
+mod lease;
+mod meter;
+mod smoothing;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::StreamExt;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+use crate::store::Store;
+
+pub use meter::{Meter, Meters, Quota, Rate, Scope};
+pub use smoothing::{Shift, Smoothing};
+
+/// How often leases are looked at, to return those that lie idle.
+const SWEEP_INTERVAL: Duration = Duration::from_millis(40);
+const CONCURRENT_RETURNS: usize = 64;
+
+/// What one request costs, on each meter that counts it.
+#[derive(Default)]
+pub struct Bill<'a> {
+    items: SmallVec<[(&'a Arc<Meter>, u64); 4]>,
+    pub throttle: Option<Throttle>,
+}
+
+impl<'a> Bill<'a> {
+    pub fn add(&mut self, meter: Option<&'a Arc<Meter>>, permits: u64) {
+        let Some(meter) = meter else { return };
+        match self.items.iter_mut().find(|(billed, _)| Arc::ptr_eq(billed, meter)) {
+            Some((_, total)) => *total += permits,
+            None => self.items.push((meter, permits)),
+        }
+    }
+}
+
+/// Waiting for a key's rate to have room, instead of being refused at once.
+#[derive(Debug, Clone, Copy)]
+pub struct Throttle {
+    pub interval: Duration,
+    pub retries: u32,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Exceeded {
+    pub scope: Scope,
+    /// `None` for a quota that never renews.
+    pub retry_after: Option<Duration>,
+}
+
+/// What charging brought to light, whether or not the request was admitted.
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Statement {
+    pub quota: Option<Standing>,
+    pub shift: Option<Shift>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Standing {
+    pub limit: u64,
+    pub remaining: u64,
+    /// In seconds since 1970. Zero if it never does.
+    pub renews_at: i64,
+}
+
+pub struct Limiter {
+    store: Arc<Store>,
+    /// The meters that hold permits, or that owe the store some.
+    unsettled: Mutex<Vec<Arc<Meter>>>,
+}
+
+impl Limiter {
+    /// Starts returning idle leases on the current runtime.
+    pub fn start(store: Arc<Store>) -> Arc<Self> {
+        let limiter = Arc::new(Self { store, unsettled: Mutex::default() });
+        let sweeper = limiter.clone();
+        tokio::spawn(async move {
+            loop {
+                tokio::time::sleep(SWEEP_INTERVAL).await;
+                sweeper.sweep(false).await;
+            }
+        });
+        limiter
+    }
+
+    /// Takes the whole bill or none of it.
+    pub async fn charge(&self, bill: &Bill<'_>, mut now: Instant, statement: &mut Statement) -> Result<(), Exceeded> {
+        let mut throttle = bill.throttle;
+        loop {
+            let outcome = self.charge_once(bill, now, statement).await;
+            match (&outcome, &mut throttle) {
+                (Err(Exceeded { scope: Scope::KeyRate, .. }), Some(Throttle { interval, retries: retries @ 1.. })) => {
+                    *retries -= 1;
+                    Box::pin(tokio::time::sleep(*interval)).await;
+                    now = Instant::now();
+                }
+                _ => return outcome,
+            }
+        }
+    }
+
+    async fn charge_once(&self, bill: &Bill<'_>, mut now: Instant, statement: &mut Statement) -> Result<(), Exceeded> {
+        let mut receipts = SmallVec::<[_; 4]>::new();
+        for &(meter, permits) in &bill.items {
+            let taken = match meter.take_leased(permits, now, statement) {
+                Some(taken) => taken,
+                // Boxed, so that the common path's future stays small.
+                None => {
+                    let taken = Box::pin(meter.take_from_store(permits, self, statement)).await;
+                    now = Instant::now();
+                    taken
+                }
+            };
+            match taken {
+                Ok(receipt) => receipts.push(receipt),
+                Err(exceeded) => {
+                    bill.items.iter().zip(receipts).for_each(|((meter, _), receipt)| meter.put_back(receipt, self));
+                    return Err(exceeded);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns every lease and writes back every debt, so that the store's counts are exact for this node.
+    pub async fn settle(&self) {
+        self.sweep(true).await;
+    }
+
+    /// Like [`Self::settle`], for the counters whose name holds `key_id`.
+    pub async fn settle_key(&self, key_id: &str) {
+        let meters: Vec<_> =
+            self.unsettled.lock().iter().filter(|meter| meter.name().contains(key_id)).cloned().collect();
+        for meter in meters {
+            meter.settle(&self.store, true).await;
+        }
+    }
+
+    async fn sweep(&self, everything: bool) {
+        let meters = self.unsettled.lock().clone();
+        let settle = async |meter: Arc<Meter>| meter.settle(&self.store, everything).await;
+        futures::stream::iter(meters).for_each_concurrent(CONCURRENT_RETURNS, settle).await;
+        self.unsettled.lock().retain(|meter| meter.stays_watched());
+    }
+}

@@ -1,0 +1,191 @@
+//! Many nodes on a fake clock, against the embedded store's real counters.
+
+use fastrand::Rng;
+use rusqlite::Connection;
+
+use super::*;
+use crate::store::embedded::{counters, schema};
+
+const SECOND: u64 = 1_000_000;
+
+struct Cluster {
+    counter: Counter,
+    store: Connection,
+    is_store_up: bool,
+    nodes: Vec<Lease>,
+    epoch: Instant,
+    /// Microseconds since `epoch`.
+    now: u64,
+    next_sweep: u64,
+    visits: usize,
+    admitted: Vec<u64>,
+}
+
+impl Cluster {
+    fn new(window: Window, limit: u64, period_seconds: u64, nodes: usize) -> Self {
+        let mut store = Connection::open_in_memory().unwrap();
+        schema::migrate(&mut store).unwrap();
+        Self {
+            counter: Counter { name: "c".into(), window, limit, period: Duration::from_secs(period_seconds) },
+            store,
+            is_store_up: true,
+            nodes: (0..nodes).map(|_| Lease::default()).collect(),
+            epoch: Instant::now(),
+            now: 1,
+            next_sweep: 0,
+            visits: 0,
+            admitted: Vec::new(),
+        }
+    }
+
+    fn instant(&self) -> Instant {
+        self.epoch + Duration::from_micros(self.now)
+    }
+
+    fn visit(&mut self, node: usize, need: u64) -> Taken {
+        let now = self.instant();
+        let ask = self.nodes[node].ask(&self.counter, need, now);
+        if !self.is_store_up {
+            return self.nodes[node].unanswered(&self.counter, &ask, now);
+        }
+        self.visits += 1;
+        let answer = counters::lease(&self.store, &self.counter, &ask, self.now as i64).unwrap();
+        self.nodes[node].answered(&self.counter, &ask, answer, now, now)
+    }
+
+    fn wait(&mut self, micros: u64) {
+        let until = self.now + micros;
+        while self.next_sweep <= until {
+            self.now = self.now.max(self.next_sweep);
+            self.next_sweep += 40_000;
+            for node in 0..self.nodes.len() {
+                if self.is_store_up && self.nodes[node].is_due(self.instant()) {
+                    self.visit(node, 0).unwrap();
+                }
+            }
+        }
+        self.now = until;
+    }
+
+    fn take(&mut self, node: usize, permits: u64) -> Taken {
+        let now = self.instant();
+        self.nodes[node].note_demand(&self.counter, permits, now);
+        self.nodes[node].take(&self.counter, permits, now).unwrap_or_else(|| self.visit(node, permits))
+    }
+
+    fn request(&mut self, node: usize, permits: u64) {
+        if self.take(node, permits).is_ok() {
+            self.admitted.extend(std::iter::repeat_n(self.now, permits as usize));
+        }
+    }
+
+    fn send(&mut self, node: usize, requests: usize, gap: u64) {
+        for _ in 0..requests {
+            self.wait(gap);
+            self.request(node, 1);
+        }
+    }
+
+    /// How many were admitted in each window. A rolling one opens at every admission.
+    fn windows(&self) -> Vec<u64> {
+        let (mut counts, mut first) = (Vec::new(), 0);
+        while let Some(opened) = self.admitted.get(first) {
+            let count =
+                self.admitted[first..].partition_point(|at| at - opened < self.counter.period.as_micros() as u64);
+            counts.push(count as u64);
+            first += if self.counter.window == Window::Fixed { count } else { 1 };
+        }
+        counts
+    }
+}
+
+#[test]
+fn nodes_never_exceed_the_limit_and_admit_98_percent_under_overload() {
+    for seed in 0..24 {
+        let mut random = Rng::with_seed(seed);
+        let window = if seed % 3 == 0 { Window::Rolling } else { Window::Fixed };
+        let limit = random.choice([5, 60, 400, 1500]).unwrap();
+        let mut cluster = Cluster::new(window, limit, 1, random.choice([1, 3, 8, 30]).unwrap());
+        let mean_gap = SECOND * 10 / limit / random.choice([15, 20, 50]).unwrap() / if limit < 100 { 8 } else { 1 };
+        while cluster.now < 4 * SECOND {
+            cluster.wait(random.u64(..=2 * mean_gap));
+            // The first nodes get most of the load.
+            let among = random.usize(1..=cluster.nodes.len());
+            cluster.request(random.usize(..among), 1);
+        }
+        assert!(cluster.windows().iter().all(|count| *count <= limit), "seed {seed}");
+        assert!(
+            cluster.admitted.len() as u64 * 100 >= 98 * 4 * limit,
+            "seed {seed}: {} of 4 × {limit}",
+            cluster.admitted.len()
+        );
+    }
+}
+
+#[test]
+fn crashes_batches_and_refunds_never_grant_a_permit_twice() {
+    for seed in 0..16 {
+        let mut random = Rng::with_seed(seed);
+        let (window, period) = if seed % 2 == 0 { (Window::Rolling, 1) } else { (Window::Fixed, 3600) };
+        let mut cluster = Cluster::new(window, random.u64(1..1500), period, 4);
+        for _ in 0..2500 {
+            cluster.wait(if random.u8(..) == 0 { 200_000 } else { random.u64(..600) });
+            let node = random.usize(..4);
+            match random.u16(..400) {
+                0 => cluster.nodes[node] = Lease::default(),
+                1..40 => cluster.take(node, 2).into_iter().for_each(|receipt| cluster.nodes[node].put_back(receipt)),
+                40..80 => cluster.request(node, random.u64(2..12)),
+                _ => cluster.request(node, 1),
+            }
+        }
+        let windows = cluster.windows();
+        assert!(!windows.is_empty() && windows.iter().all(|count| *count <= cluster.counter.limit), "seed {seed}");
+    }
+}
+
+#[test]
+fn one_node_can_use_what_another_leased_and_left() {
+    let mut cluster = Cluster::new(Window::Fixed, 10_000, 3600, 2);
+    cluster.send(0, 500, 100);
+    cluster.send(1, 12_000, 100);
+    assert_eq!(cluster.admitted.len(), 10_000);
+}
+
+#[test]
+fn a_busy_key_seldom_visits_the_store_and_a_quiet_one_always_does() {
+    for window in [Window::Fixed, Window::Rolling] {
+        let mut cluster = Cluster::new(window, 1_000_000, 1, 1);
+        cluster.send(0, 10, SECOND / 4);
+        assert!(cluster.visits == 10 && cluster.nodes[0].is_settled());
+        cluster.send(0, 15_000, 200);
+        assert!(cluster.visits < 40, "{window:?}: {}", cluster.visits);
+    }
+}
+
+#[test]
+fn a_lease_from_before_a_reset_does_not_lower_the_new_count() {
+    let mut cluster = Cluster::new(Window::Fixed, 1000, 3600, 2);
+    cluster.send(0, 50, 100);
+    assert!(!cluster.nodes[0].is_settled());
+    cluster.store.execute("DELETE FROM entries", []).unwrap();
+    cluster.admitted.clear();
+    cluster.send(1, 2000, 500);
+    assert_eq!(cluster.admitted.len(), 1000);
+}
+
+#[test]
+fn an_outage_is_counted_on_the_node_and_written_back() {
+    let mut cluster = Cluster::new(Window::Fixed, 10, 3600, 2);
+    cluster.send(0, 3, SECOND);
+    cluster.is_store_up = false;
+    cluster.send(0, 4, SECOND);
+    cluster.is_store_up = true;
+    cluster.send(1, 9, SECOND);
+    assert_eq!(cluster.admitted.len(), 10);
+
+    let mut cluster = Cluster::new(Window::Fixed, 10, 3600, 1);
+    cluster.send(0, 3, SECOND);
+    cluster.is_store_up = false;
+    cluster.send(0, 20, SECOND);
+    assert_eq!(cluster.admitted.len(), 10);
+}

@@ -1,0 +1,232 @@
+//! A meter is one limit as this node counts it: a counter in the store, and the lease on it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::lease::{Lease, Receipt, Taken};
+use super::smoothing::{Allowance, Shift, Smoothing};
+use super::{Exceeded, Limiter, Standing, Statement};
+use crate::clock::{self, CENTURY};
+use crate::config::Config;
+use crate::store::{Counter, Health, Store, Window};
+
+/// Whose limit a meter counts.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    KeyRate,
+    KeyQuota,
+    ApiRate,
+    OrgRate,
+    OrgQuota,
+}
+
+/// `rate` requests in `per` seconds. Unless both are above zero, there is no limit.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Rate {
+    pub rate: f64,
+    pub per: f64,
+    pub smoothing: Option<Smoothing>,
+}
+
+/// Unless `max` is above zero there is no limit, and unless `renewal` is, the quota never renews.
+#[derive(Debug, Clone, Copy)]
+pub struct Quota {
+    pub max: i64,
+    pub renewal: i64,
+}
+
+/// The meters of one owner. Asking twice for the same limit gives the same meter, and so the same lease.
+#[derive(Debug, Default)]
+pub struct Meters(Mutex<Vec<Arc<Meter>>>);
+
+impl Meters {
+    /// `parts` name the counter, as Tyk names it.
+    pub fn rate(&self, scope: Scope, parts: &[&str], rate: Rate, config: &Config) -> Option<Arc<Meter>> {
+        if rate.rate <= 0.0 || rate.per <= 0.0 {
+            return None;
+        }
+        let smoothing = rate.smoothing.filter(|smoothing| config.enable_rate_limit_smoothing && smoothing.is_active());
+        let is_rolling =
+            config.enable_redis_rolling_limiter || config.enable_sentinel_rate_limiter || smoothing.is_some();
+        // Tyk keeps a sorted set under the plain name, so a fixed window's integer needs another.
+        let (window, suffix) = if is_rolling { (Window::Rolling, "") } else { (Window::Fixed, ".WINDOW") };
+        let period = clock::seconds(rate.per / rate.rate.min(1.0)).max(Duration::from_millis(1));
+        let limit = (rate.rate as u64).clamp(1, MAX_LIMIT);
+        Some(self.meter(scope, Counter { name: name("rate-limit", parts) + suffix, window, limit, period }, smoothing))
+    }
+
+    pub fn quota(&self, scope: Scope, parts: &[&str], quota: Quota) -> Option<Arc<Meter>> {
+        let limit = u64::try_from(quota.max).ok().filter(|max| *max > 0)?.min(MAX_LIMIT);
+        // Even a quota that never renews gets an end, since that is what tells its windows apart after a reset.
+        let period = if quota.renewal > 0 { clock::seconds(quota.renewal as f64) } else { CENTURY };
+        Some(self.meter(
+            scope,
+            Counter { name: Quota::counter_name(parts), window: Window::Fixed, limit, period },
+            None,
+        ))
+    }
+
+    /// Makes each meter ask the store before it admits or refuses again.
+    pub fn distrust(&self) {
+        let mut meters = self.0.lock();
+        meters.iter().for_each(|meter| meter.state.lock().lease.distrust(Instant::now()));
+        meters.retain(|meter| Arc::strong_count(meter) > 1);
+    }
+
+    fn meter(&self, scope: Scope, counter: Counter, smoothing: Option<Smoothing>) -> Arc<Meter> {
+        let mut meters = self.0.lock();
+        if let Some(meter) = meters.iter().find(|meter| meter.counter == counter && meter.smoothing == smoothing) {
+            return meter.clone();
+        }
+        let meter = Arc::new(Meter { scope, counter, smoothing, state: Mutex::default(), visit: Default::default() });
+        meters.push(meter.clone());
+        meter
+    }
+}
+
+/// The largest whole number that Redis's scripts count exactly.
+const MAX_LIMIT: u64 = 1 << 53;
+
+impl Quota {
+    pub fn counter_name(parts: &[&str]) -> String {
+        name("quota", parts)
+    }
+}
+
+fn name(prefix: &str, parts: &[&str]) -> String {
+    parts.iter().filter(|part| !part.is_empty()).fold(prefix.to_owned(), |name, part| name + "-" + part)
+}
+
+#[derive(Debug)]
+pub struct Meter {
+    scope: Scope,
+    counter: Counter,
+    smoothing: Option<Smoothing>,
+    state: Mutex<State>,
+    /// Held for the length of a visit to the store, so that one visit serves all who wait.
+    visit: tokio::sync::Mutex<Option<Box<Allowance>>>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    lease: Lease,
+    is_watched: bool,
+    /// The end of the window in seconds since 1970, as of the last visit.
+    renews_at: i64,
+}
+
+impl Meter {
+    pub(super) fn name(&self) -> &str {
+        &self.counter.name
+    }
+
+    pub(super) fn take_leased(
+        &self,
+        permits: u64,
+        now: Instant,
+        statement: &mut Statement,
+    ) -> Option<Result<Receipt, Exceeded>> {
+        let mut state = self.state.lock();
+        // Smoothing steers by the store's count, so its permits are never taken ahead.
+        if self.smoothing.is_none() {
+            state.lease.note_demand(&self.counter, permits, now);
+        }
+        let taken = state.lease.take(&self.counter, permits, now)?;
+        Some(self.report(&state, taken, statement))
+    }
+
+    pub(super) async fn take_from_store(
+        self: &Arc<Self>,
+        permits: u64,
+        limiter: &Limiter,
+        statement: &mut Statement,
+    ) -> Result<Receipt, Exceeded> {
+        let mut allowance = self.visit.lock().await;
+        let fetched_meanwhile = self.state.lock().lease.take(&self.counter, permits, Instant::now());
+        let taken = match (fetched_meanwhile, &self.smoothing) {
+            (Some(taken), _) => taken,
+            (None, None) => self.visit_store(&limiter.store, permits, self.counter.limit).await.0,
+            (None, Some(smoothing)) => {
+                let (store, counter) = (&*limiter.store, &self.counter);
+                let allowance = allowance.get_or_insert_with(|| Box::new(Allowance::new(smoothing)));
+                allowance.refresh(store, counter, smoothing).await;
+                let (taken, used) = self.visit_store(store, permits, allowance.current(counter)).await;
+                if let Some(used) = used {
+                    statement.shift = allowance.adjust(store, counter, smoothing, used).await;
+                }
+                match (taken, statement.shift) {
+                    (Err(_), Some(Shift::Up)) => self.visit_store(store, permits, allowance.current(counter)).await.0,
+                    _ => taken,
+                }
+            }
+        };
+        self.watch(limiter);
+        self.report(&self.state.lock(), taken, statement)
+    }
+
+    pub(super) fn put_back(self: &Arc<Self>, receipt: Receipt, limiter: &Limiter) {
+        self.state.lock().lease.put_back(receipt);
+        self.watch(limiter);
+    }
+
+    pub(super) async fn settle(&self, store: &Store, even_if_in_use: bool) {
+        let is_due = || {
+            let lease = &self.state.lock().lease;
+            if even_if_in_use { !lease.is_settled() } else { lease.is_due(Instant::now()) }
+        };
+        if is_due() && store.health() != Health::Down {
+            let _visit = self.visit.lock().await;
+            if is_due() {
+                let _ = self.visit_store(store, 0, self.counter.limit).await;
+            }
+        }
+    }
+
+    pub(super) fn stays_watched(&self) -> bool {
+        let mut state = self.state.lock();
+        state.is_watched = !state.lease.is_settled();
+        state.is_watched
+    }
+
+    /// Also returns the store's count, if it answered.
+    async fn visit_store(&self, store: &Store, need: u64, limit: u64) -> (Taken, Option<u64>) {
+        let sent = Instant::now();
+        let mut ask = self.state.lock().lease.ask(&self.counter, need, sent);
+        ask.limit = limit;
+        let answer = store.lease(&self.counter, &ask).await.ok();
+
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        let taken = match answer {
+            Some(answer) => state.lease.answered(&self.counter, &ask, answer, sent, now),
+            None => state.lease.unanswered(&self.counter, &ask, now),
+        };
+        if let Some((_, resets_at)) = state.lease.standing().filter(|_| self.renews()) {
+            state.renews_at =
+                clock::whole_seconds(clock::since_epoch() + resets_at.saturating_duration_since(now)) as i64;
+        }
+        (taken, answer.map(|answer| answer.used))
+    }
+
+    fn watch(self: &Arc<Self>, limiter: &Limiter) {
+        let mut state = self.state.lock();
+        if !state.lease.is_settled() && !std::mem::replace(&mut state.is_watched, true) {
+            drop(state);
+            limiter.unsettled.lock().push(self.clone());
+        }
+    }
+
+    fn renews(&self) -> bool {
+        self.counter.period < CENTURY
+    }
+
+    fn report(&self, state: &State, taken: Taken, statement: &mut Statement) -> Result<Receipt, Exceeded> {
+        if self.scope == Scope::KeyQuota {
+            let standing =
+                |(remaining, _)| Standing { limit: self.counter.limit, remaining, renews_at: state.renews_at };
+            statement.quota = state.lease.standing().map(standing);
+        }
+        taken.map_err(|wait| Exceeded { scope: self.scope, retry_after: self.renews().then_some(wait) })
+    }
+}

@@ -1,0 +1,100 @@
+//! The requests that Sluice makes for itself, such as webhooks.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use reqwest::RequestBuilder;
+use tokio::sync::OnceCell;
+use url::Url;
+
+use crate::document::Invalid;
+use crate::tls::{self, Trust};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_RESPONSE_SIZE: usize = 4 << 20;
+
+/// Built when first used, since loading the system's certificates costs time and memory.
+#[derive(Clone)]
+pub struct Client {
+    ca_file: PathBuf,
+    skips_verification: bool,
+    built: Arc<OnceCell<reqwest::Client>>,
+}
+
+impl Client {
+    pub fn new(ca_file: PathBuf, skips_verification: bool) -> Self {
+        Self { ca_file, skips_verification, built: Arc::default() }
+    }
+
+    pub async fn request(&self, method: Method, url: Url) -> Result<RequestBuilder, String> {
+        Ok(self.inner().await?.request(method, url).timeout(TIMEOUT))
+    }
+
+    pub async fn inner(&self) -> Result<reqwest::Client, String> {
+        let settings = self.clone();
+        let build =
+            async { tokio::task::spawn_blocking(move || settings.build()).await.map_err(|error| error.to_string())? };
+        self.built.get_or_try_init(|| build).await.cloned()
+    }
+
+    fn build(&self) -> Result<reqwest::Client, String> {
+        let tls = tls::client_config(Trust::new(&self.ca_file, self.skips_verification), None)?;
+        let builder = reqwest::Client::builder().tls_backend_preconfigured(tls).user_agent("sluice").no_proxy();
+        builder.redirect(reqwest::redirect::Policy::none()).build().map_err(describe)
+    }
+}
+
+/// The body of a successful response.
+pub async fn fetch(request: RequestBuilder) -> Result<Bytes, String> {
+    read_body(request.send().await.and_then(reqwest::Response::error_for_status).map_err(describe)?).await
+}
+
+pub async fn read_body(mut response: reqwest::Response) -> Result<Bytes, String> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(describe)? {
+        if body.len() + chunk.len() > MAX_RESPONSE_SIZE {
+            return Err(format!("the response is over {MAX_RESPONSE_SIZE} bytes"));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body.into())
+}
+
+/// Leaves out the URL, which may hold a token.
+pub fn describe(error: reqwest::Error) -> String {
+    let error = error.without_url();
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    causes.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+pub fn url(text: &str) -> Result<Url, &'static str> {
+    Url::parse(text)
+        .ok()
+        .filter(|url| matches!(url.scheme(), "http" | "https"))
+        .ok_or("expected an http:// or https:// URL")
+}
+
+/// GET when none is named.
+pub fn method(text: &str) -> Result<Method, &'static str> {
+    if text.is_empty() {
+        Ok(Method::GET)
+    } else {
+        text.to_ascii_uppercase().parse().map_err(|_| "expected an HTTP method")
+    }
+}
+
+pub fn header_name(text: &str) -> Result<HeaderName, &'static str> {
+    text.parse().map_err(|_| "expected a header's name")
+}
+
+pub fn headers(given: &BTreeMap<String, String>) -> Result<HeaderMap, Invalid> {
+    let header = |(name, value): (&String, &String)| {
+        let parsed = header_name(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
+        parsed.ok_or_else(|| Invalid::new(name, "expected a header's name, and a value on one line"))
+    };
+    given.iter().map(header).collect()
+}

@@ -1,0 +1,195 @@
+//! The one `ProxyHttp`. Each hook calls its steps in order, and the steps live in the modules below.
+
+mod admit;
+mod failure;
+mod forward;
+mod listing;
+mod relay;
+mod response;
+mod rpc;
+mod visit;
+
+use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use pingora::http::{RequestHeader, ResponseHeader};
+use pingora::modules::http::HttpModules;
+use pingora::protocols::Digest;
+use pingora::proxy::{FailToProxy, ProxyHttp, ProxyWarnLogContext, Session};
+use pingora::upstreams::peer::HttpPeer;
+use pingora::{Error, Result};
+
+use crate::admin::Admin;
+use crate::gateway::Gateway;
+use crate::refusal::Refusal;
+use crate::watch;
+use admit::Outcome;
+use visit::Visit;
+
+pub struct Proxy {
+    gateway: Arc<Gateway>,
+    /// Set when the management API has no port of its own.
+    admin: Option<Admin>,
+}
+
+impl Proxy {
+    pub fn new(gateway: Arc<Gateway>, admin: Option<Admin>) -> Self {
+        Self { gateway, admin }
+    }
+}
+
+#[async_trait]
+impl ProxyHttp for Proxy {
+    /// Boxed, since Pingora moves it into each of its nested futures.
+    type CTX = Box<Visit>;
+
+    fn new_ctx(&self) -> Box<Visit> {
+        Box::new(Visit::new())
+    }
+
+    /// Leaves out Pingora's compression module, which would cost every request an allocation.
+    fn init_downstream_modules(&self, _: &mut HttpModules) {}
+
+    fn allow_spawning_subrequest(&self, _: &Session, _: &Box<Visit>) -> bool {
+        true
+    }
+
+    async fn request_filter(&self, session: &mut Session, visit: &mut Box<Visit>) -> Result<bool> {
+        watch::relax();
+        if relay::resume(session, visit) {
+            return Ok(false);
+        }
+        if let Some(admin) = self.admin.as_ref().filter(|admin| admin.claims(session.req_header())) {
+            Box::pin(admin.serve(session)).await?;
+            return Ok(true);
+        }
+        match admit::admit(&self.gateway, session, visit).await {
+            Ok(Outcome::Forward) => return Ok(false),
+            Ok(Outcome::Relay(body)) => Box::pin(relay::relay(session, visit, body)).await?,
+            Err(refusal) => Box::pin(response::refuse(&self.gateway, session, visit, &refusal)).await?,
+        }
+        Ok(true)
+    }
+
+    async fn upstream_peer(&self, _: &mut Session, visit: &mut Box<Visit>) -> Result<Box<HttpPeer>> {
+        Ok(visit.forward()?.peer(&self.gateway).await?)
+    }
+
+    async fn connected_to_upstream(
+        &self,
+        _: &mut Session,
+        reused: bool,
+        peer: &HttpPeer,
+        socket: RawFd,
+        _: Option<&Digest>,
+        visit: &mut Box<Visit>,
+    ) -> Result<()> {
+        visit.forward()?.connected(reused, peer, socket);
+        Ok(())
+    }
+
+    async fn upstream_request_filter(
+        &self,
+        session: &mut Session,
+        request: &mut RequestHeader,
+        visit: &mut Box<Visit>,
+    ) -> Result<()> {
+        forward::prepare_request(session, request, visit, &self.gateway.config)
+    }
+
+    async fn request_body_filter(
+        &self,
+        _: &mut Session,
+        chunk: &mut Option<Bytes>,
+        is_last: bool,
+        visit: &mut Box<Visit>,
+    ) -> Result<()> {
+        Ok(visit.forward()?.sent(chunk.as_ref().map_or(0, Bytes::len), is_last)?)
+    }
+
+    async fn response_filter(
+        &self,
+        session: &mut Session,
+        response: &mut ResponseHeader,
+        visit: &mut Box<Visit>,
+    ) -> Result<()> {
+        response::prepare(session, response, visit, &self.gateway.config)
+    }
+
+    fn response_body_filter(
+        &self,
+        _: &mut Session,
+        chunk: &mut Option<Bytes>,
+        is_last: bool,
+        visit: &mut Box<Visit>,
+    ) -> Result<Option<Duration>> {
+        visit.forward()?.received(chunk, is_last)?;
+        Ok(None)
+    }
+
+    /// A body that ends in trailers is never marked as ended.
+    fn upstream_response_trailer_filter(
+        &self,
+        _: &mut Session,
+        _: &mut http::HeaderMap,
+        visit: &mut Box<Visit>,
+    ) -> Result<()> {
+        Ok(visit.forward()?.received(&mut None, true)?)
+    }
+
+    fn fail_to_connect(
+        &self,
+        _: &mut Session,
+        peer: &HttpPeer,
+        visit: &mut Box<Visit>,
+        mut error: Box<Error>,
+    ) -> Box<Error> {
+        error.set_retry(visit.forward().is_ok_and(|forward| forward.try_another_address(&self.gateway, peer)));
+        error
+    }
+
+    fn error_while_proxy(
+        &self,
+        _: &HttpPeer,
+        session: &mut Session,
+        mut error: Box<Error>,
+        visit: &mut Box<Visit>,
+        reused: bool,
+    ) -> Box<Error> {
+        watch::use_upstream(None);
+        let may_resend = visit.forward().is_ok_and(|forward| failure::may_resend(session, forward, &error, reused));
+        error.set_retry(may_resend);
+        error
+    }
+
+    async fn fail_to_proxy(&self, session: &mut Session, error: &Error, visit: &mut Box<Visit>) -> FailToProxy {
+        let refusal: Option<Refusal> = failure::explain(error, visit);
+        let has_answered =
+            session.response_written().is_some_and(|header| !matches!(header.status.as_u16(), 100 | 102..200));
+        match &refusal {
+            Some(refusal) if has_answered => visit.cause = Some(refusal.terms().cause),
+            Some(refusal) => {
+                session.set_keepalive(None);
+                let _ = response::refuse(&self.gateway, session, visit, refusal).await;
+            }
+            None => {}
+        }
+        FailToProxy {
+            error_code: refusal.map_or(0, |refusal| refusal.terms().status.as_u16()),
+            can_reuse_downstream: false,
+        }
+    }
+
+    // Pingora's messages quote the request line, which may hold a key. `failure` logs instead.
+
+    fn suppress_error_log(&self, _: &Session, _: &Box<Visit>, _: &Error) -> bool {
+        true
+    }
+
+    fn suppress_proxy_warn_log(&self, _: &Session, _: &Box<Visit>, _: &Error, _: ProxyWarnLogContext) -> bool {
+        true
+    }
+}

@@ -1,0 +1,70 @@
+//! What to do when the exchange with an upstream fails: send again, or tell the client why not.
+
+use pingora::proxy::Session;
+use pingora::{Error, ErrorSource, ErrorType};
+
+use super::forward::Forward;
+use super::visit::Visit;
+use crate::refusal::Refusal;
+use crate::watch;
+
+/// Whether the request may go out again, after a pooled connection turned out to be closed.
+pub fn may_resend(session: &Session, forward: &Forward, error: &Error, was_reused: bool) -> bool {
+    let was_unread = watch::was_request_unread();
+    if forward.has_responded()
+        || watch::has_expired()
+        || session.retry_buffer_truncated()
+        || error.esource != ErrorSource::Upstream
+    {
+        return false;
+    }
+    // Pingora has decided this for a stream that an HTTP/2 server refused without acting on it.
+    if error.retry == true.into() {
+        return true;
+    }
+    let request = session.req_header();
+    let is_harmless =
+        request.method.is_idempotent() || forward.is_repeatable || request.headers.contains_key("idempotency-key");
+    let is_closed = matches!(error.etype, ErrorType::ConnectionClosed | ErrorType::ReadError | ErrorType::WriteError);
+    was_reused && is_closed && (is_harmless || was_unread)
+}
+
+/// The refusal that stands for an error, which is logged and counted if it is the upstream's.
+/// `None` when the client has gone.
+pub fn explain(error: &Error, visit: &Visit) -> Option<Refusal> {
+    use ErrorType::*;
+    let carried = error.root_cause().downcast_ref::<Refusal>();
+    let (refusal, kind) = match (carried, &error.esource, &error.etype) {
+        (Some(refusal @ Refusal::UnreadableResponse(_)), ..) => (refusal.clone(), "unreadable"),
+        (Some(Refusal::UpstreamUnresolved), ..) => (Refusal::UpstreamUnresolved, "lookup"),
+        _ if watch::has_expired() => (Refusal::UpstreamTimeout, "timeout"),
+        (Some(refusal), ..) => return Some(refusal.clone()),
+        (_, ErrorSource::Downstream, ReadTimedout) => return Some(Refusal::BodyTooSlow),
+        (_, ErrorSource::Downstream, WriteError | WriteTimedout | ReadError | ConnectionClosed | H2Error) => {
+            return None;
+        }
+        (_, ErrorSource::Downstream, _) => return Some(Refusal::bad_request("The request is malformed")),
+        (.., ConnectTimedout | TLSHandshakeTimedout) => (Refusal::UpstreamTimeout, "connect"),
+        (.., ConnectRefused | ConnectNoRoute | ConnectError) => (Refusal::UpstreamFailed, "connect"),
+        (.., TLSHandshakeFailure | InvalidCert | HandshakeError) => (Refusal::UpstreamFailed, "tls"),
+        _ => (Refusal::UpstreamFailed, "exchange"),
+    };
+    if let Some(forward) = &visit.forward {
+        forward.api.metrics.upstream_failed(kind);
+        // Pingora's own account of a broken exchange may quote headers.
+        let detail = if matches!(kind, "exchange" | "timeout") {
+            error.etype.as_str().to_owned()
+        } else {
+            error.root_cause().to_string()
+        };
+        tracing::warn!(
+            request_id = visit.id_text(),
+            api = visit.api_id(),
+            upstream = forward.target.host,
+            kind,
+            detail,
+            "an upstream failed"
+        );
+    }
+    Some(refusal)
+}

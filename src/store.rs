@@ -1,0 +1,137 @@
+//! Redis or the embedded store, behind one small interface. Names and values are laid out as Tyk lays them out.
+
+mod counter;
+pub mod embedded;
+mod notice;
+mod redis;
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use async_trait::async_trait;
+use tokio::sync::broadcast;
+
+use crate::config::{Config, Storage};
+use crate::document::Invalid;
+use crate::telemetry::METRICS;
+
+pub use counter::{Answer, Ask, Counter, Return, Window};
+pub use notice::Notice;
+
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("the store is unavailable: {0}")]
+pub struct Unavailable(String);
+
+pub type Result<T> = std::result::Result<T, Unavailable>;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Stored {
+    pub value: String,
+    /// How long until the store deletes it.
+    pub lifetime: Option<Duration>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Health {
+    Down,
+    /// Commands work, but other nodes' notices do not arrive.
+    Deaf,
+    Up,
+}
+
+#[async_trait]
+trait Backend: Send + Sync {
+    async fn get(&self, name: &str) -> Result<Option<Stored>>;
+    async fn set(&self, name: &str, value: &str, lifetime: Option<Duration>) -> Result<()>;
+    async fn swap(&self, name: &str, expected: Option<&str>, value: &str, lifetime: Option<Duration>) -> Result<bool>;
+    async fn delete(&self, name: &str) -> Result<bool>;
+    async fn names(&self, prefix: &str) -> Result<Vec<String>>;
+    async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer>;
+    async fn publish(&self, notice: &Notice) -> Result<()>;
+    fn health(&self) -> Health;
+}
+
+pub struct Store {
+    backend: Arc<dyn Backend>,
+    kind: &'static str,
+    notices: broadcast::Sender<Notice>,
+}
+
+impl Store {
+    /// Starts the store's upkeep on the current runtime. A Redis that is down is no error: it is waited for.
+    pub async fn open(config: &Config) -> std::result::Result<Self, Invalid> {
+        let notices = broadcast::channel(4096).0;
+        let (kind, backend): (_, Arc<dyn Backend>) = if config.storage.is_redis() {
+            ("redis", redis::Redis::start(config, notices.clone()).await?)
+        } else {
+            ("embedded", embedded::Embedded::start(&config.state_path.join("sluice.db"), notices.clone())?)
+        };
+        Ok(Self { backend, kind, notices })
+    }
+
+    /// Finds the faults in the settings that show without connecting.
+    pub fn check(storage: &Storage) -> std::result::Result<(), Invalid> {
+        if storage.is_redis() { redis::settings::client_config(storage).map(drop) } else { Ok(()) }
+    }
+
+    pub fn kind(&self) -> &'static str {
+        self.kind
+    }
+
+    pub fn health(&self) -> Health {
+        self.backend.health()
+    }
+
+    pub async fn get(&self, name: &str) -> Result<Option<Stored>> {
+        measured("get", self.backend.get(name)).await
+    }
+
+    pub async fn set(&self, name: &str, value: &str, lifetime: Option<Duration>) -> Result<()> {
+        measured("set", self.backend.set(name, value, lifetime)).await
+    }
+
+    /// Sets the value only if it is now `expected`. Of several nodes that try, one succeeds.
+    pub async fn swap(
+        &self,
+        name: &str,
+        expected: Option<&str>,
+        value: &str,
+        lifetime: Option<Duration>,
+    ) -> Result<bool> {
+        measured("set", self.backend.swap(name, expected, value, lifetime)).await
+    }
+
+    /// Of several nodes that delete one name, only one is told that it existed.
+    pub async fn delete(&self, name: &str) -> Result<bool> {
+        measured("delete", self.backend.delete(name)).await
+    }
+
+    /// What follows `prefix` in each name that starts with it, sorted.
+    pub async fn names(&self, prefix: &str) -> Result<Vec<String>> {
+        let names = measured("list", self.backend.names(prefix)).await?;
+        let mut rests: Vec<_> = names.iter().filter_map(|name| name.strip_prefix(prefix)).map(str::to_owned).collect();
+        rests.sort_unstable();
+        rests.dedup();
+        Ok(rests)
+    }
+
+    pub async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer> {
+        measured("lease", self.backend.lease(counter, ask)).await
+    }
+
+    /// Tells the other nodes. The caller acts on the notice itself, so that it holds when this returns.
+    pub async fn publish(&self, notice: &Notice) -> Result<()> {
+        measured("publish", self.backend.publish(notice)).await
+    }
+
+    pub fn notices(&self) -> broadcast::Receiver<Notice> {
+        self.notices.subscribe()
+    }
+}
+
+async fn measured<T>(operation: &'static str, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let started = Instant::now();
+    let result = work.await;
+    METRICS.store_operation(operation, result.is_ok(), started.elapsed());
+    result
+}

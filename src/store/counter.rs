@@ -1,0 +1,67 @@
+//! The terms on which a store hands out a counter's permits. `redis/*.lua` and `embedded/counters.rs` carry them out.
+
+use std::time::Duration;
+
+/// A block is at most this fraction of what is left, so blocks shrink to one permit near the limit.
+pub const SHARE_DIVISOR: u64 = 8;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Counter {
+    pub name: String,
+    pub window: Window,
+    pub limit: u64,
+    pub period: Duration,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Window {
+    /// Opens with its first request and lasts one period. An integer that expires.
+    Fixed,
+    /// Any span of one period. A log with the time of each request.
+    Rolling,
+}
+
+/// One visit to a counter: settle what is outstanding, then take permits.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Ask {
+    /// The counter's limit, or less while it is being smoothed.
+    pub limit: u64,
+    /// Fewer than this are of no use.
+    pub need: u64,
+    pub want: u64,
+    /// How long the node may keep permits beyond `need`.
+    pub hold: Duration,
+    /// Requests admitted while the store was away.
+    pub owed: u64,
+    pub returning: Option<Return>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Return {
+    /// Ignored if the window has longer to run than `window_left`: it is then a newer one.
+    Fixed { unspent: u64, window_left: Duration },
+    /// A block's entries are logged at the end of its hold. This moves the spent ones to when they were spent.
+    Rolling { block: u64, size: u64, spent_ago: Vec<Duration> },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Answer {
+    /// Nothing, or from `need` to `want`.
+    pub granted: u64,
+    /// The count, with these permits.
+    pub used: u64,
+    /// Until the window ends or, in a rolling one, until there is room for `need`.
+    pub resets_in: Duration,
+    /// Names the block in a [`Return::Rolling`].
+    pub block: u64,
+}
+
+impl Ask {
+    /// The largest block of a rolling window, where each permit is an entry of the log.
+    pub const MAX_ROLLING_BLOCK: u64 = 1000;
+
+    pub(super) fn grant(&self, used: u64) -> u64 {
+        let left = self.limit.saturating_sub(used);
+        if left < self.need { 0 } else { self.want.min(left / SHARE_DIVISOR).max(self.need) }
+    }
+}

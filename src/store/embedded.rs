@@ -1,0 +1,202 @@
+//! The embedded backend: one SQLite file, which the old and the new process share during an upgrade.
+
+pub mod counters;
+pub mod schema;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
+use tokio::sync::{Mutex, broadcast};
+
+use super::notice::Codec;
+use super::{Answer, Ask, Backend, Counter, Health, Notice, Result, Stored, Unavailable};
+use crate::clock;
+use crate::document::Invalid;
+
+const NOTICE_POLL_INTERVAL: Duration = Duration::from_millis(200);
+const PURGE_INTERVAL: Duration = Duration::from_secs(60);
+
+pub struct Embedded {
+    connection: Arc<Mutex<Connection>>,
+    codec: Codec,
+}
+
+/// What a write must survive.
+#[derive(Clone, Copy)]
+enum Survives {
+    PowerLoss,
+    /// For counters, which cannot wait for the disk on every request.
+    Crash,
+}
+
+impl From<rusqlite::Error> for Unavailable {
+    fn from(error: rusqlite::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+/// The store keeps times as microseconds since 1970.
+fn micros(span: Duration) -> i64 {
+    span.as_micros() as i64
+}
+
+fn read_entry(connection: &Connection, name: &str, now: i64) -> rusqlite::Result<Option<Stored>> {
+    let sql = "SELECT value, expires_at - ?2 FROM entries WHERE name = ?1 AND (expires_at IS NULL OR expires_at > ?2)";
+    let stored = |row: &rusqlite::Row<'_>| {
+        let left: Option<i64> = row.get(1)?;
+        Ok(Stored { value: row.get(0)?, lifetime: left.map(|left| Duration::from_micros(left.unsigned_abs())) })
+    };
+    connection.prepare_cached(sql)?.query_row(params![name, now], stored).optional()
+}
+
+fn write_entry(
+    connection: &Connection,
+    name: &str,
+    value: &str,
+    lifetime: Option<Duration>,
+    now: i64,
+) -> rusqlite::Result<()> {
+    let expires_at = lifetime.map(|lifetime| now + micros(lifetime));
+    connection
+        .prepare_cached("REPLACE INTO entries VALUES (?1, ?2, ?3)")?
+        .execute(params![name, value, expires_at])
+        .map(drop)
+}
+
+impl Embedded {
+    pub(super) fn start(file: &Path, notices: broadcast::Sender<Notice>) -> std::result::Result<Arc<Self>, Invalid> {
+        let unusable = |error| Invalid::new("state_path", format_args!("cannot use {}: {error}", file.display()));
+        let connection = schema::open(file).map_err(unusable)?;
+        let last_notice = connection.query_row("SELECT coalesce(max(id), 0) FROM notices", [], |row| row.get(0));
+        let last_notice = last_notice.map_err(|error| unusable(error.into()))?;
+        let store = Arc::new(Self { connection: Arc::new(Mutex::new(connection)), codec: Codec::unkeyed() });
+        tokio::spawn(store.clone().relay_notices(last_notice, notices));
+        tokio::spawn(store.clone().purge_expired());
+        Ok(store)
+    }
+
+    /// Runs `work` on a thread that may block, and gives it the time.
+    async fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Connection, i64) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let mut connection = self.connection.clone().lock_owned().await;
+        let done = tokio::task::spawn_blocking(move || work(&mut connection, micros(clock::since_epoch()))).await;
+        Ok(done.map_err(|error| Unavailable(error.to_string()))??)
+    }
+
+    async fn write<T: Send + 'static>(
+        &self,
+        survives: Survives,
+        work: impl FnOnce(&Transaction<'_>, i64) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.with(move |connection, _| {
+            connection.execute_batch(match survives {
+                Survives::PowerLoss => "PRAGMA synchronous = FULL",
+                Survives::Crash => "PRAGMA synchronous = NORMAL",
+            })?;
+            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            // The time is read only now, since waiting for the other process's lock may have taken a while.
+            let result = work(&transaction, micros(clock::since_epoch()))?;
+            transaction.commit().map(|()| result)
+        })
+        .await
+    }
+
+    async fn relay_notices(self: Arc<Self>, mut last: i64, notices: broadcast::Sender<Notice>) {
+        loop {
+            tokio::time::sleep(NOTICE_POLL_INTERVAL).await;
+            let newer = self.with(move |connection, _| {
+                let mut query = connection.prepare_cached("SELECT id, body FROM notices WHERE id > ?1 ORDER BY id")?;
+                query
+                    .query_map([last], |row| Ok((row.get(0)?, row.get(1)?)))?
+                    .collect::<rusqlite::Result<Vec<(i64, String)>>>()
+            });
+            for (id, body) in newer.await.unwrap_or_default() {
+                last = id;
+                self.codec.decode(body.as_bytes()).map(|notice| notices.send(notice));
+            }
+        }
+    }
+
+    async fn purge_expired(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(PURGE_INTERVAL).await;
+            let purged = self.write(Survives::Crash, |transaction, now| {
+                let purge = |table| transaction.execute(&format!("DELETE FROM {table} WHERE expires_at <= ?1"), [now]);
+                ["entries", "permits", "notices"].into_iter().try_for_each(|table| purge(table).map(drop))
+            });
+            if let Err(error) = purged.await {
+                tracing::warn!(%error, "could not purge expired entries");
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Backend for Embedded {
+    async fn get(&self, name: &str) -> Result<Option<Stored>> {
+        let name = name.to_owned();
+        self.with(move |connection, now| read_entry(connection, &name, now)).await
+    }
+
+    async fn set(&self, name: &str, value: &str, lifetime: Option<Duration>) -> Result<()> {
+        let (name, value) = (name.to_owned(), value.to_owned());
+        self.write(Survives::PowerLoss, move |transaction, now| write_entry(transaction, &name, &value, lifetime, now))
+            .await
+    }
+
+    async fn swap(&self, name: &str, expected: Option<&str>, value: &str, lifetime: Option<Duration>) -> Result<bool> {
+        let (name, expected, value) = (name.to_owned(), expected.map(str::to_owned), value.to_owned());
+        self.write(Survives::PowerLoss, move |transaction, now| {
+            if read_entry(transaction, &name, now)?.map(|stored| stored.value) != expected {
+                return Ok(false);
+            }
+            write_entry(transaction, &name, &value, lifetime, now).map(|()| true)
+        })
+        .await
+    }
+
+    async fn delete(&self, name: &str) -> Result<bool> {
+        let name = name.to_owned();
+        self.write(Survives::PowerLoss, move |transaction, now| {
+            let existed = read_entry(transaction, &name, now)?.is_some();
+            transaction.execute("DELETE FROM entries WHERE name = ?1", [&name])?;
+            Ok(existed)
+        })
+        .await
+    }
+
+    async fn names(&self, prefix: &str) -> Result<Vec<String>> {
+        let (first, beyond) = (prefix.to_owned(), format!("{prefix}{}", char::MAX));
+        self.with(move |connection, now| {
+            let sql =
+                "SELECT name FROM entries WHERE name >= ?1 AND name < ?2 AND (expires_at IS NULL OR expires_at > ?3)";
+            connection.prepare_cached(sql)?.query_map(params![first, beyond, now], |row| row.get(0))?.collect()
+        })
+        .await
+    }
+
+    async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer> {
+        let (counter, ask) = (counter.clone(), ask.clone());
+        self.write(Survives::Crash, move |transaction, now| counters::lease(transaction, &counter, &ask, now)).await
+    }
+
+    async fn publish(&self, notice: &Notice) -> Result<()> {
+        let body = self.codec.encode(notice);
+        self.write(Survives::Crash, move |transaction, now| {
+            let expires_at = now + micros(PURGE_INTERVAL);
+            transaction
+                .execute("INSERT INTO notices (body, expires_at) VALUES (?1, ?2)", params![body, expires_at])
+                .map(drop)
+        })
+        .await
+    }
+
+    fn health(&self) -> Health {
+        Health::Up
+    }
+}

@@ -1,0 +1,49 @@
+//! The embedded store's file format.
+
+use std::fs::{self, OpenOptions};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use rusqlite::{Connection, TransactionBehavior};
+
+/// Step `n` takes a file from format `n` to format `n + 1`. A released step never changes.
+const MIGRATIONS: &[&str] = &["
+    CREATE TABLE entries (name TEXT PRIMARY KEY, value TEXT NOT NULL, expires_at INTEGER) WITHOUT ROWID;
+    CREATE INDEX entries_by_expiry ON entries (expires_at) WHERE expires_at IS NOT NULL;
+    CREATE TABLE permits (counter TEXT NOT NULL, block INTEGER NOT NULL, expires_at INTEGER NOT NULL);
+    CREATE INDEX permits_by_expiry ON permits (counter, expires_at);
+    CREATE INDEX permits_by_block ON permits (counter, block);
+    CREATE TABLE notices (id INTEGER PRIMARY KEY AUTOINCREMENT, body TEXT NOT NULL, expires_at INTEGER NOT NULL);
+"];
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error(transparent)]
+    Sqlite(#[from] rusqlite::Error),
+    #[error("it has format {0}, and this release of Sluice reads formats up to {newest}", newest = MIGRATIONS.len())]
+    TooNew(u32),
+}
+
+pub fn open(file: &Path) -> Result<Connection, OpenError> {
+    fs::create_dir_all(file.parent().unwrap_or(file))?;
+    // SQLite would make the file readable by all, and gives its journal the same mode.
+    OpenOptions::new().append(true).create(true).mode(0o600).open(file)?;
+    let mut connection = Connection::open(file)?;
+    connection.busy_timeout(Duration::from_secs(5))?;
+    connection.pragma_update(None, "journal_mode", "WAL")?;
+    migrate(&mut connection)?;
+    Ok(connection)
+}
+
+pub fn migrate(connection: &mut Connection) -> Result<(), OpenError> {
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    let format: u32 = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    for step in MIGRATIONS.get(format as usize..).ok_or(OpenError::TooNew(format))? {
+        transaction.execute_batch(step)?;
+    }
+    transaction.pragma_update(None, "user_version", MIGRATIONS.len() as u32)?;
+    Ok(transaction.commit()?)
+}

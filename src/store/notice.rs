@@ -1,0 +1,88 @@
+//! What nodes tell each other, in the form of Tyk's cluster notifications.
+
+use serde::{Deserialize, Serialize};
+use subtle::ConstantTimeEq;
+
+use crate::config::Config;
+use crate::hash::{self, HashFunction};
+
+/// Go's number for SHA-256.
+const SHA_256: u8 = 5;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Notice {
+    /// The sessions with these ids have changed or are gone.
+    KeysChanged(Vec<String>),
+    Reload,
+    /// Notices may have been missed. Never sent to another node.
+    Gap,
+}
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default)]
+struct Wire {
+    command: String,
+    payload: String,
+    signature: String,
+    algorithm: u8,
+    /// Lets a node skip its own notices. Tyk ignores it.
+    sluice_node: String,
+}
+
+/// Writes and reads one process's notices.
+pub struct Codec {
+    node: String,
+    node_secret: String,
+    accepts_unsigned: bool,
+}
+
+impl Codec {
+    pub fn new(config: &Config) -> Self {
+        let node_secret = config.node_secret.expose().to_owned();
+        Self { node: hash::random_id(), node_secret, accepts_unsigned: config.allow_insecure_configs }
+    }
+
+    pub fn unkeyed() -> Self {
+        Self::new(&Config::default())
+    }
+
+    pub fn encode(&self, notice: &Notice) -> String {
+        let (command, payload) = match notice {
+            Notice::KeysChanged(ids) => ("KeySpaceUpdateNotification", ids.join(",")),
+            Notice::Reload | Notice::Gap => ("GroupReload", String::new()),
+        };
+        let signature = self.sign(command, &payload);
+        let wire =
+            Wire { command: command.into(), payload, signature, algorithm: SHA_256, sluice_node: self.node.clone() };
+        crate::document::write(&wire).to_string()
+    }
+
+    /// `None` for this node's own notices, and for those that do not concern Sluice.
+    pub fn decode(&self, text: &[u8]) -> Option<Notice> {
+        let wire = serde_json::from_slice::<Wire>(text).ok().filter(|wire| wire.sluice_node != self.node)?;
+        let notice = match wire.command.as_str() {
+            // Reading a key again is always safe, so a wrong signature must not keep a deleted one alive.
+            "KeySpaceUpdateNotification" => return Some(Notice::KeysChanged(ids(&wire.payload))),
+            "GroupReload" | "ApiUpdated" | "ApiAdded" | "ApiRemoved" | "PolicyChanged" => Notice::Reload,
+            _ => return None,
+        };
+        let is_signed = self.sign(&wire.command, &wire.payload).as_bytes().ct_eq(wire.signature.as_bytes());
+        if !bool::from(is_signed) && !self.accepts_unsigned {
+            tracing::warn!(command = wire.command, "ignored a notice that was not signed with this node_secret");
+            return None;
+        }
+        Some(notice)
+    }
+
+    fn sign(&self, command: &str, payload: &str) -> String {
+        HashFunction::Sha256.hex(&format!("{command}{payload}{}", self.node_secret))
+    }
+}
+
+/// A payload lists `id` or `id:detail`, with commas between. An unhashed key may itself hold either sign.
+fn ids(payload: &str) -> Vec<String> {
+    let listed = payload.split(',').flat_map(|entry| [entry, entry.split_once(':').map_or(entry, |(id, _)| id)]);
+    let mut ids: Vec<_> = std::iter::once(payload).chain(listed).map(str::to_owned).collect();
+    ids.dedup();
+    ids
+}

@@ -1,0 +1,36 @@
+//! Structured logs on standard error, written by a thread of their own.
+
+use tracing::level_filters::LevelFilter;
+use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use super::METRICS;
+use crate::config::{Config, LogFormat, LogLevel};
+
+/// The target of access log lines, which `log_level` does not silence.
+pub const ACCESS: &str = "access";
+
+/// Past this many waiting lines, new ones are dropped and counted, so that a slow reader stalls no request.
+const QUEUE_LENGTH: usize = 16_384;
+
+/// Dropping the guard writes out what is still queued.
+pub fn start(config: &Config) -> WorkerGuard {
+    let (writer, guard) = NonBlockingBuilder::default().buffered_lines_limit(QUEUE_LENGTH).finish(std::io::stderr());
+    METRICS.watch_dropped_logs(writer.error_counter());
+    let level = match config.log_level {
+        LogLevel::Error => LevelFilter::ERROR,
+        LogLevel::Warn => LevelFilter::WARN,
+        LogLevel::Info => LevelFilter::INFO,
+        LogLevel::Debug => LevelFilter::DEBUG,
+    };
+    // Libraries stay silent: their messages quote headers and commands, which hold keys.
+    let targets = Targets::new().with_target("sluice", level).with_target(ACCESS, LevelFilter::INFO);
+    let lines = tracing_subscriber::fmt::layer().with_writer(writer).with_target(false);
+    let lines = match config.log_format {
+        LogFormat::Text => lines.boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
+    let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines).with(targets));
+    guard
+}

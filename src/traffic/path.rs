@@ -1,0 +1,126 @@
+//! A request's path, in the one form that is routed, judged and sent upstream.
+
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode_str;
+
+use crate::refusal::Refusal;
+
+#[derive(Debug, Default, Clone, PartialEq, Eq)]
+pub struct RequestPath {
+    /// Without dot segments or needless escapes. This is what the upstream gets.
+    encoded: String,
+    /// With every escape decoded and slashes merged, when that differs. This is what rules see.
+    decoded: Option<String>,
+}
+
+impl RequestPath {
+    pub fn normalise(raw: &str, keeps_empty_segments: bool) -> Result<Self, Refusal> {
+        if !raw.starts_with('/') {
+            return Err(Refusal::bad_request("The path must start with a slash"));
+        }
+        let is_suspect = |pair: &[u8]| matches!(pair, [_, b'%' | b'\\'] | [b'/', b'.' | b'/']);
+        if !raw.as_bytes().windows(2).any(is_suspect) {
+            return Ok(Self { encoded: raw.to_owned(), decoded: None });
+        }
+        let encoded = resolve(&decode_unreserved(raw)?, keeps_empty_segments);
+        let decoded = percent_decode_str(&encoded).decode_utf8_lossy();
+        // Servers differ on whether `%2F`, `\` and `;` end a segment, so no rule can tell where such a path leads.
+        let is_dots = |segment: &str| matches!(segment.split(';').next(), Some("." | ".."));
+        if decoded.contains('\0') || decoded.split(['/', '\\']).any(is_dots) {
+            return Err(Refusal::bad_request("The path has a disguised dot segment or a NUL"));
+        }
+        let decoded = Some(resolve(&decoded, false)).filter(|decoded| *decoded != encoded);
+        Ok(Self { encoded, decoded })
+    }
+
+    pub fn encoded(&self) -> &str {
+        &self.encoded
+    }
+
+    pub fn decoded(&self) -> &str {
+        self.decoded.as_deref().unwrap_or(&self.encoded)
+    }
+
+    /// The path from byte `start` of the encoded form on, with a slash before it.
+    pub fn tail(&self, start: usize) -> Self {
+        let rest = self.encoded.get(start..).unwrap_or_default();
+        let encoded = if rest.starts_with('/') { rest.to_owned() } else { format!("/{rest}") };
+        let decoded = self.decoded.as_ref().map(|_| resolve(&percent_decode_str(&encoded).decode_utf8_lossy(), false));
+        Self { encoded, decoded }
+    }
+}
+
+fn decode_unreserved(raw: &str) -> Result<Cow<'_, str>, Refusal> {
+    let mut pieces = raw.split('%');
+    let mut out = Cow::Borrowed(pieces.next().unwrap_or_default());
+    for piece in pieces {
+        let escape =
+            piece.split_at_checked(2).and_then(|(digits, rest)| Some((hex::decode(digits).ok()?.pop()?, rest)));
+        match escape.ok_or(Refusal::bad_request("The path has a broken percent escape"))? {
+            (byte, rest) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
+                out.to_mut().push(byte.into());
+                out.to_mut().push_str(rest);
+            }
+            _ => out.to_mut().extend(["%", piece]),
+        }
+    }
+    Ok(out)
+}
+
+fn resolve(path: &str, keeps_empty_segments: bool) -> String {
+    let mut segments = Vec::new();
+    let mut ends_in_slash = false;
+    for segment in path.split('/').skip(1) {
+        ends_in_slash = matches!(segment, "." | "..") || (segment.is_empty() && !keeps_empty_segments);
+        if segment == ".." {
+            segments.pop();
+        } else if !ends_in_slash {
+            segments.push(segment);
+        }
+    }
+    segments.extend(ends_in_slash.then_some(""));
+    format!("/{}", segments.join("/"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rules_and_upstream_see_the_same_place() {
+        for (raw, encoded, decoded) in [
+            ("/a/b", "/a/b", "/a/b"),
+            ("/a/%2e%2E/b//c/.", "/b/c/", "/b/c/"),
+            ("/../..", "/", "/"),
+            ("/%61%20b/c%2Fd/.env", "/a%20b/c%2Fd/.env", "/a b/c/d/.env"),
+        ] {
+            let path = RequestPath::normalise(raw, false).unwrap();
+            assert_eq!((path.encoded(), path.decoded()), (encoded, decoded));
+        }
+        let uncleaned = RequestPath::normalise("/a//b/../c/", true).unwrap();
+        assert_eq!((uncleaned.encoded(), uncleaned.decoded()), ("/a//c/", "/a/c/"));
+    }
+
+    #[test]
+    fn refuses_a_path_that_servers_read_differently() {
+        for raw in ["*", "/a/..%2Fb", "/a/..;/b", "/a\\..\\b", "/a%00", "/a%2", "/a%zz", "/%%32e"] {
+            assert!(RequestPath::normalise(raw, false).is_err(), "{raw}");
+        }
+    }
+
+    #[test]
+    fn normalising_twice_changes_nothing() {
+        let mut random = fastrand::Rng::with_seed(4);
+        for _ in 0..20_000 {
+            let pieces = ["/", "/", ".", "..", "a", "%2e", "%2F", "%25", "%", "2", "\\", ";", "é"];
+            let raw: String =
+                std::iter::once("/").chain((0..random.u8(..9)).map(|_| random.choice(pieces).unwrap())).collect();
+            let keeps_empty = random.bool();
+            if let Ok(path) = RequestPath::normalise(&raw, keeps_empty) {
+                assert!(!path.decoded().split(['/', '\\']).any(|segment| segment == ".."), "{raw}");
+                assert_eq!(RequestPath::normalise(path.encoded(), keeps_empty), Ok(path), "{raw}");
+            }
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! An upstream's URL, taken apart once.
+
+use std::net::IpAddr;
+
+use http::HeaderValue;
+use url::{Host, Position, Url};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Scheme {
+    Http,
+    Https,
+    /// HTTP/2 without TLS.
+    H2c,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Target {
+    pub scheme: Scheme,
+    pub host: String,
+    /// Set when the host needs no lookup.
+    pub ip: Option<IpAddr>,
+    pub port: u16,
+    pub authority: HeaderValue,
+    path: String,
+    query: String,
+}
+
+impl Target {
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        const EXPECTED: &str = "expected a URL that starts with http://, https://, h2c://, ws:// or wss://";
+        let (scheme, rest) = text.trim().split_once("://").ok_or(EXPECTED)?;
+        let (scheme, standard) = match scheme.to_ascii_lowercase().as_str() {
+            "http" | "ws" => (Scheme::Http, "http"),
+            "https" | "wss" => (Scheme::Https, "https"),
+            "h2c" => (Scheme::H2c, "http"),
+            _ => return Err(EXPECTED),
+        };
+        let url =
+            Url::parse(&format!("{standard}://{rest}")).map_err(|_| "expected a URL with a valid host and port")?;
+        if !url.username().is_empty() || url.password().is_some() {
+            return Err("expected a URL without a user or password; send credentials in a header");
+        }
+        let (host, ip) = match url.host().ok_or(EXPECTED)? {
+            Host::Domain(name) => (name.to_owned(), None),
+            Host::Ipv4(ip) => (ip.to_string(), Some(ip.into())),
+            Host::Ipv6(ip) => (ip.to_string(), Some(ip.into())),
+        };
+        Ok(Self {
+            scheme,
+            host,
+            ip,
+            port: url.port_or_known_default().ok_or(EXPECTED)?,
+            authority: url[Position::BeforeHost..Position::AfterPort].parse().map_err(|_| EXPECTED)?,
+            path: url.path().to_owned(),
+            query: url.query().unwrap_or_default().to_owned(),
+        })
+    }
+
+    /// The target's own path and query, followed by the request's.
+    pub fn request_target(&self, path: &str, query: &str, keeps_slash: bool) -> String {
+        let (base, rest) = (self.path.trim_end_matches('/'), path.strip_prefix('/').unwrap_or(path));
+        let mut joined = String::with_capacity(self.path.len() + path.len() + self.query.len() + query.len() + 3);
+        match rest {
+            "" if keeps_slash || base.is_empty() => joined.push_str(&self.path),
+            "" => joined.push_str(base),
+            _ => joined.extend([base, "/", rest]),
+        }
+        let queries = [self.query.as_str(), query].into_iter().filter(|query| !query.is_empty());
+        joined.extend(["?", "&"].into_iter().zip(queries).flat_map(<[&str; 2]>::from));
+        joined
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn joins_paths_and_queries() {
+        for (url, path, query, keeps_slash, expected) in [
+            ("http://a", "", "", false, "/"),
+            ("http://a/", "/x/", "q=1", false, "/x/?q=1"),
+            ("http://a/base?fixed=1", "/x", "q=1", false, "/base/x?fixed=1&q=1"),
+            ("http://a/base/", "/", "", false, "/base"),
+            ("http://a/base/", "/", "", true, "/base/"),
+        ] {
+            assert_eq!(Target::parse(url).unwrap().request_target(path, query, keeps_slash), expected);
+        }
+    }
+
+    #[test]
+    fn reads_hosts_and_ports() {
+        let target = Target::parse("h2c://[::1]:50051").unwrap();
+        assert_eq!(
+            (target.scheme, target.port, target.authority.to_str().unwrap()),
+            (Scheme::H2c, 50051, "[::1]:50051")
+        );
+        assert_eq!(
+            Target::parse("WSS://Example.test").map(|target| (target.host, target.port)),
+            Ok(("example.test".into(), 443))
+        );
+        assert!(["", "a:80", "ftp://a", "http://", "http://u:p@a"].iter().all(|url| Target::parse(url).is_err()));
+    }
+}
