@@ -80,14 +80,14 @@ impl ProxyHttp for Proxy {
 
     async fn connected_to_upstream(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         reused: bool,
         peer: &HttpPeer,
         socket: RawFd,
         _: Option<&Digest>,
         visit: &mut Box<Visit>,
     ) -> Result<()> {
-        visit.forward()?.connected(reused, peer, socket);
+        visit.forward()?.connected(reused, peer, socket, !session.is_body_done());
         Ok(())
     }
 

@@ -34,9 +34,11 @@ pub fn may_resend(session: &Session, forward: &Forward, error: &Error, was_reuse
 pub fn explain(error: &Error, visit: &Visit) -> Option<Refusal> {
     use ErrorType::*;
     let carried = error.root_cause().downcast_ref::<Refusal>();
+    let is_client_late = visit.forward.as_ref().is_some_and(|forward| forward.awaits_body && !forward.has_responded());
     let (refusal, kind) = match (carried, &error.esource, &error.etype) {
         (Some(refusal @ Refusal::UnreadableResponse(_)), ..) => (refusal.clone(), "unreadable"),
         (Some(Refusal::UpstreamUnresolved), ..) => (Refusal::UpstreamUnresolved, "lookup"),
+        _ if watch::has_expired() && is_client_late => return Some(Refusal::BodyTooSlow),
         _ if watch::has_expired() => (Refusal::UpstreamTimeout, "timeout"),
         (Some(refusal), ..) => return Some(refusal.clone()),
         (_, ErrorSource::Downstream, ReadTimedout) => return Some(Refusal::BodyTooSlow),

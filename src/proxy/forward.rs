@@ -37,6 +37,7 @@ pub struct Forward {
     idle_timeout: Option<Duration>,
     body_limit: u64,
     body_sent: u64,
+    pub awaits_body: bool,
 }
 
 impl Forward {
@@ -65,6 +66,7 @@ impl Forward {
             idle_timeout: None,
             body_limit: if exchange == Exchange::Plain { options.max_request_body_size } else { 0 },
             body_sent: 0,
+            awaits_body: false,
         })
     }
 
@@ -87,12 +89,12 @@ impl Forward {
         peer.address().as_inet().is_some_and(|address| gateway.resolver.avoid(&self.target, address.ip()))
     }
 
-    pub fn connected(&self, is_reused: bool, peer: &HttpPeer, socket: RawFd) {
+    pub fn connected(&mut self, is_reused: bool, peer: &HttpPeer, socket: RawFd, awaits_body: bool) {
         if !is_reused {
             self.api.metrics.upstream_connections.inc();
         }
         watch::use_upstream((peer.options.alpn == ALPN::H1).then_some(socket));
-        watch::expect_progress_by(Instant::now() + self.first_byte_timeout);
+        self.await_next(awaits_body);
     }
 
     pub fn sent(&mut self, length: usize, is_last: bool) -> Result<(), Refusal> {
@@ -100,9 +102,15 @@ impl Forward {
         if self.body_limit > 0 && self.body_sent > self.body_limit {
             return Err(Refusal::BodyTooLarge { limit: self.body_limit });
         }
-        let timeout = self.idle_timeout.unwrap_or(if is_last { self.first_byte_timeout } else { self.pause_timeout });
-        watch::expect_progress_by(Instant::now() + timeout);
+        self.await_next(!is_last);
         Ok(())
+    }
+
+    fn await_next(&mut self, awaits_body: bool) {
+        self.awaits_body = awaits_body;
+        let timeout =
+            self.idle_timeout.unwrap_or(if awaits_body { self.pause_timeout } else { self.first_byte_timeout });
+        watch::expect_progress_by(Instant::now() + timeout);
     }
 
     pub fn responded(&mut self, idle_timeout: Duration) {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header;
 use pingora::http::RequestHeader;
-use pingora::protocols::http::HttpTask;
+use pingora::protocols::http::{HttpTask, ServerSession};
 use pingora::proxy::Session;
 use pingora::proxy::subrequest::{BodyMode, Ctx};
 use pingora::{Error, ErrorType, Result};
@@ -45,8 +45,15 @@ pub async fn relay(session: &mut Session, visit: &mut Box<Visit>, body: Bytes) -
     let stand_in = Box::new(visit.stand_in());
     let handover = Some(Handover { request, visit: std::mem::replace(visit, stand_in) });
     let context = Ctx::builder().body_mode(BodyMode::ExpectBody).user_ctx(Box::new(handover)).build();
+    // A subrequest parses its parent's raw header again, which fails for HTTP/2. So it starts from a blank one.
+    let mut blank =
+        ServerSession::new_http1(Box::new(std::io::Cursor::new(b"GET / HTTP/1.1\r\nHost: sluice\r\n\r\n".to_vec())));
+    blank.read_request().await?;
+    if let Some((blank, own)) = blank.digest_mut().zip(session.digest()) {
+        blank.clone_from(own);
+    }
     let spawner = session.subrequest_spawner.as_ref().ok_or(Refusal::Internal)?;
-    let (subrequest, mut handle) = spawner.create_subrequest(session.as_downstream(), context);
+    let (subrequest, mut handle) = spawner.create_subrequest(&blank, context);
     if !body.is_empty() {
         handle.tx.try_send(HttpTask::Body(Some(body), true)).map_err(|_| Refusal::Internal)?;
     }
