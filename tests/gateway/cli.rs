@@ -1,0 +1,122 @@
+//! Starting, `check` and `demo`.
+
+use std::io::{BufRead, BufReader};
+use std::os::unix::fs::PermissionsExt;
+use std::process::{Command, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::support::*;
+
+fn run(command: &mut Command) -> (bool, String) {
+    let output = command.output().unwrap();
+    (output.status.success(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
+}
+
+#[test]
+fn check_names_the_file_the_field_and_what_was_expected() {
+    let gateway = Gateway::configure(json!({"use_sentry": true}));
+    gateway.write("apps/a.json", r#"{"api_id": "a", "proxy": {"listen_path": "/a/", "target_url": ["x"]}}"#);
+    gateway.write("policies/p.json", r#"{"access_rights": {"a": {"versions": "v1"}}}"#);
+    let (is_sound, output) = run(&mut gateway.command(&["check"]));
+    assert!(!is_sound && !gateway.path("sluice.db").exists());
+    for line in [
+        "warning: tyk.conf: use_sentry: Sluice does not support this setting",
+        "error: apps/a.json: proxy.target_url: expected a string, found a list",
+        "error: policies/p.json: access_rights.a.versions: expected a list, found a string",
+    ] {
+        assert!(output.contains(line), "{output}");
+    }
+}
+
+#[test]
+fn the_example_configuration_is_sound() {
+    let mut check = Command::new(BINARY);
+    let outcome = run(check.args(["check", "--conf", "conf/tyk.conf"]).current_dir(env!("CARGO_MANIFEST_DIR")));
+    assert_eq!(outcome, (true, "conf/tyk.conf is sound. APIs: 2. Policies: 1.\n".to_owned()));
+}
+
+#[test]
+fn a_start_that_cannot_work_ends_with_one_plain_line() {
+    let certificate =
+        json!({"use_ssl": true, "certificates": [{"cert_file": "missing.pem", "key_file": "missing.key"}]});
+    for (settings, words) in [
+        (json!({"listen_port": Upstream::start().port}), "listen_port: cannot listen on 127.0.0.1"),
+        (json!({"http_server_options": certificate}), "http_server_options.certificates[0].cert_file: cannot read"),
+        (json!({"storage": {"addrs": ["nowhere"]}}), "storage.addrs[0]: expected host:port"),
+        (json!({"listen_port": 1, "secret": 5}), "secret: expected a string"),
+    ] {
+        let (has_started, output) = run(&mut Gateway::configure(settings).command(&[]));
+        assert!(
+            !has_started && output.starts_with(&format!("sluice: tyk.conf: {words}")) && output.lines().count() == 1,
+            "{output}"
+        );
+    }
+}
+
+#[test]
+fn a_store_from_a_later_release_is_left_alone() {
+    let gateway = Gateway::configure(json!({}));
+    rusqlite::Connection::open(gateway.path("sluice.db")).unwrap().pragma_update(None, "user_version", 99).unwrap();
+    assert!(run(&mut gateway.command(&[])).1.contains("it has format 99"));
+}
+
+#[test]
+fn without_a_secret_one_is_made_kept_private_and_used_again() {
+    let gateway = Gateway::configure(json!({"secret": null}));
+    gateway.launch(gateway.command(&[]).env("TYK_GW_HEALTHCHECKENDPOINTNAME", "alive"));
+    assert_eq!(gateway.control("GET", "/alive").status(), 200);
+    let secret = std::fs::read_to_string(gateway.path("sluice.secret")).unwrap();
+    assert_eq!(
+        ["sluice.secret", "sluice.db"].map(|file| gateway.path(file).metadata().unwrap().permissions().mode() & 0o777),
+        [0o600; 2]
+    );
+    eventually(|| gateway.log().contains("sluice.secret"));
+
+    gateway.crash_and_restart();
+    assert_eq!(
+        ["", secret.trim()]
+            .map(|secret| gateway.control("GET", "/tyk/apis").header("X-Tyk-Authorization", secret).status()),
+        [403, 200]
+    );
+    assert!(!gateway.log().contains(secret.trim()));
+}
+
+#[test]
+fn the_demo_shows_two_keys_serves_its_curl_lines_and_leaves_nothing_behind() {
+    let folder = tempfile::tempdir().unwrap();
+    let demo = |arguments: &[&str]| {
+        let mut command = Command::new(BINARY);
+        command.arg("demo").args(arguments).current_dir(&folder).env("TMPDIR", folder.path());
+        command
+    };
+    let mut serving = demo(&[]).stdout(Stdio::piped()).spawn().unwrap();
+    let lines = BufReader::new(serving.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let output = lines.take_while(|line| !line.contains("Ctrl-C")).collect::<Vec<_>>().join("\n");
+    let after = |words| output.rsplit(words).next().unwrap().split(['\'', '"', '\n']).next().unwrap();
+
+    let port = after("\"url\": \"http://127.0.0.1:").trim_end_matches("/mcp").parse().unwrap();
+    let request = Request::new(port, "POST", "/mcp")
+        .key(after("Bearer "))
+        .header("Accept", "application/json, text/event-stream");
+    let listed = request.json(json!({"jsonrpc": "2.0", "id": 1, "method": "tools/list", "params": {}})).try_send();
+    let (has_worked, own) = run(&mut demo(&["--once", "--upstream", after("in front of ").trim_end_matches('.')]));
+    kill_process(Pid::from_child(&serving), Signal::INT).unwrap();
+    assert!(serving.wait().unwrap().success());
+
+    let row = |output: &str, name| {
+        output
+            .lines()
+            .find(|line| line.contains(name))
+            .unwrap()
+            .split_whitespace()
+            .skip(2)
+            .collect::<Vec<_>>()
+            .join(" ")
+    };
+    assert_eq!(row(&output, "delete_note"), "listed, works hidden, refused");
+    assert_eq!(listed.unwrap().tool_names(), ["list_notes", "search_notes"]);
+    assert!(has_worked && row(&own, "delete_note") == "listed, permitted hidden, refused", "{own}");
+    assert!(!run(&mut demo(&["--once", "--upstream", &format!("http://127.0.0.1:{}", free_port())])).0);
+    assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+}

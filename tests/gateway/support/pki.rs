@@ -1,0 +1,81 @@
+//! A certificate authority for one test, and TLS on both sides of the gateway.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection, StreamOwned};
+use tempfile::TempDir;
+
+use super::{Connection, Upstream};
+
+pub struct Authority {
+    issuer: CertifiedIssuer<'static, KeyPair>,
+    folder: TempDir,
+    pub file: PathBuf,
+}
+
+pub struct Identity {
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+}
+
+impl Identity {
+    pub fn certificate(&self) -> CertificateDer<'static> {
+        CertificateDer::from_pem_file(&self.cert_file).unwrap()
+    }
+
+    pub fn key(&self) -> PrivateKeyDer<'static> {
+        PrivateKeyDer::from_pem_file(&self.key_file).unwrap()
+    }
+
+    pub fn server(&self) -> ServerConfig {
+        ServerConfig::builder().with_no_client_auth().with_single_cert(vec![self.certificate()], self.key()).unwrap()
+    }
+}
+
+impl Authority {
+    pub fn new() -> Self {
+        let (mut params, folder) = (CertificateParams::default(), TempDir::new().unwrap());
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        params.distinguished_name.push(DnType::CommonName, "Test authority");
+        let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();
+        let file = folder.path().join("ca.pem");
+        std::fs::write(&file, issuer.pem()).unwrap();
+        Self { issuer, folder, file }
+    }
+
+    pub fn issue(&self, name: &str) -> Identity {
+        let key = KeyPair::generate().unwrap();
+        let certificate = CertificateParams::new([name.to_owned()]).unwrap().signed_by(&key, &self.issuer).unwrap();
+        let [cert_file, key_file] =
+            ["crt", "key"].map(|extension| self.folder.path().join(format!("{name}.{extension}")));
+        std::fs::write(&cert_file, certificate.pem()).and(std::fs::write(&key_file, key.serialize_pem())).unwrap();
+        Identity { cert_file, key_file }
+    }
+
+    pub fn roots(&self) -> Arc<RootCertStore> {
+        let mut roots = RootCertStore::empty();
+        roots.add(self.issuer.der().clone()).unwrap();
+        Arc::new(roots)
+    }
+
+    pub fn client(&self) -> ClientConfig {
+        ClientConfig::builder().with_root_certificates(self.roots()).with_no_client_auth()
+    }
+}
+
+pub fn connect(port: u16, name: &str, settings: ClientConfig) -> Connection {
+    let tls = ClientConnection::new(Arc::new(settings), name.to_owned().try_into().unwrap()).unwrap();
+    Connection::over(StreamOwned::new(tls, Connection::socket(port).unwrap()))
+}
+
+/// Reached as `localhost`.
+pub fn upstream(settings: ServerConfig) -> Upstream {
+    let settings = Arc::new(settings);
+    Upstream::with_transport("https://localhost", move |socket| {
+        Connection::over(StreamOwned::new(ServerConnection::new(settings.clone()).unwrap(), socket))
+    })
+}
