@@ -1,20 +1,29 @@
 //! Sessions and policies, merged and compiled into grants, and the cache of those.
 
 mod cache;
+mod documents;
 mod grant;
+mod holder;
 mod keys;
 mod lifetime;
 mod merge;
 mod policy;
+mod proofs;
+mod right;
 mod rights;
 mod session;
 mod token;
 
-pub use grant::{Grant, Right};
+pub use documents::{Document, Documents};
+pub use grant::Grant;
+pub use holder::{Holder, Subject};
 pub use keys::{Keys, Record};
 pub use lifetime::LifetimeSettings;
 pub use merge::apply as merge;
 pub use policy::{Policies, Policy};
+pub use proofs::Password;
+pub use right::Right;
+pub use rights::{AccessRight, Limit, McpRights};
 pub use session::Session;
 pub use token::{mask, mint, org_of};
 

@@ -1,11 +1,20 @@
 //! The management API: an axum router, served by Pingora.
 
+mod caches;
+mod certificates;
+mod console;
 mod definitions;
+mod description;
+mod explain;
 mod health;
 mod keys;
+mod oas;
+mod oauth;
 mod orgs;
+mod pins;
 mod policies;
 mod reply;
+mod versions;
 
 use std::sync::Arc;
 
@@ -14,7 +23,7 @@ use axum::Router;
 use axum::body::Body;
 use axum::extract::DefaultBodyLimit;
 use axum::response::IntoResponse;
-use axum::routing::get;
+use axum::routing::{get, post};
 use bytes::Bytes;
 use http::{Request, Response, StatusCode};
 use pingora::apps::{HttpPersistentSettings, HttpServerApp, ReusedHttpStream};
@@ -57,6 +66,16 @@ impl Admin {
                 .merge(orgs::routes())
                 .merge(policies::routes())
                 .merge(definitions::routes())
+                .merge(oas::routes())
+                .merge(versions::routes())
+                .merge(oauth::routes())
+                .merge(certificates::routes())
+                .merge(caches::routes())
+                .merge(pins::routes())
+                .merge(console::routes())
+                .route("/sluice/explain", post(explain::explain))
+                .route("/sluice/openapi.json", get(description::describe))
+                .route("/tyk/health", get(health::vitals))
                 .route("/tyk/reload", get(health::reload))
                 .route("/tyk/reload/group", get(health::reload_group)),
         };
@@ -71,7 +90,7 @@ impl Admin {
     /// Whether a request on the proxy's port is for the management API.
     pub fn claims(&self, request: &RequestHeader) -> bool {
         let path = request.uri.path();
-        self.probe(path).is_some() || (is_guarded(path) && self.is_for_control_host(request))
+        self.probe(path).is_some() || ((is_guarded(path) || path == "/sluice") && self.is_for_control_host(request))
     }
 
     pub async fn serve(&self, session: &mut ServerSession) -> pingora::Result<()> {
@@ -85,6 +104,11 @@ impl Admin {
         let (header, config) = (session.req_header(), &self.gateway.config);
         if let Some(probe) = self.probe(header.uri.path()) {
             return probe.answer(&self.gateway, &header.method);
+        }
+        if let Some(asset) =
+            console::asset(header.uri.path()).filter(|_| self.port != Port::Metrics && self.is_for_control_host(header))
+        {
+            return Ok(asset);
         }
         let mut body = Bytes::new();
         if is_guarded(header.uri.path()) && self.port != Port::Metrics {
@@ -119,8 +143,19 @@ impl Admin {
             name if name == config.health_check_endpoint_name => Some(health::Probe::Alive),
             name if name == config.readiness_check_endpoint_name => Some(health::Probe::Ready),
             "metrics" if has_metrics => Some(health::Probe::Metrics),
+            name if self.port != Port::Metrics && self.is_greeting(name) => Some(health::Probe::Greeting),
             _ => None,
         }
+    }
+
+    /// `tyk/hello`, or the same with a listen path in the middle.
+    fn is_greeting(&self, path: &str) -> bool {
+        let listen_path = path.strip_prefix("tyk").and_then(|rest| rest.strip_suffix("/hello"));
+        let is_served = |path: &str| {
+            path.starts_with('/')
+                && self.gateway.live().catalog.route("", path).is_some_and(|routed| routed.length == path.len())
+        };
+        listen_path.is_some_and(|path| path.is_empty() || is_served(path))
     }
 
     fn is_for_control_host(&self, request: &RequestHeader) -> bool {
@@ -131,7 +166,7 @@ impl Admin {
 
 /// Every route that needs the secret lies below these.
 fn is_guarded(path: &str) -> bool {
-    path.starts_with("/tyk/")
+    path.starts_with("/tyk/") || path.starts_with("/sluice/")
 }
 
 #[async_trait]

@@ -1,32 +1,226 @@
-//! A request becomes an identity.
+//! A request becomes an identity. Every method ends in the same compiled grant.
 
+mod basic;
+mod discovery;
+mod http_signature;
+mod jwt;
+mod mutual_tls;
+mod settings;
 mod source;
+mod token;
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Instant;
 
+use crate::access::{Grant, Keys, Policies};
+use crate::certificates::Certificates;
+use crate::config::{Config, Includes};
 use crate::document::{AtField, Invalid};
+use crate::oauth::Clients;
+use crate::outbound::Client;
+use crate::refusal::{Denial, Refusal};
+use crate::traffic::Inbound;
+pub use basic::{check_password, decode_basic};
+pub use discovery::{ResourceMetadata, WELL_KNOWN};
+pub use jwt::Claims;
+pub use mutual_tls::ClientCertificates;
+pub use settings::Settings;
+use source::{Source, without_bearer};
 
-pub use source::{Source, SourceSettings, without_bearer};
+/// Where the credentials for one request are looked up.
+#[derive(Clone, Copy)]
+pub struct Realm<'a> {
+    pub api_id: &'a str,
+    pub org_id: &'a str,
+    pub config: &'a Config,
+    pub keys: &'a Keys,
+    pub policies: &'a Arc<Policies>,
+    pub clients: &'a Clients,
+    pub certificates: &'a Certificates,
+    pub outbound: &'a Client,
+    pub now: Instant,
+}
+
+impl Realm<'_> {
+    /// The grant of the key with this name. `unknown` is the method's way to say that there is none.
+    async fn grant(&self, name: &str, unknown: impl Into<Refusal>) -> Result<Arc<Grant>, Refusal> {
+        let grant = self.keys.grant(name, self.org_id, self.policies, self.now).await;
+        grant.map_err(|refusal| if refusal == Refusal::UnknownKey { unknown.into() } else { refusal })
+    }
+}
+
+#[derive(Debug, Clone)]
+pub struct Caller {
+    pub grant: Arc<Grant>,
+    /// Of the JWT, if the caller showed one.
+    pub claims: Option<Arc<Claims>>,
+}
+
+impl From<Arc<Grant>> for Caller {
+    fn from(grant: Arc<Grant>) -> Self {
+        Self { grant, claims: None }
+    }
+}
 
 /// How an API's callers prove who they are.
 #[derive(Debug)]
 pub struct Authentication {
-    /// `None` for a keyless API.
-    pub token: Option<Source>,
+    methods: Vec<Method>,
+    /// A caller must pass all methods of one of these, whose last gives the identity. A keyless API has none.
+    alternatives: Vec<Vec<usize>>,
     pub strips_credentials: bool,
+    pub client_certificates: Option<ClientCertificates>,
+    pub resource: Option<ResourceMetadata>,
+}
+
+#[derive(Debug)]
+struct Method {
+    source: Source,
+    proof: Proof,
+}
+
+#[derive(Debug)]
+enum Proof {
+    Token(token::Token),
+    Oauth,
+    Basic(basic::Basic),
+    Signature(http_signature::HttpSignature),
+    Jwt(Box<jwt::Verifier>),
 }
 
 impl Authentication {
-    pub fn compile(
-        is_keyless: bool,
-        strips_credentials: bool,
-        default: &SourceSettings,
-        by_method: &BTreeMap<String, SourceSettings>,
-    ) -> Result<Self, Invalid> {
-        let token = match by_method.get("authToken") {
-            Some(settings) => Source::compile(settings).at("auth_configs.authToken")?,
-            None => Source::compile(default).at("auth")?,
+    pub fn compile(settings: &Settings, includes: &Includes<'_>) -> Result<Self, Invalid> {
+        let (config, names) = (includes.config, settings.methods());
+        let method = |name: &&str| {
+            let (field, place) = settings.source_of(name);
+            let proof = match *name {
+                "oauth" => Proof::Oauth,
+                "basic" => Proof::Basic(basic::Basic::compile(&settings.basic_auth, &settings.name).at("basic_auth")?),
+                "hmac" => Proof::Signature(http_signature::HttpSignature::new(settings)),
+                "jwt" => Proof::Jwt(Box::new(jwt::Verifier::for_jwt(settings, config)?)),
+                "oidc" => Proof::Jwt(Box::new(jwt::Verifier::for_openid(settings, config).at("openid_options")?)),
+                _ => Proof::Token(token::Token::compile(place, config).at(&field)?),
+            };
+            Ok(Method { source: Source::compile(place).at(&field)?, proof })
         };
-        Ok(Self { token: (!is_keyless).then_some(token), strips_credentials })
+        let certificates = || ClientCertificates::compile(&settings.client_certificates, includes);
+        Ok(Self {
+            methods: names.iter().map(method).collect::<Result<_, Invalid>>()?,
+            alternatives: settings.alternatives(&names)?,
+            strips_credentials: settings.strip_auth_data,
+            client_certificates: settings
+                .use_mutual_tls_auth
+                .then(certificates)
+                .transpose()
+                .at("client_certificates")?,
+            resource: ResourceMetadata::compile(&settings.protected_resource_metadata)
+                .at("protected_resource_metadata")?,
+        })
+    }
+
+    pub fn is_keyless(&self) -> bool {
+        self.alternatives.is_empty()
+    }
+
+    pub fn uses_jwt(&self) -> bool {
+        self.verifiers().next().is_some()
+    }
+
+    /// Whether the TLS handshake must ask for a client's certificate.
+    pub fn wants_certificates(&self) -> bool {
+        let binds_keys = |method: &Method| matches!(&method.proof, Proof::Token(token) if token.needs_certificate);
+        self.client_certificates.is_some() || self.methods.iter().any(binds_keys)
+    }
+
+    pub async fn identify(&self, request: &mut Inbound<'_>, realm: Realm<'_>) -> Result<Caller, Refusal> {
+        let caller = match &self.methods[..] {
+            // The commonest case has a future of its own, which is small enough to need no box.
+            [Method { source, proof: Proof::Token(token) }] => token.identify(source, request, realm).await?.into(),
+            _ => Box::pin(self.try_alternatives(request, realm)).await?,
+        };
+        mutual_tls::check_binding(&caller.grant)?;
+        Ok(caller)
+    }
+
+    /// Of several refusals, the caller hears of the first that is not merely a missing credential.
+    async fn try_alternatives(&self, request: &mut Inbound<'_>, realm: Realm<'_>) -> Result<Caller, Refusal> {
+        let mut told = Refusal::MissingKey;
+        for alternative in &self.alternatives {
+            match self.pass_all(alternative, request, realm).await {
+                Ok(caller) => return Ok(caller),
+                Err(refusal) if matches!(told, Refusal::MissingKey | Refusal::Credential(Denial::MissingToken)) => {
+                    told = refusal
+                }
+                Err(_) => {}
+            }
+        }
+        Err(told)
+    }
+
+    async fn pass_all(
+        &self,
+        methods: &[usize],
+        request: &mut Inbound<'_>,
+        realm: Realm<'_>,
+    ) -> Result<Caller, Refusal> {
+        let mut passed: Option<Caller> = None;
+        for Method { source, proof } in methods.iter().map(|place| &self.methods[*place]) {
+            let mut caller = match proof {
+                Proof::Token(token) => token.identify(source, request, realm).await?.into(),
+                Proof::Oauth => token::identify_oauth(source, request, realm).await?.into(),
+                Proof::Basic(basic) => basic.identify(source, request, realm).await?.into(),
+                Proof::Signature(signature) => signature.identify(source, request, realm).await?.into(),
+                Proof::Jwt(verifier) => verifier.identify(source, request, realm).await?,
+            };
+            if let Some(earlier) = passed {
+                earlier.grant.check_validity().and_then(|()| mutual_tls::check_binding(&earlier.grant))?;
+                caller.claims = caller.claims.or(earlier.claims);
+            }
+            passed = Some(caller);
+        }
+        passed.ok_or(Refusal::MissingKey)
+    }
+
+    /// The credential that the first method finds, to recognise a refused caller by.
+    pub fn presented<'a>(&self, request: &'a Inbound<'_>) -> Option<std::borrow::Cow<'a, str>> {
+        self.methods
+            .iter()
+            .filter(|method| matches!(method.proof, Proof::Token(_)))
+            .find_map(|method| method.source.find(request))
+    }
+
+    /// What to send in `WWW-Authenticate` with a refusal.
+    pub fn challenges(&self, request: &Inbound<'_>) -> impl Iterator<Item = http::HeaderValue> {
+        let basic = self.methods.iter().filter_map(|method| {
+            if let Proof::Basic(basic) = &method.proof { Some(basic.challenge.clone()) } else { None }
+        });
+        self.resource.as_ref().map(|resource| resource.challenge(request)).into_iter().chain(basic)
+    }
+
+    pub fn strip(&self, request: &mut Inbound<'_>) {
+        for Method { source, proof } in &self.methods {
+            source.strip(request);
+            if let Proof::Token(token) = proof {
+                token.strip_signature(request);
+            }
+        }
+    }
+
+    /// Takes whatever may be a credential out of a copy of a request.
+    pub fn redact(&self, headers: &mut http::HeaderMap, query: &mut String) {
+        for name in ["authorization", "proxy-authorization", "cookie", "x-tyk-authorization"] {
+            headers.remove(name);
+        }
+        self.methods.iter().for_each(|method| method.source.redact(headers, query));
+    }
+
+    pub fn forget_provider_keys(&self) {
+        self.verifiers().for_each(jwt::Verifier::forget_keys);
+    }
+
+    fn verifiers(&self) -> impl Iterator<Item = &jwt::Verifier> {
+        self.methods
+            .iter()
+            .filter_map(|method| if let Proof::Jwt(verifier) = &method.proof { Some(&**verifier) } else { None })
     }
 }

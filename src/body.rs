@@ -78,6 +78,23 @@ pub async fn read(session: &mut ServerSession, limit: u64, timeout: Duration) ->
     tokio::time::timeout(timeout, whole).await.map_err(|_| Refusal::BodyTooSlow)?
 }
 
+/// Runs work on a body: here if it is quick, and otherwise on another thread.
+pub async fn digest<T: Send + 'static>(
+    is_quick: bool,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Refusal> {
+    /// A tree can be twelve times the size of its body, so few large ones are built at once.
+    static LARGE: Semaphore = Semaphore::const_new(2);
+    if is_quick {
+        return Ok(work());
+    }
+    let elsewhere = async {
+        let turn = LARGE.acquire().await;
+        tokio::task::spawn_blocking(move || (work(), turn).0).await.map_err(|_| Refusal::Internal)
+    };
+    Box::pin(elsewhere).await
+}
+
 pub async fn respond(session: &mut ServerSession, response: Response<Bytes>) -> pingora::Result<()> {
     let (mut parts, body) = response.into_parts();
     let has_no_body = matches!(parts.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);

@@ -1,6 +1,8 @@
 //! The command line.
 
 mod demo;
+mod explain;
+mod manage;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -39,6 +41,11 @@ enum Command {
     Check,
     /// Show two keys' views of an MCP server, side by side
     Demo(demo::Options),
+    /// Ask the running gateway whether a key may make a call, and which rule decides
+    Explain(explain::Options),
+    /// Run scripts for the gateway that started this process
+    #[command(hide = true)]
+    Worker,
 }
 
 /// Runs the `sluice` command with the process's arguments.
@@ -49,6 +56,10 @@ pub fn main() -> ExitCode {
         Command::Serve => serve(&conf, upgrade),
         Command::Check => check(&conf),
         Command::Demo(options) => block_on(demo::run(options)),
+        Command::Explain(options) => {
+            load_config(&conf, &mut Report::default()).and_then(|config| block_on(explain::run(config, options)))
+        }
+        Command::Worker => crate::script::worker::serve().map_err(|error| error.to_string()),
     };
     outcome.inspect_err(|error| eprintln!("sluice: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

@@ -13,6 +13,10 @@ pub fn unix_now() -> i64 {
     since_epoch().as_secs() as i64
 }
 
+pub fn rfc_3339_now() -> String {
+    jiff::Timestamp::now().to_string()
+}
+
 /// A number of seconds, kept between nothing and a century.
 pub fn seconds(count: f64) -> Duration {
     Duration::try_from_secs_f64(count.clamp(0.0, CENTURY.as_secs_f64())).unwrap_or_default()

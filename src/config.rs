@@ -1,6 +1,8 @@
 //! The settings of `tyk.conf`, and the few that Sluice adds.
 
 mod env;
+mod features;
+mod includes;
 mod secret;
 #[cfg(test)]
 mod tests;
@@ -16,6 +18,9 @@ use crate::document::{self, Finding, Invalid, Report};
 use crate::hash::HashFunction;
 use crate::pattern::Anchors;
 
+use crate::network::Network;
+use features::{Analytics, AuditLog, HealthCheck, Jwks, Monitor, Security, UptimeTests};
+pub use includes::Includes;
 pub use secret::Secret;
 
 /// Settings that protect traffic or change where definitions come from, and that Sluice lacks.
@@ -25,14 +30,16 @@ const GUARDS: &[&str] = &[
     "auth_override.force_auth_provider",
     "auth_override.force_session_provider",
     "security.control_api_use_mutual_tls",
-    "security.pinned_public_keys",
-    "security.certificates",
+    "security.certificates.apis",
+    "security.certificates.control_api",
 ];
 
 /// Settings that tune Tyk's internals, and have nothing to tune here.
 const HARMLESS: &[&str] = &[
-    "template_path",
-    "middleware_path",
+    "analytics_config.type",
+    "analytics_config.pool_size",
+    "analytics_config.records_buffer_size",
+    "uptime_tests.config.checker_pool_size",
     "dns_cache.check_interval",
     "dns_cache.multiple_ips_handle_strategy",
     "dns_cache.enabled",
@@ -110,18 +117,42 @@ pub struct Config {
 
     pub slave_options: Unsupported,
     pub auth_override: Unsupported,
-    pub security: Unsupported,
+    pub security: Security,
+    pub jwks: Jwks,
+
+    pub oauth_token_expire: Seconds<3600>,
+    pub oauth_refresh_token_expire: Seconds<{ 14 * 24 * 3600 }>,
+    pub oauth_token_expired_retain_period: i64,
+    pub oauth_redirect_uri_separator: String,
+    pub oauth_error_status_code: u16,
+
+    pub enable_jsvm: bool,
+    pub jsvm_timeout: Seconds<5>,
+    pub middleware_path: PathBuf,
+    pub template_path: PathBuf,
+
+    pub health_check: HealthCheck,
+    pub uptime_tests: UptimeTests,
+    pub event_handlers: serde_json::Map<String, Value>,
+    pub monitor: Monitor,
+    pub enable_analytics: bool,
+    pub analytics_config: Analytics,
 
     // The rest are Sluice's own.
     pub state_path: PathBuf,
     pub worker_threads: usize,
     pub metrics_port: u16,
+    pub control_listen_address: String,
     pub max_connections: usize,
     pub proxy_connect_timeout: Seconds<10>,
     pub proxy_ssl_ca_file: PathBuf,
     pub stream_idle_timeout: Seconds<3600>,
     pub upgrade_grace_period: Seconds<3600>,
     pub storage_outage_grace_period: Seconds<300>,
+    pub trusted_proxies: Vec<Network>,
+    pub response_cache_size: u64,
+    pub script_workers: usize,
+    pub audit_log: AuditLog,
 }
 
 #[derive(Debug, Clone, Default, Deserialize, Serialize)]
@@ -285,6 +316,10 @@ impl Config {
         or(&mut self.max_idle_connections_per_host, 500_usize);
         or(&mut self.max_connections, 50_000_usize);
         or(&mut self.worker_threads, std::thread::available_parallelism().map_or(1, usize::from));
+        or(&mut self.script_workers, (2 * self.worker_threads).max(4));
+        or(&mut self.response_cache_size, 64_u64 << 20);
+        or(&mut self.oauth_error_status_code, 403_u16);
+        or(&mut self.uptime_tests.config.failure_trigger_sample_size, 3_u32);
         or(&mut self.health_check_endpoint_name, "hello");
         or(&mut self.readiness_check_endpoint_name, "ready");
         self.hash_key_function.take_if(|function| *function == HashFunction::Unnamed);
@@ -300,13 +335,24 @@ impl Config {
         if !matches!(self.policies.policy_source.as_str(), "" | "file") {
             return Err(Invalid::new("policies.policy_source", "expected \"file\""));
         }
+        if self.enable_analytics && !self.storage.is_redis() {
+            return Err(Invalid::new(
+                "enable_analytics",
+                "expected Redis under `storage`, where Tyk Pump finds the records",
+            ));
+        }
         if self.metrics_port == self.listen_port {
             return Err(Invalid::new("metrics_port", "expected a port other than listen_port"));
         }
-        if self.proxy_ssl_min_version > crate::tls::TLS_1_2 {
-            return Err(Invalid::unsupported_guard("proxy_ssl_min_version"));
+        if !(400..600).contains(&self.oauth_error_status_code) {
+            return Err(Invalid::new("oauth_error_status_code", "expected a status from 400 to 599"));
         }
         Ok(())
+    }
+
+    /// Where the control port and the metrics port listen.
+    pub fn control_address(&self) -> &str {
+        if self.control_listen_address.is_empty() { &self.listen_address } else { &self.control_listen_address }
     }
 
     pub fn anchors(&self) -> Anchors {

@@ -2,10 +2,15 @@
 
 mod api;
 mod catalog;
+mod changes;
+mod checks;
 mod classic;
 pub mod folder;
 mod oas;
+mod paths;
+mod primitives;
 mod routes;
+mod selector;
 mod support;
 mod version;
 
@@ -14,14 +19,15 @@ use std::sync::Arc;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::config::Config;
+use crate::config::{Config, Includes};
 use crate::document::{self, Invalid};
 
 pub use api::Api;
 pub use catalog::Catalog;
-pub use oas::EXTENSION;
+pub use changes::Changes;
+pub use oas::{EXTENSION, import};
 pub use routes::Routed;
-pub use version::Version;
+pub use version::{Choice, Entry, Version};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -67,8 +73,8 @@ impl Definition {
         oas_only: &classic::OasOnly,
         config: &Config,
     ) -> Result<(Arc<Api>, Vec<String>), Invalid> {
-        let (classic, ignored) = classic::Classic::read(document)?;
-        Ok((Arc::new(Api::compile(&classic, oas_only, config)?), ignored))
+        let (classic, ignored) = classic::Views::read(document)?;
+        Ok((Arc::new(Api::compile(&classic, oas_only, &Includes::new(config))?), ignored))
     }
 
     pub fn classic(&self) -> Value {

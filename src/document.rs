@@ -2,10 +2,12 @@
 
 mod file;
 mod lenient;
+mod strict;
 #[cfg(test)]
 mod tests;
 mod unread;
 
+use std::borrow::Cow;
 use std::cell::RefCell;
 use std::fmt;
 
@@ -14,6 +16,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 pub use file::{Finding, Report, check_id, json_files, load, remove_file, replace_file, save};
+pub use strict::{has_lookalike, parse_strictly, reads_as};
 pub use unread::{Unread, is_switched_on};
 
 /// The members that a struct does not know. A field of this type, renamed to `$rest`, keeps them.
@@ -155,4 +158,19 @@ pub fn member_mut<'a>(document: &'a mut Value, path: &str) -> &'a mut Value {
 
 pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
+}
+
+/// A string as it is, nothing for `null`, and anything else as JSON.
+pub fn as_text(value: &Value) -> Cow<'_, str> {
+    match value {
+        Value::String(text) => text.into(),
+        Value::Null => "".into(),
+        other => other.to_string().into(),
+    }
+}
+
+/// The value at a dotted `path`, unless the object has a member of that very name. Names match exactly.
+pub fn find<'a>(object: &'a Value, path: &str) -> Option<&'a Value> {
+    let step = |value: &'a Value, name: &str| value.get(name).or_else(|| value.get(name.parse::<usize>().ok()?));
+    object.get(path).or_else(|| path.split('.').filter(|name| !name.is_empty()).try_fold(object, step))
 }

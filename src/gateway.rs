@@ -12,15 +12,23 @@ use tokio::sync::Notify;
 use tokio::sync::broadcast::error::RecvError;
 
 use crate::access::{Keys, Policies, Session};
+use crate::certificates::Certificates;
 use crate::config::Config;
 use crate::definition::{Api, Catalog};
-use crate::document::{Finding, Invalid, Report};
-use crate::events::Events;
+use crate::document::{self, Finding, Invalid, Report};
+use crate::events::{self, Events};
 use crate::limits::Limiter;
+use crate::mcp_sessions::McpSessions;
+use crate::oauth::Clients;
 use crate::outbound::Client;
+use crate::pinning::Pinning;
+use crate::script::Workers;
 use crate::store::{Notice, Store};
-use crate::telemetry::METRICS;
+use crate::streams::{self, Streams};
+use crate::telemetry::{Backlog, METRICS};
+use crate::traffic::cache::Responses;
 use crate::upstream::Resolver;
+use crate::{analytics, audit, uptime};
 
 pub struct Gateway {
     pub config: Arc<Config>,
@@ -29,6 +37,18 @@ pub struct Gateway {
     pub keys: Keys,
     pub events: Events,
     pub resolver: Resolver,
+    pub client: Client,
+    pub clients: Clients,
+    pub certificates: Certificates,
+    pub pinning: Pinning,
+    pub mcp_sessions: McpSessions,
+    pub streams: Arc<Streams>,
+    pub responses: Responses,
+    pub workers: Arc<Workers>,
+    pub audit: Option<Backlog>,
+    pub analytics: Option<Backlog>,
+    /// Whether any live API has a use for a client's certificate.
+    pub wants_certificates: Arc<AtomicBool>,
     live: ArcSwap<Live>,
     /// Held while files are read or written, so that a reload never sees half a change.
     /// It keeps the warnings that have been logged.
@@ -75,10 +95,30 @@ impl Gateway {
         let config = Arc::new(config);
         let store = Arc::new(Store::open(&config).await?);
         let client = Client::new(config.proxy_ssl_ca_file.clone(), config.proxy_ssl_insecure_skip_verify);
+        let workers = Arc::new(Workers::new(&config));
+        let events = Events::start(events::global_handlers(&config)?, client.clone(), workers.clone());
+        let audit_file = Some(&config.audit_log.path).filter(|path| !document::is_default(*path));
+        let audit = audit_file.map(|path| {
+            audit::start(path).map_err(|error| {
+                Invalid::new("audit_log.path", format_args!("cannot write {}: {error}", path.display()))
+            })
+        });
+        let records = || analytics::start(store.clone(), config.analytics_config.storage_expiration_time.get());
         let gateway = Arc::new(Self {
             limiter: Limiter::start(store.clone()),
             keys: Keys::new(store.clone(), config.clone()),
-            events: Events::start(client),
+            clients: Clients::new(store.clone(), config.clone()),
+            certificates: Certificates::new(store.clone(), config.clone()),
+            pinning: Pinning::start(store.clone(), config.clone(), events.clone()),
+            mcp_sessions: McpSessions::new(store.clone()),
+            streams: Arc::default(),
+            responses: Responses::new(config.response_cache_size),
+            audit: audit.transpose()?,
+            analytics: config.enable_analytics.then(records),
+            wants_certificates: Arc::default(),
+            events,
+            client,
+            workers,
             resolver: Resolver::new(config.dns_cache.ttl.get()),
             live: ArcSwap::default(),
             files: Mutex::default(),
@@ -89,6 +129,8 @@ impl Gateway {
         });
         tokio::spawn(gateway.clone().follow_notices(gateway.store.notices()));
         tokio::spawn(gateway.clone().reload_when_wanted());
+        tokio::spawn(streams::review_forever(gateway.clone()));
+        tokio::spawn(uptime::test_forever(gateway.clone()));
         Ok(gateway)
     }
 
@@ -102,6 +144,9 @@ impl Gateway {
             let (mut warned, mut report) = (gateway.files.lock(), Report::default());
             let live = gateway.live().reload(&gateway.config, &mut report);
             let apis = live.catalog.definitions().len();
+            gateway
+                .wants_certificates
+                .store(live.catalog.apis().any(|api| api.authentication.wants_certificates()), Relaxed);
             gateway.live.store(Arc::new(live));
 
             for warning in
@@ -128,6 +173,20 @@ impl Gateway {
             edit(&gateway.config, &gateway.live())
         })
         .await
+    }
+
+    /// Acts on a notice, and has the other nodes do the same.
+    pub async fn announce(&self, notice: &Notice) -> crate::store::Result<()> {
+        self.act_on(notice);
+        self.store.publish(notice).await
+    }
+
+    /// Gives back and writes out all that this process still holds.
+    pub async fn settle(&self) {
+        tokio::join!(
+            self.limiter.settle(),
+            futures::future::join_all(self.audit.iter().chain(&self.analytics).map(Backlog::flush))
+        );
     }
 
     pub fn begin_draining(&self) {
@@ -158,9 +217,20 @@ impl Gateway {
 
     fn act_on(&self, notice: &Notice) {
         match notice {
-            Notice::KeysChanged(ids) => ids.iter().for_each(|id| self.keys.invalidate(id)),
+            Notice::KeysChanged(_) | Notice::Gap => {
+                self.keys.hear(notice);
+                self.clients.hear(notice);
+                self.certificates.hear(notice);
+                self.pinning.documents.hear(notice);
+            }
             Notice::Reload => self.reload_wanted.notify_one(),
-            Notice::Gap => self.keys.doubt_all(),
+            Notice::ForgetResponses(id) => {
+                self.live().catalog.api(id).into_iter().for_each(|api| api.forget_responses())
+            }
+            Notice::ForgetProviderKeys(id) => {
+                let is_meant = |api: &&Arc<Api>| id.as_ref().is_none_or(|id| *id == api.id);
+                self.live().catalog.apis().filter(is_meant).for_each(|api| api.authentication.forget_provider_keys());
+            }
         }
     }
 

@@ -62,6 +62,11 @@ pub fn sha256(bytes: &[u8]) -> [u8; 32] {
     digest
 }
 
+/// Tyk names the session of a token's subject by this.
+pub fn md5(text: &str) -> String {
+    hex::encode(<md5::Md5 as md5::Digest>::digest(text))
+}
+
 /// 32 hexadecimal digits from the system's random source.
 pub fn random_id() -> String {
     uuid::Uuid::new_v4().simple().to_string()

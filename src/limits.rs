@@ -2,6 +2,7 @@
 
 mod lease;
 mod meter;
+mod monitor;
 mod smoothing;
 
 use std::sync::Arc;
@@ -14,6 +15,7 @@ use smallvec::SmallVec;
 use crate::store::Store;
 
 pub use meter::{Meter, Meters, Quota, Rate, Scope};
+pub use monitor::Monitor;
 pub use smoothing::{Shift, Smoothing};
 
 /// How often leases are looked at, to return those that lie idle.
@@ -55,6 +57,7 @@ pub struct Exceeded {
 #[derive(Debug, Default, Clone, Copy)]
 pub struct Statement {
     pub quota: Option<Standing>,
+    pub org_quota: Option<Standing>,
     pub shift: Option<Shift>,
 }
 

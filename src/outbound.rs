@@ -1,5 +1,7 @@
 //! The requests that Sluice makes for itself, such as webhooks.
 
+mod polled;
+
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,6 +15,7 @@ use url::Url;
 
 use crate::document::Invalid;
 use crate::tls::{self, Trust};
+pub use polled::Polled;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_RESPONSE_SIZE: usize = 4 << 20;
@@ -32,6 +35,11 @@ impl Client {
 
     pub async fn request(&self, method: Method, url: Url) -> Result<RequestBuilder, String> {
         Ok(self.inner().await?.request(method, url).timeout(TIMEOUT))
+    }
+
+    pub async fn get_json(&self, url: Url) -> Result<serde_json::Value, String> {
+        crate::document::parse(&fetch(self.request(Method::GET, url).await?).await?)
+            .map_err(|invalid| invalid.to_string())
     }
 
     pub async fn inner(&self) -> Result<reqwest::Client, String> {

@@ -1,12 +1,15 @@
 //! The one `ProxyHttp`. Each hook calls its steps in order, and the steps live in the modules below.
 
 mod admit;
+mod batch;
 mod failure;
 mod forward;
 mod listing;
+mod notifications;
 mod relay;
 mod response;
-mod rpc;
+mod script_host;
+mod subrequest;
 mod visit;
 
 use std::os::fd::RawFd;
@@ -39,6 +42,29 @@ impl Proxy {
     pub fn new(gateway: Arc<Gateway>, admin: Option<Admin>) -> Self {
         Self { gateway, admin }
     }
+
+    /// For every outcome but the plain forwarding, which Pingora does itself.
+    async fn answer(
+        &self,
+        session: &mut Session,
+        visit: &mut Box<Visit>,
+        outcome: Result<Outcome, Refusal>,
+    ) -> Result<()> {
+        let answer = match outcome {
+            Ok(Outcome::Relay(body, notifications)) => {
+                return Box::pin(relay::relay(session, visit, body, notifications)).await;
+            }
+            Ok(Outcome::Transform(body)) => Box::pin(relay::transform(&self.gateway, session, visit, body)).await,
+            Ok(Outcome::Batch(listen_path, body)) => Box::pin(batch::answer(session, visit, &listen_path, &body)).await,
+            Ok(Outcome::Answer(response)) => Ok(*response),
+            Ok(Outcome::Forward) => Err(Refusal::Internal),
+            Err(refusal) => Err(refusal),
+        };
+        match answer {
+            Ok(response) => Box::pin(response::answer(session, visit, response)).await,
+            Err(refusal) => Box::pin(response::refuse(&self.gateway, session, visit, &refusal)).await,
+        }
+    }
 }
 
 #[async_trait]
@@ -59,19 +85,20 @@ impl ProxyHttp for Proxy {
 
     async fn request_filter(&self, session: &mut Session, visit: &mut Box<Visit>) -> Result<bool> {
         watch::relax();
-        if relay::resume(session, visit) {
+        subrequest::resume(session, visit);
+        if visit.forward.is_some() {
             return Ok(false);
         }
-        if let Some(admin) = self.admin.as_ref().filter(|admin| admin.claims(session.req_header())) {
+        if let Some(admin) =
+            self.admin.as_ref().filter(|admin| admin.claims(session.req_header()) && !visit.is_of_batch())
+        {
             Box::pin(admin.serve(session)).await?;
             return Ok(true);
         }
         match admit::admit(&self.gateway, session, visit).await {
-            Ok(Outcome::Forward) => return Ok(false),
-            Ok(Outcome::Relay(body)) => Box::pin(relay::relay(session, visit, body)).await?,
-            Err(refusal) => Box::pin(response::refuse(&self.gateway, session, visit, &refusal)).await?,
+            Ok(Outcome::Forward) => Ok(false),
+            outcome => Box::pin(self.answer(session, visit, outcome)).await.map(|()| true),
         }
-        Ok(true)
     }
 
     async fn upstream_peer(&self, _: &mut Session, visit: &mut Box<Visit>) -> Result<Box<HttpPeer>> {
@@ -84,9 +111,10 @@ impl ProxyHttp for Proxy {
         reused: bool,
         peer: &HttpPeer,
         socket: RawFd,
-        _: Option<&Digest>,
+        digest: Option<&Digest>,
         visit: &mut Box<Visit>,
     ) -> Result<()> {
+        visit.forward()?.approve(&self.gateway, peer, digest).await?;
         visit.forward()?.connected(reused, peer, socket, !session.is_body_done());
         Ok(())
     }
@@ -107,6 +135,7 @@ impl ProxyHttp for Proxy {
         is_last: bool,
         visit: &mut Box<Visit>,
     ) -> Result<()> {
+        visit.record.iter_mut().for_each(|record| record.sent(chunk.as_deref().unwrap_or_default()));
         Ok(visit.forward()?.sent(chunk.as_ref().map_or(0, Bytes::len), is_last)?)
     }
 
@@ -116,7 +145,10 @@ impl ProxyHttp for Proxy {
         response: &mut ResponseHeader,
         visit: &mut Box<Visit>,
     ) -> Result<()> {
-        response::prepare(session, response, visit, &self.gateway.config)
+        if visit.is_mcp() {
+            response::settle_session(&self.gateway, session, response, visit).await;
+        }
+        response::prepare(&self.gateway, session, response, visit)
     }
 
     fn response_body_filter(
@@ -126,7 +158,7 @@ impl ProxyHttp for Proxy {
         is_last: bool,
         visit: &mut Box<Visit>,
     ) -> Result<Option<Duration>> {
-        visit.forward()?.received(chunk, is_last)?;
+        response::pass_chunk(&self.gateway, visit, chunk, is_last)?;
         Ok(None)
     }
 
@@ -137,7 +169,7 @@ impl ProxyHttp for Proxy {
         _: &mut http::HeaderMap,
         visit: &mut Box<Visit>,
     ) -> Result<()> {
-        Ok(visit.forward()?.received(&mut None, true)?)
+        Ok(response::pass_chunk(&self.gateway, visit, &mut None, true)?)
     }
 
     fn fail_to_connect(
@@ -147,7 +179,7 @@ impl ProxyHttp for Proxy {
         visit: &mut Box<Visit>,
         mut error: Box<Error>,
     ) -> Box<Error> {
-        error.set_retry(visit.forward().is_ok_and(|forward| forward.try_another_address(&self.gateway, peer)));
+        error.set_retry(visit.forward().is_ok_and(|forward| forward.try_elsewhere(&self.gateway, peer)));
         error
     }
 
@@ -167,6 +199,13 @@ impl ProxyHttp for Proxy {
 
     async fn fail_to_proxy(&self, session: &mut Session, error: &Error, visit: &mut Box<Visit>) -> FailToProxy {
         let refusal: Option<Refusal> = failure::explain(error, visit);
+        if let Some(forward) = visit
+            .forward
+            .as_mut()
+            .filter(|_| refusal.as_ref().is_some_and(|refusal| refusal.terms().status.is_server_error()))
+        {
+            forward.report(true, &self.gateway.events);
+        }
         let has_answered =
             session.response_written().is_some_and(|header| !matches!(header.status.as_u16(), 100 | 102..200));
         match &refusal {

@@ -1,5 +1,7 @@
 //! Every way to say no, and the one function that says it.
 
+mod denial;
+
 use std::borrow::Cow;
 use std::time::Duration;
 
@@ -8,10 +10,12 @@ use http::{HeaderValue, Response, StatusCode, header};
 use serde_json::{Value, json};
 
 use crate::clock;
+use crate::graphql;
 use crate::limits::{Exceeded, Scope};
 use crate::mcp::filter::Unreadable;
 use crate::mcp::{Fault, Kind};
 use crate::store::Unavailable;
+pub use denial::Denial;
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[error("{}", self.terms().message)]
@@ -32,7 +36,17 @@ pub enum Refusal {
     TooManyBodies {
         limit: usize,
     },
+    MethodNotAllowed,
+    AddressForbidden,
     ApiExpired,
+    VersionMissing,
+    VersionUnknown,
+    VersionExpired,
+    OverSizeLimit,
+    /// The request does not meet a schema. The definition chooses the status.
+    Invalid(StatusCode, String),
+    Credential(Denial),
+    ProviderDown,
     EndpointForbidden,
     UpgradeForbidden,
 
@@ -53,11 +67,29 @@ pub enum Refusal {
         name: String,
     },
 
+    Arguments {
+        tool: String,
+        objection: String,
+    },
+    UnknownMcpSession,
+    Graphql(graphql::Fault),
+    LoopTooDeep {
+        limit: usize,
+    },
+    NoLoopTarget,
+    ScriptFailed,
+    ScriptsBusy,
+    BreakerOpen,
+    NoTarget,
     StoreDown,
     UpstreamUnresolved,
     UpstreamFailed,
+    /// The reason is for the log, and not for the caller.
+    UpstreamTls(&'static str),
     UpstreamTimeout,
     UnreadableResponse(Unreadable),
+    /// A response that a transform or a batch needs whole cannot be.
+    NotHeld(&'static str),
     Internal,
 }
 
@@ -90,6 +122,12 @@ impl From<Unavailable> for Refusal {
 impl From<Fault> for Refusal {
     fn from(fault: Fault) -> Self {
         Self::JsonRpc(fault)
+    }
+}
+
+impl From<Denial> for Refusal {
+    fn from(denial: Denial) -> Self {
+        Self::Credential(denial)
     }
 }
 
@@ -134,6 +172,19 @@ impl Refusal {
             Self::ApiExpired => {
                 terms(403, "api_expired", "API has expired, please check documentation or contact administrator")
             }
+            Self::MethodNotAllowed => terms(405, "bad_request", "Method not supported"),
+            Self::AddressForbidden => terms(403, "address", "access from this IP has been disallowed"),
+            Self::VersionMissing => terms(403, "version", "Version information not found"),
+            Self::VersionUnknown => terms(403, "version", "This API version does not seem to exist"),
+            Self::VersionExpired => {
+                terms(403, "version", "Api Version has expired, please check documentation or contact administrator")
+            }
+            Self::OverSizeLimit => terms(400, "too_large", "Request is too large"),
+            Self::Invalid(status, objection) => terms(status.as_u16(), "invalid", objection.clone()),
+            Self::Credential(denial) => terms(denial.status(), "credential", denial.to_string()),
+            Self::ProviderDown => {
+                terms(503, "identity_provider", "The identity provider is unavailable, please try again")
+            }
             Self::EndpointForbidden => terms(403, "endpoint", "Requested endpoint is forbidden"),
             Self::UpgradeForbidden => terms(403, "endpoint", "WebSockets are not allowed on this API"),
 
@@ -163,12 +214,34 @@ impl Refusal {
                 terms(403, "mcp_rule", format!("{} '{name}' is not available", kind.noun()))
             }
 
+            Self::Arguments { tool, objection } => {
+                let tool = &tool[..tool.floor_char_boundary(1024)];
+                terms(403, "mcp_arguments", format!("the arguments of tool '{tool}' are not allowed: {objection}"))
+            }
+            Self::UnknownMcpSession => terms(404, "mcp_session", "Session not found"),
+            Self::Graphql(fault @ (graphql::Fault::TooDeep | graphql::Fault::Introspection)) => {
+                terms(403, "graphql", fault.to_string())
+            }
+            Self::Graphql(fault) => terms(400, "graphql", fault.to_string()),
+            Self::LoopTooDeep { limit } => {
+                terms(500, "loop", format!("Loop level too deep. Found more than {limit} loops in single request"))
+            }
+            Self::NoLoopTarget => terms(500, "loop", "Can't detect loop target"),
+            Self::ScriptFailed => terms(500, "script", "A script or a template failed"),
+            Self::ScriptsBusy => terms(503, "overload", "The gateway is at its limit of running scripts"),
+            Self::BreakerOpen => terms(503, "breaker", "Service temporarily unavailable."),
+            Self::NoTarget => terms(503, "upstream", "all hosts are down"),
             Self::StoreDown => terms(503, "store", "The key store is unavailable, please try again"),
             Self::UpstreamUnresolved => terms(502, "upstream", "Upstream host lookup failed"),
-            Self::UpstreamFailed => terms(502, "upstream", "There was a problem proxying the request"),
+            Self::UpstreamFailed | Self::UpstreamTls(_) => {
+                terms(502, "upstream", "There was a problem proxying the request")
+            }
             Self::UpstreamTimeout => terms(504, "upstream_timeout", "Upstream service reached hard timeout."),
             Self::UnreadableResponse(reason) => {
                 terms(502, "unreadable_list", format!("The upstream's response cannot be filtered: {reason}"))
+            }
+            Self::NotHeld(reason) => {
+                terms(502, "upstream", format!("The upstream's response cannot be held: {reason}"))
             }
             Self::Internal => terms(500, "internal", "There was a problem proxying the request"),
         }
@@ -177,9 +250,12 @@ impl Refusal {
     pub fn render(&self, style: Style<'_>) -> Response<Bytes> {
         let Terms { status, message, .. } = self.terms();
         let retry_after = self.retry_after().map(|wait| clock::whole_seconds(wait).max(1));
-        let body = match style {
-            Style::Plain => json!({ "error": message }),
-            Style::JsonRpc { id } => {
+        let body = match (style, self) {
+            (Style::Plain, Self::Graphql(_)) if status == StatusCode::BAD_REQUEST => {
+                json!({ "errors": [{ "message": message }] })
+            }
+            (Style::Plain, _) => json!({ "error": message }),
+            (Style::JsonRpc { id }, _) => {
                 let mut data = json!({ "http_code": status.as_u16() });
                 if let Some(seconds) = retry_after {
                     data["retry_after_seconds"] = seconds.into();
@@ -196,9 +272,11 @@ impl Refusal {
     fn retry_after(&self) -> Option<Duration> {
         match self {
             Self::Limit(exceeded) => exceeded.retry_after,
-            Self::StoreDown | Self::TooManyConnections { .. } | Self::TooManyBodies { .. } => {
-                Some(Duration::from_secs(1))
-            }
+            Self::StoreDown
+            | Self::ProviderDown
+            | Self::ScriptsBusy
+            | Self::TooManyConnections { .. }
+            | Self::TooManyBodies { .. } => Some(Duration::from_secs(1)),
             _ => None,
         }
     }
@@ -206,6 +284,7 @@ impl Refusal {
     fn json_rpc_code(&self, status: StatusCode) -> i32 {
         match (self, status.as_u16()) {
             (Self::JsonRpc(fault), _) => fault.code(),
+            (Self::UnknownMcpSession, _) => -32001,
             (_, 400 | 405 | 413 | 415) => -32600,
             (_, 401) => -32001,
             (_, 403) => -32002,

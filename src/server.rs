@@ -51,7 +51,9 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
     } else if let Some(file) = std::env::var_os("SSL_CERT_FILE") {
         crate::tls::read_certificates(file.as_ref()).at("SSL_CERT_FILE")?;
     }
-    tls::acceptor(config)?;
+    tls::acceptor(config, Arc::default())?;
+    crate::events::global_handlers(config)?;
+    crate::upstream::Transport::check(config)?;
     Store::check(&config.storage)
 }
 
@@ -59,8 +61,8 @@ impl Server {
     /// Does all that can fail, and accepts nothing yet. Also returns the files that could not be loaded.
     pub async fn prepare(config: Config, sockets: &Sockets) -> Result<(Self, Vec<Finding>), Invalid> {
         check(&config)?;
-        let tls = tls::acceptor(&config)?.map(Arc::new);
         let gateway = Gateway::start(config).await?;
+        let tls = tls::acceptor(&gateway.config, gateway.wants_certificates.clone())?.map(Arc::new);
         let broken = gateway.reload().await;
 
         let (config, listeners) = (&gateway.config, Arc::new(Listeners::default()));

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use tokio::sync::broadcast;
 
 use crate::config::{Config, Storage};
@@ -39,6 +40,14 @@ pub enum Health {
     Up,
 }
 
+/// A change to a set whose members each have a score.
+#[derive(Debug, Clone)]
+pub enum Ranking {
+    Add(String, i64),
+    Remove(String),
+    RemoveUpTo(i64),
+}
+
 #[async_trait]
 trait Backend: Send + Sync {
     async fn get(&self, name: &str) -> Result<Option<Stored>>;
@@ -46,6 +55,9 @@ trait Backend: Send + Sync {
     async fn swap(&self, name: &str, expected: Option<&str>, value: &str, lifetime: Option<Duration>) -> Result<bool>;
     async fn delete(&self, name: &str) -> Result<bool>;
     async fn names(&self, prefix: &str) -> Result<Vec<String>>;
+    async fn rank(&self, set: &str, change: Ranking) -> Result<()>;
+    async fn ranked(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>>;
+    async fn append(&self, list: &str, records: Vec<Bytes>, lifetime: Duration) -> Result<()>;
     async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer>;
     async fn publish(&self, notice: &Notice) -> Result<()>;
     fn health(&self) -> Health;
@@ -113,6 +125,20 @@ impl Store {
         rests.sort_unstable();
         rests.dedup();
         Ok(rests)
+    }
+
+    pub async fn rank(&self, set: &str, change: Ranking) -> Result<()> {
+        measured("set", self.backend.rank(set, change)).await
+    }
+
+    /// The members whose score is higher than `above`, lowest first.
+    pub async fn ranked(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
+        measured("list", self.backend.ranked(set, above)).await
+    }
+
+    /// For another program to take. The list is deleted `lifetime` after the last addition.
+    pub async fn append(&self, list: &str, records: Vec<Bytes>, lifetime: Duration) -> Result<()> {
+        measured("append", self.backend.append(list, records, lifetime)).await
     }
 
     pub async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer> {

@@ -1,7 +1,11 @@
 //! Metrics and logs.
 
+mod backlog;
 pub mod logs;
 mod metrics;
 mod tool_names;
+mod vitals;
 
+pub use backlog::Backlog;
 pub use metrics::{ApiMetrics, Held, METRICS};
+pub use vitals::Vitals;

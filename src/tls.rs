@@ -1,12 +1,14 @@
 //! Certificates, keys and client-side TLS settings, shared by listeners, Redis and outgoing requests.
 
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
 
 /// Protocol versions, as Tyk's settings number them.
@@ -101,6 +103,35 @@ macro_rules! verify_handshake_signatures {
             PROVIDER.signature_verification_algorithms.supported_schemes()
         }
     };
+}
+
+/// Asks clients for a certificate while the flag is set. Whether one will do is for each API to say.
+#[derive(Debug)]
+pub struct AnyClient(pub Arc<AtomicBool>);
+
+impl ClientCertVerifier for AnyClient {
+    verify_handshake_signatures!();
+
+    fn offer_client_auth(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+
+    fn client_auth_mandatory(&self) -> bool {
+        false
+    }
+
+    fn root_hint_subjects(&self) -> &[rustls::DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        Ok(ClientCertVerified::assertion())
+    }
 }
 
 impl ServerCertVerifier for AnyCertificate {

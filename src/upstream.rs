@@ -1,25 +1,27 @@
 //! Choosing and reaching a target.
 
+mod breaker;
+mod check;
+mod discovery;
 mod resolver;
 mod target;
+mod transport;
+mod tunnel;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use pingora::protocols::ALPN;
-use pingora::upstreams::peer::HttpPeer;
 use serde::Deserialize;
 
-use crate::config::Config;
-use crate::document::{AtField, Invalid};
+use crate::document::{self, AtField, Invalid};
+use crate::outbound::Client;
 use crate::refusal::Refusal;
-
+pub use breaker::{Breaker, BreakerRow, Turn};
+pub use check::{Check, UptimeSettings};
+use discovery::{Discovery, DiscoverySettings};
 pub use resolver::Resolver;
 pub use target::{Scheme, Target};
-
-/// Below the 5 s after which Node and uvicorn close an idle connection.
-const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
-const STREAMS_PER_CONNECTION: usize = 100;
+pub use transport::{Exchange, Transport, TransportSettings};
 
 /// A definition's `proxy` section.
 #[derive(Debug, Default, Deserialize)]
@@ -30,73 +32,85 @@ pub struct ProxySettings {
     target_url: String,
     preserve_host_header: bool,
     disable_strip_slash: bool,
-    transport: TransportSettings,
-}
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(default)]
-struct TransportSettings {
-    ssl_insecure_skip_verify: bool,
-    ssl_min_version: u16,
+    enable_load_balancing: bool,
+    target_list: Vec<String>,
+    check_host_against_uptime_tests: bool,
+    service_discovery: DiscoverySettings,
+    pub transport: TransportSettings,
 }
 
 #[derive(Debug)]
 pub struct Upstream {
-    target: Arc<Target>,
+    /// Tells this server from others, and is the same for two APIs in front of it.
+    pub name: String,
+    targets: Targets,
+    turn: AtomicUsize,
+    pub checks: Vec<Check>,
+    skips_down_hosts: bool,
+    pub transport: Transport,
     pub preserves_host: bool,
     pub keeps_target_slash: bool,
-    verifies: bool,
-    offers_http2: bool,
-    connect_timeout: Duration,
+}
+
+#[derive(Debug)]
+enum Targets {
+    Listed(Vec<Arc<Target>>),
+    Discovered(Arc<Discovery>),
 }
 
 impl Upstream {
-    pub fn compile(proxy: &ProxySettings, config: &Config) -> Result<Self, Invalid> {
-        if proxy.transport.ssl_min_version > crate::tls::TLS_1_2 {
-            return Err(Invalid::unsupported_guard("transport.ssl_min_version"));
-        }
+    pub fn compile(proxy: &ProxySettings, transport: Transport, checks: Vec<Check>) -> Result<Self, Invalid> {
+        let parse = |url: &String| Ok(Arc::new(Target::parse(url)?));
+        let targets = match Discovery::compile(&proxy.service_discovery, &proxy.target_url, proxy.enable_load_balancing)
+            .at("service_discovery")?
+        {
+            Some(discovery) => Targets::Discovered(Arc::new(discovery)),
+            None if proxy.enable_load_balancing && !proxy.target_list.is_empty() => {
+                Targets::Listed(document::each(&proxy.target_list, parse).at("target_list")?)
+            }
+            None => Targets::Listed(vec![parse(&proxy.target_url).at("target_url")?]),
+        };
         Ok(Self {
-            target: Arc::new(Target::parse(&proxy.target_url).at("target_url")?),
+            name: Target::parse(
+                proxy.target_list.first().filter(|_| proxy.enable_load_balancing).unwrap_or(&proxy.target_url),
+            )
+            .map(|target| target.address())
+            .unwrap_or_default(),
+            targets,
+            turn: AtomicUsize::new(0),
+            checks,
+            skips_down_hosts: proxy.check_host_against_uptime_tests && proxy.enable_load_balancing,
+            transport,
             preserves_host: proxy.preserve_host_header,
             keeps_target_slash: proxy.disable_strip_slash,
-            verifies: !(config.proxy_ssl_insecure_skip_verify || proxy.transport.ssl_insecure_skip_verify),
-            offers_http2: config.proxy_enable_http2,
-            connect_timeout: config.proxy_connect_timeout.get(),
         })
     }
 
-    pub fn choose(&self) -> Result<Arc<Target>, Refusal> {
-        Ok(self.target.clone())
-    }
-
-    /// gRPC exists only on HTTP/2, and WebSockets only on HTTP/1.1.
-    pub fn protocols(&self, target: &Target, exchange: Exchange) -> ALPN {
-        match (exchange, target.scheme) {
-            (Exchange::WebSocket, _) => ALPN::H1,
-            (_, Scheme::H2c) | (Exchange::Grpc, Scheme::Https) => ALPN::H2,
-            (_, Scheme::Https) if self.offers_http2 => ALPN::H2H1,
-            _ => ALPN::H1,
+    pub async fn choose(&self, client: &Client) -> Result<Arc<Target>, Refusal> {
+        match &self.targets {
+            Targets::Listed(targets) => self.next_of(targets),
+            Targets::Discovered(discovery) => self.next_of(&Box::pin(discovery.targets(client)).await?),
         }
     }
 
-    pub fn peer(&self, target: &Target, address: std::net::SocketAddr, exchange: Exchange) -> HttpPeer {
-        let is_tls = target.scheme == Scheme::Https;
-        let mut peer = HttpPeer::new(address, is_tls, if is_tls { target.host.clone() } else { String::new() });
-        let options = &mut peer.options;
-        options.alpn = self.protocols(target, exchange);
-        options.total_connection_timeout = Some(self.connect_timeout);
-        options.idle_timeout = Some(POOL_IDLE_TIMEOUT);
-        (options.verify_cert, options.verify_hostname) = (self.verifies, self.verifies);
-        if options.alpn != ALPN::H1 {
-            options.max_h2_streams = STREAMS_PER_CONNECTION;
-        }
-        peer
+    /// A target to try in place of one that could not be reached.
+    pub fn other_than(&self, failed: &Target) -> Option<Arc<Target>> {
+        let Targets::Listed(targets) = &self.targets else { return None };
+        let after = targets.iter().position(|target| **target == *failed)?;
+        let mut others = targets.iter().cycle().skip(after).take(targets.len());
+        others
+            .find(|target| ***target != *failed && target.is_interchangeable_with(failed) && self.is_up(target))
+            .cloned()
     }
-}
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Exchange {
-    Plain,
-    WebSocket,
-    Grpc,
+    fn next_of(&self, targets: &[Arc<Target>]) -> Result<Arc<Target>, Refusal> {
+        let turn = || if targets.len() > 1 { self.turn.fetch_add(1, Relaxed) % targets.len() } else { 0 };
+        let mut candidates =
+            std::iter::repeat_with(turn).take(targets.len()).map(|place| &targets[place]).chain(targets);
+        candidates.find(|target| self.is_up(target)).cloned().ok_or(Refusal::NoTarget)
+    }
+
+    fn is_up(&self, target: &Target) -> bool {
+        !self.skips_down_hosts || !self.checks.iter().any(|check| check.is_down() && check.concerns(target))
+    }
 }

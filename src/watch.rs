@@ -3,14 +3,15 @@
 //! Pingora has one timeout for every read from an upstream, so it cannot tell the wait for a first byte from a
 //! quiet stream, and it has none for a whole header. So each request's future runs under [`supervise`].
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::future::poll_fn;
 use std::os::fd::RawFd;
-use std::pin::pin;
-use std::task::Poll;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use pingora::upstreams::peer::{Tracer, Tracing};
+use tokio::sync::oneshot;
 
 tokio::task_local! {
     static WATCH: Watch;
@@ -26,6 +27,7 @@ struct Watch {
     upstream: Cell<Option<RawFd>>,
     has_expired: Cell<bool>,
     was_request_unread: Cell<bool>,
+    revocation: RefCell<Option<oneshot::Receiver<()>>>,
 }
 
 /// Runs `request` with `timeout` as its first deadline.
@@ -39,6 +41,9 @@ pub async fn supervise<T>(timeout: Duration, request: impl Future<Output = T>) -
         poll_fn(|context| {
             if let Poll::Ready(output) = request.as_mut().poll(context) {
                 return Poll::Ready(Some(output));
+            }
+            if WATCH.with(|watch| watch.is_revoked(context)) {
+                return Poll::Ready(None);
             }
             while let Some(deadline) = WATCH.with(|watch| watch.deadline.get()) {
                 // Moving the alarm costs more than moving the deadline, so a later deadline waits for it to ring.
@@ -58,6 +63,15 @@ pub async fn supervise<T>(timeout: Duration, request: impl Future<Output = T>) -
 }
 
 impl Watch {
+    fn is_revoked(&self, context: &mut Context<'_>) -> bool {
+        let mut revocation = self.revocation.borrow_mut();
+        let Some(Poll::Ready(sent)) = revocation.as_mut().map(|receiver| Pin::new(receiver).poll(context)) else {
+            return false;
+        };
+        *revocation = None;
+        sent.is_ok()
+    }
+
     /// Returns whether the request is left to end by itself.
     fn expire(&self) -> bool {
         self.has_expired.set(true);
@@ -76,6 +90,13 @@ pub fn expect_progress_by(deadline: Instant) {
             watch.deadline.set(Some(deadline));
         }
     });
+}
+
+/// Sending on the result drops the request, from any task.
+pub fn lifeline() -> oneshot::Sender<()> {
+    let (lifeline, revocation) = oneshot::channel();
+    with(|watch| watch.revocation.replace(Some(revocation)));
+    lifeline
 }
 
 /// For phases that bound their own time.

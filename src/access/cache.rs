@@ -14,13 +14,16 @@ use smallvec::SmallVec;
 
 use crate::config::Config;
 use crate::limits::Meters;
-use crate::store::{self, Health, Store};
+use crate::store::{self, Health, Notice, Store};
 use crate::telemetry::METRICS;
 
 /// Two ids that share a slot only cost each other a needless read.
-const VERSION_SLOTS: usize = 1 << 16;
+const VERSION_SLOTS: usize = 1 << 14;
 /// How long an entry is trusted while other nodes' notices do not arrive.
 const DEAF_TIMEOUT: Duration = Duration::from_millis(900);
+
+/// A session's id, and what is stored under it.
+pub type Text = (Arc<str>, Arc<str>);
 
 /// How to find and compile one session.
 pub trait Lookup {
@@ -33,9 +36,16 @@ pub trait Lookup {
     fn places(&self) -> Vec<Place>;
 
     /// Changes whenever the same text would compile to something else.
-    fn generation(&self) -> u64;
+    fn generation(&self) -> u64 {
+        0
+    }
 
-    fn compiler(&self) -> impl FnOnce(&str, &str, &Meters) -> Self::Compiled + Send + 'static;
+    /// The id and the text to compile when the store has nothing.
+    fn fallback(&self) -> Option<Text> {
+        None
+    }
+
+    fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static;
 }
 
 #[derive(Debug, Clone)]
@@ -46,7 +56,7 @@ pub struct Place {
 }
 
 pub struct Cache<T> {
-    entries: quick_cache::sync::Cache<(Box<str>, Box<str>), Arc<Entry<T>>>,
+    entries: quick_cache::sync::Cache<OwnedName, Arc<Entry<T>>>,
     versions: Box<[AtomicU32]>,
     /// Raised when notices may have been missed.
     epoch: AtomicU32,
@@ -82,8 +92,10 @@ struct Seen {
 #[derive(Hash)]
 struct Name<'a>(&'a str, &'a str);
 
-impl Equivalent<(Box<str>, Box<str>)> for Name<'_> {
-    fn equivalent(&self, (first, second): &(Box<str>, Box<str>)) -> bool {
+type OwnedName = (Box<str>, Box<str>);
+
+impl Equivalent<OwnedName> for Name<'_> {
+    fn equivalent(&self, (first, second): &OwnedName) -> bool {
         self.0 == &**first && self.1 == &**second
     }
 }
@@ -109,13 +121,15 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         self.entries.len()
     }
 
-    pub fn invalidate(&self, id: &str) {
-        self.versions[self.slot(id)].fetch_add(1, Release);
-    }
-
-    /// Makes every entry ask the store again, while leaving it of use in an outage.
-    pub fn doubt_all(&self) {
-        self.epoch.fetch_add(1, Release);
+    pub fn hear(&self, notice: &Notice) {
+        match notice {
+            Notice::KeysChanged(ids) => {
+                ids.iter().for_each(|id| _ = self.versions[self.slot(id)].fetch_add(1, Release))
+            }
+            // Every entry asks the store again, and is still of use in an outage.
+            Notice::Gap => _ = self.epoch.fetch_add(1, Release),
+            _ => {}
+        }
     }
 
     pub async fn get<L: Lookup<Compiled = T>>(
@@ -215,7 +229,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         Ok(entry.compiled())
     }
 
-    async fn read(&self, lookup: &impl Lookup, store: &Store) -> store::Result<(Seen, Option<(Arc<str>, Arc<str>)>)> {
+    async fn read(&self, lookup: &impl Lookup, store: &Store) -> store::Result<(Seen, Option<Text>)> {
         let mut seen =
             Seen { at: Instant::now(), epoch: self.epoch.load(Acquire), versions: SmallVec::new(), deleted_at: None };
         for place in lookup.places() {
@@ -226,7 +240,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
                 return Ok((seen, Some((place.id.into(), stored.value.into()))));
             }
         }
-        Ok((seen, None))
+        Ok((seen, lookup.fallback()))
     }
 
     fn slot(&self, id: &str) -> usize {

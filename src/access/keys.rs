@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use super::cache::{Cache, Lookup, Place};
 use super::grant::{Grant, Owner};
-use super::{Policies, Session, merge, token};
+use super::holder::GrantLookup;
+use super::{Holder, Policies, Session, Subject, merge, token};
 use crate::config::Config;
 use crate::document::{self, Invalid};
-use crate::limits::{Meter, Meters, Quota, Scope};
+use crate::limits::{Meter, Meters, Monitor, Quota, Scope};
 use crate::refusal::Refusal;
 use crate::store::{self, Notice, Store};
 
@@ -29,6 +30,7 @@ pub struct Org {
     is_inactive: bool,
     pub rate: Option<Arc<Meter>>,
     pub quota: Option<Arc<Meter>>,
+    pub monitor: Monitor,
 }
 
 /// Where a session is stored, and what is there.
@@ -51,7 +53,7 @@ impl Record {
     }
 }
 
-fn key_place(id: String) -> Place {
+pub(super) fn key_place(id: String) -> Place {
     Place { name: format!("{KEY_PREFIX}{id}"), id }
 }
 
@@ -77,12 +79,37 @@ impl Keys {
         if presented.len() < self.config.min_token_length {
             return Err(Refusal::UnknownKey);
         }
-        let lookup = KeyLookup { presented, org, policies, config: &self.config };
-        self.grants
-            .get((org, presented), &lookup, &self.store, now)
-            .await?
-            .ok_or(Refusal::UnknownKey)?
-            .ok_or(Refusal::UnusableKey)
+        let holder = || Holder::Key { org: org.to_owned(), presented: presented.to_owned().into() };
+        self.look_up((org, presented), holder, policies, now).await
+    }
+
+    pub async fn subject(
+        &self,
+        subject: &Arc<Subject>,
+        policies: &Arc<Policies>,
+        now: Instant,
+    ) -> Result<Arc<Grant>, Refusal> {
+        let (first, second) = &subject.cache_name;
+        self.look_up((first, second), || Holder::Subject(subject.clone()), policies, now).await
+    }
+
+    /// What the holder of `grant` would get now.
+    pub async fn renew(&self, grant: &Grant, policies: &Arc<Policies>, now: Instant) -> Result<Arc<Grant>, Refusal> {
+        match grant.holder().ok_or(Refusal::UnknownKey)? {
+            Holder::Key { org, presented } => self.grant(presented.expose(), org, policies, now).await,
+            Holder::Subject(subject) => self.subject(subject, policies, now).await,
+        }
+    }
+
+    async fn look_up(
+        &self,
+        name: (&str, &str),
+        holder: impl Fn() -> Holder,
+        policies: &Arc<Policies>,
+        now: Instant,
+    ) -> Result<Arc<Grant>, Refusal> {
+        let lookup = GrantLookup { holder, policies, config: &self.config };
+        self.grants.get(name, &lookup, &self.store, now).await?.ok_or(Refusal::UnknownKey)?.ok_or(Refusal::UnusableKey)
     }
 
     pub async fn org(&self, org: &str, now: Instant) -> Result<Option<Arc<Org>>, Refusal> {
@@ -96,14 +123,9 @@ impl Keys {
         self.grants.len()
     }
 
-    pub fn invalidate(&self, id: &str) {
-        self.grants.invalidate(id);
-        self.orgs.invalidate(id);
-    }
-
-    pub fn doubt_all(&self) {
-        self.grants.doubt_all();
-        self.orgs.doubt_all();
+    pub fn hear(&self, notice: &Notice) {
+        self.grants.hear(notice);
+        self.orgs.hear(notice);
     }
 
     pub async fn by_id(&self, id: &str) -> store::Result<Record> {
@@ -139,9 +161,26 @@ impl Keys {
 
     /// The session as it is enforced, if it can be.
     pub fn effective(&self, session: &Session, policies: &Policies) -> Result<Session, Invalid> {
-        let owner = Owner { id: "", meters: &Meters::default(), config: &self.config };
-        Grant::compile(session.clone(), policies, owner)?;
+        self.try_out("", session.clone(), policies)?;
         merge::apply(session.clone(), policies)
+    }
+
+    /// A grant to ask questions of. It is not cached, and nothing should be charged to it.
+    pub fn try_out(&self, id: &str, session: Session, policies: &Policies) -> Result<Grant, Invalid> {
+        Grant::compile(session, policies, Owner { id, meters: &Meters::default(), config: &self.config })
+    }
+
+    /// Changes a stored session in place, and starts over if another writer came between. Returns whether it exists.
+    pub async fn amend(&self, id: &str, change: impl Fn(&mut Session) + Sync) -> store::Result<bool> {
+        loop {
+            let record = self.by_id(id).await?;
+            let (Some(Ok(mut session)), Some(stored)) = (record.session(), &record.stored) else { return Ok(false) };
+            change(&mut session);
+            let text = document::write(&session).to_string();
+            if self.store.swap(&record.place.name, Some(&stored.value), &text, stored.lifetime).await? {
+                return self.announce(id).await.map(|()| true);
+            }
+        }
     }
 
     pub async fn save(&self, record: &Record, session: &Session, lifetime: Option<Duration>) -> store::Result<()> {
@@ -193,43 +232,9 @@ impl Keys {
 
     /// Called also after a write that failed, since one that timed out may have happened.
     async fn announce(&self, id: &str) -> store::Result<()> {
-        self.invalidate(id);
-        self.store.publish(&Notice::KeysChanged(vec![id.to_owned()])).await
-    }
-}
-
-struct KeyLookup<'a> {
-    presented: &'a str,
-    org: &'a str,
-    policies: &'a Arc<Policies>,
-    config: &'a Arc<Config>,
-}
-
-impl Lookup for KeyLookup<'_> {
-    type Compiled = Option<Arc<Grant>>;
-
-    const KEEPS_ABSENCE: bool = false;
-
-    fn places(&self) -> Vec<Place> {
-        let tokens = token::readings(self.presented, self.org, self.config);
-        tokens.iter().map(|token| key_place(token::id_of(token, self.config))).collect()
-    }
-
-    fn generation(&self) -> u64 {
-        self.policies.generation()
-    }
-
-    fn compiler(&self) -> impl FnOnce(&str, &str, &Meters) -> Self::Compiled + Send + 'static {
-        let (policies, config) = (self.policies.clone(), self.config.clone());
-        move |id: &str, text: &str, meters: &Meters| {
-            let session = document::parse(text.as_bytes()).and_then(|document| Session::read(&document));
-            let grant =
-                session.and_then(|session| Grant::compile(session, &policies, Owner { id, meters, config: &config }));
-            grant
-                .inspect_err(|error| tracing::warn!(key = token::label_of(id, &config), %error, "a key is refused"))
-                .ok()
-                .map(Arc::new)
-        }
+        let notice = Notice::KeysChanged(vec![id.to_owned()]);
+        self.hear(&notice);
+        self.store.publish(&notice).await
     }
 }
 
@@ -247,16 +252,13 @@ impl Lookup for OrgLookup<'_> {
         vec![org_place(self.org, self.config)]
     }
 
-    fn generation(&self) -> u64 {
-        0
-    }
-
-    fn compiler(&self) -> impl FnOnce(&str, &str, &Meters) -> Self::Compiled + Send + 'static {
+    fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {
         let (org, config) = (self.org.to_owned(), self.config.clone());
-        move |id: &str, text: &str, meters: &Meters| {
+        move |id: &str, text: &Arc<str>, meters: &Meters| {
             Arc::new(match document::parse(text.as_bytes()).and_then(|document| document::read::<Session>(&document)) {
                 Ok(session) => Org {
                     is_inactive: session.is_inactive,
+                    monitor: session.monitor(config.monitor.monitor_org_keys, &config),
                     rate: meters.rate(Scope::OrgRate, &[&org], session.limit().as_rate(), &config),
                     quota: meters.quota(Scope::OrgQuota, &[id], session.limit().as_quota()),
                 },

@@ -34,7 +34,7 @@ pub fn apply(mut session: Session, policies: &Policies) -> Result<Session, Inval
     own = most_generous(own, &for_whole_key);
     session.set_limit(&own);
 
-    if applied.iter().any(|policy| sets(policy, |parts| parts.acl) && !policy.rights().is_empty()) {
+    if applied.iter().any(|policy| policy.sets_access() && !policy.rights().is_empty()) {
         session.access_rights = rights(&applied, &inherited);
     } else {
         for (api, right) in session.access_rights.iter_mut().filter(|(_, right)| !right.limit.is_empty()) {
@@ -44,6 +44,7 @@ pub fn apply(mut session: Session, policies: &Policies) -> Result<Session, Inval
     }
     for Policy { terms, .. } in applied {
         session.is_inactive |= terms.is_inactive;
+        session.enable_detailed_recording |= terms.enable_detailed_recording;
         add_missing(&mut session.tags, &terms.tags);
         session.meta_data.extend(terms.meta_data.clone());
         if !terms.post_expiry_action.is_empty() {
@@ -62,7 +63,7 @@ fn sets(policy: &Policy, part: fn(Partitions) -> bool) -> bool {
 
 /// A limit's part that no policy listing the API sets is `inherited`.
 fn rights(applied: &[&Policy], inherited: &Limit) -> BTreeMap<String, AccessRight> {
-    let granting = applied.iter().filter(|policy| sets(policy, |parts| parts.acl));
+    let granting = applied.iter().filter(|policy| policy.sets_access());
     let apis: BTreeSet<&String> = granting.flat_map(|policy| policy.rights().keys()).collect();
     let mut merged: BTreeMap<_, _> =
         apis.into_iter().map(|api| (api.clone(), right(api, applied, inherited))).collect();
@@ -79,7 +80,7 @@ fn right(api: &str, applied: &[&Policy], inherited: &Limit) -> AccessRight {
     for (policy, right) in applied.iter().filter_map(|policy| Some((*policy, policy.rights().get(api)?))) {
         let has_own_limit = policy.partitions.per_api && !right.limit.is_empty();
         offers.push((policy, if has_own_limit { right.limit.clone() } else { policy.limit() }));
-        if sets(policy, |parts| parts.acl) {
+        if policy.sets_access() {
             add_access(&mut merged, right);
             merged.allowance_scope = if has_own_limit { api.to_owned() } else { policy.id.clone() };
         }
@@ -108,6 +109,23 @@ fn add_access(merged: &mut AccessRight, right: &AccessRight) {
     add_names(&mut merged.mcp_access_rights.tools, &right.mcp_access_rights.tools);
     add_names(&mut merged.mcp_access_rights.prompts, &right.mcp_access_rights.prompts);
     add_names(&mut merged.mcp_access_rights.resources, &right.mcp_access_rights.resources);
+    merge_by(&mut merged.mcp_argument_rules, &right.mcp_argument_rules, |a, b| a == b, |_, _| {});
+
+    for (merged, types) in
+        [(&mut merged.allowed_types, &right.allowed_types), (&mut merged.restricted_types, &right.restricted_types)]
+    {
+        merge_by(merged, types, |a, b| a.name == b.name, |a, b| add_missing(&mut a.fields, &b.fields));
+    }
+    merge_by(
+        &mut merged.field_access_rights,
+        &right.field_access_rights,
+        |a, b| (&a.type_name, &a.field_name) == (&b.type_name, &b.field_name),
+        |a, b| {
+            a.limits.max_query_depth =
+                std::cmp::max_by_key(a.limits.max_query_depth, b.limits.max_query_depth, unlimited_first)
+        },
+    );
+    merged.disable_introspection |= right.disable_introspection;
 }
 
 fn add_rates(merged: &mut AccessRight, right: &AccessRight) {
@@ -136,7 +154,6 @@ fn add_rates(merged: &mut AccessRight, right: &AccessRight) {
 /// Replaces each part of `limit` that some policy sets with the best on offer.
 fn most_generous(mut limit: Limit, offers: &[(&Policy, Limit)]) -> Limit {
     let offering = |part| offers.iter().filter(move |(policy, _)| sets(policy, part)).map(|(_, offer)| offer);
-    let unlimited_first = |number: &i64| if *number == -1 { i64::MAX } else { *number };
 
     let rates = || offering(|parts| parts.rate_limit);
     if let Some(best) = rates().reduce(|best, offer| if pace(offer) > pace(best) { offer } else { best }) {
@@ -155,6 +172,10 @@ fn most_generous(mut limit: Limit, offers: &[(&Policy, Limit)]) -> Limit {
         limit.max_query_depth = deepest;
     }
     limit
+}
+
+fn unlimited_first(number: &i64) -> i64 {
+    if *number == -1 { i64::MAX } else { *number }
 }
 
 /// Orders rates: one that is not set is the least, and -1 the most. At the same pace, the larger burst is more.

@@ -70,6 +70,10 @@ impl Policy {
         })
     }
 
+    pub fn sets_access(&self) -> bool {
+        !self.partitions.is_partial() || self.partitions.acl
+    }
+
     pub fn rights(&self) -> &AccessRights {
         &self.terms.access_rights
     }
@@ -93,6 +97,13 @@ impl Policies {
 
     pub fn iter(&self) -> impl Iterator<Item = &Policy> {
         self.by_id.values().map(Arc::as_ref)
+    }
+
+    /// The same policies with one of them replaced, to try a change out.
+    pub fn with(&self, policy: Policy) -> Self {
+        let mut by_id = self.by_id.clone();
+        by_id.insert(policy.id.clone(), Arc::new(policy));
+        Self { by_id, generation: 0 }
     }
 
     pub fn generation(&self) -> u64 {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::stored;
 use crate::document::{self, AtField, Invalid};
+use crate::graphql::{FieldLimit, TypeFields};
 use crate::limits::{Quota, Rate, Smoothing};
 use crate::mcp::Kind;
 use crate::traffic::Matching;
@@ -27,8 +28,14 @@ stored!(AccessRight {
     json_rpc_methods_access_rights: NameLists,
     mcp_primitives: Vec<NamedLimit>,
     mcp_access_rights: McpRights,
+    mcp_argument_rules: Vec<ArgumentRule>,
+    allowed_types: Vec<TypeFields>,
+    restricted_types: Vec<TypeFields>,
+    field_access_rights: Vec<FieldLimit>,
+    disable_introspection: bool,
 });
 
+stored!(ArgumentRule { tool: String, schema: serde_json::Value });
 stored!(AllowedUrl { url: String, methods: Vec<String> });
 stored!(EndpointLimits { path: String, methods: Vec<NamedLimit> });
 stored!(NameLists { allowed: Vec<String>, blocked: Vec<String> });
@@ -69,15 +76,20 @@ impl AccessRight {
     pub fn has_mcp_settings(&self) -> bool {
         let has_rules =
             self.name_lists().iter().any(|(_, lists)| !lists.allowed.is_empty() || !lists.blocked.is_empty());
-        has_rules || !self.json_rpc_methods.is_empty() || !self.mcp_primitives.is_empty()
+        has_rules
+            || !self.mcp_argument_rules.is_empty()
+            || !self.json_rpc_methods.is_empty()
+            || !self.mcp_primitives.is_empty()
     }
 
     pub fn check_size(&self) -> Result<(), Invalid> {
         let names = self.name_lists().into_iter().flat_map(|(_, lists)| lists.allowed.iter().chain(&lists.blocked));
         let paths =
             self.allowed_urls.iter().map(|entry| &entry.url).chain(self.endpoints.iter().map(|entry| &entry.path));
-        let (count, longest) =
-            names.chain(paths).fold((0, 0), |(count, longest), pattern| (count + 1, pattern.len().max(longest)));
+        let (count, longest) = names
+            .chain(paths)
+            .chain(self.mcp_argument_rules.iter().map(|rule| &rule.tool))
+            .fold((0, 0), |(count, longest), pattern| (count + 1, pattern.len().max(longest)));
         if count > MAX_PATTERNS || longest > MAX_PATTERN_LENGTH {
             return Err(format!(
                 "expected at most {MAX_PATTERNS} patterns, of at most {MAX_PATTERN_LENGTH} bytes each"
@@ -97,6 +109,8 @@ impl AccessRight {
             Matching::default().expression(&entry.path, false).at("path").and(limits(&entry.methods).at("methods"))
         };
         document::each(&self.endpoints, endpoint).at("endpoints")?;
+        document::each(&self.mcp_argument_rules, |rule| crate::mcp::ArgumentRule::compile(&rule.tool, &rule.schema))
+            .at("mcp_argument_rules")?;
         limits(&self.json_rpc_methods).at("json_rpc_methods")?;
         limits(&self.mcp_primitives).at("mcp_primitives")?;
         match self.mcp_primitives.iter().position(|entry| matches!(entry.kind, None | Some(Kind::Method))) {

@@ -2,12 +2,14 @@
 
 use serde_json::{Map, Value};
 
+use super::proofs::{JwtData, Password};
 use super::rights::{self, AccessRights, Limit};
 use super::{Policies, stored};
+use crate::config::Config;
 use crate::document::{self, Invalid};
-use crate::limits::Smoothing;
+use crate::limits::{Monitor, Smoothing};
 
-const GUARDS: &[&str] = &["certificate", "mtls_static_certificate_bindings", "basic_auth_data"];
+stored!(MonitorSettings { trigger_limits: Vec<f64> });
 
 stored!(Session {
     org_id: String,
@@ -36,12 +38,24 @@ stored!(Session {
     post_expiry_grace_period: i64,
     date_created: String,
     last_updated: String,
+    basic_auth_data: Password,
+    jwt_data: JwtData,
+    hmac_enabled: bool,
+hmac_string: String,
+    rsa_certificate_id: String,
+    certificate: String,
+    mtls_static_certificate_bindings: Vec<String>,
+    oauth_client_id: String,
+    monitor: MonitorSettings,
+    enable_detailed_recording: bool,
+    enable_detail_recording: bool,
+    /// Shared by the tokens that one OAuth authorization leads to.
+    sluice_identity: String,
 });
 
 impl Session {
     pub fn read(document: &Value) -> Result<Self, Invalid> {
-        let (session, unread) = document::read_noting::<Self>(document)?;
-        unread.judge(GUARDS, &[])?;
+        let session: Self = document::read(document)?;
         // Tyk lets a plugin put whole policies here, which then replace the key's rights.
         if session
             .meta_data
@@ -68,10 +82,15 @@ impl Session {
 
     /// Lets a policy's `key_expires_in` set when this new key expires.
     pub fn start_trial(&mut self, policies: &Policies) {
-        let trials = self.policy_ids().iter().filter_map(|id| policies.get(id)).map(|policy| policy.key_expires_in);
-        if let Some(seconds) = trials.filter(|seconds| *seconds > 0).next_back() {
+        let mut trials = self.policy_ids().iter().filter_map(|id| policies.get(id)).map(|policy| policy.key_expires_in);
+        if let Some(seconds) = trials.rfind(|seconds| *seconds > 0) {
             self.expires = crate::clock::unix_now().saturating_add(seconds);
         }
+    }
+
+    pub(super) fn monitor(&self, is_watched: bool, config: &Config) -> Monitor {
+        let thresholds = self.monitor.trigger_limits.iter().copied().chain([config.monitor.global_trigger_limit]);
+        Monitor::new(thresholds.filter(|_| is_watched && config.monitor.enable_trigger_monitors))
     }
 
     pub fn limit(&self) -> Limit {

@@ -8,6 +8,7 @@ use axum::{Extension, Json, Router};
 use serde_json::Value;
 
 use super::reply::{self, Document, Failure, Named, Query, Reply};
+use super::versions;
 use crate::config::Config;
 use crate::definition::{Definition, EXTENSION, Format, folder};
 use crate::document::{self, AtField};
@@ -20,6 +21,7 @@ pub fn routes() -> Router<Arc<Gateway>> {
         let without_id = |verb| async move || Failure::bad_request(format_args!("Must specify an apiID to {verb}"));
         let all = get(list).post(create).put(without_id("update")).delete(without_id("delete"));
         let one = get(read).post(create).put(update).delete(delete);
+        let one = if format == Format::Oas { one.patch(super::oas::patch) } else { one };
         router.merge(Router::new().route(base, all).route(&format!("{base}/{{id}}"), one).layer(Extension(format)))
     })
 }
@@ -77,9 +79,10 @@ async fn read(
 async fn create(
     State(gateway): super::State,
     Extension(format): Extension<Format>,
+    query: Query,
     Document(document): Document,
 ) -> Reply {
-    gateway.edit_files(move |config, live| reply::done("added", &add(document, format, config, live)?)).await
+    gateway.edit_files(move |config, live| versions::add(document, format, &query, config, live)).await
 }
 
 /// Returns the definition's id, which is made up if it has none.
@@ -105,7 +108,7 @@ pub fn add(mut document: Value, format: Format, config: &Config, live: &Live) ->
 }
 
 /// The files of a definition that is live, or that has been added since the last reload.
-fn existing(id: &str, config: &Config, live: &Live) -> Result<folder::Files, Failure> {
+pub fn existing(id: &str, config: &Config, live: &Live) -> Result<folder::Files, Failure> {
     let loaded = live.catalog.files(id);
     if loaded.is_none() && document::check_id(id).is_err() {
         return Err(Failure::bad_request("Invalid API ID"));
@@ -159,6 +162,7 @@ async fn delete(State(gateway): super::State, Extension(format): Extension<Forma
                 return Err(Failure::not_found("API is not an MCP Proxy"));
             }
             files.remove()?;
+            versions::unlink(&id, config, live)?;
             reply::done("deleted", &id)
         })
         .await

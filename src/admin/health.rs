@@ -6,7 +6,7 @@ use axum::response::{IntoResponse, Response};
 use http::{Method, StatusCode, header};
 use serde_json::json;
 
-use super::reply::{self, Failure, Reply};
+use super::reply::{self, Failure, Query, Reply};
 use crate::gateway::Gateway;
 use crate::store::{Health, Notice};
 use crate::telemetry::METRICS;
@@ -17,6 +17,7 @@ pub enum Probe {
     Alive,
     Ready,
     Metrics,
+    Greeting,
 }
 
 impl Probe {
@@ -27,6 +28,7 @@ impl Probe {
         let is_up = gateway.store.health() != Health::Down;
         let unready = |reason| Err(Failure::new(StatusCode::SERVICE_UNAVAILABLE, reason));
         match self {
+            Self::Greeting => Ok("Hello Tiki".into_response()),
             Self::Metrics => {
                 METRICS.store_up.set(is_up.into());
                 METRICS.cached_sessions.set(gateway.keys.cached() as i64);
@@ -54,4 +56,13 @@ pub async fn reload(State(gateway): super::State) -> Reply {
 pub async fn reload_group(state: super::State) -> Reply {
     state.store.publish(&Notice::Reload).await?;
     reload(state).await
+}
+
+pub async fn vitals(State(gateway): super::State, query: Query) -> Reply {
+    if !gateway.config.health_check.enable_health_checks {
+        return Err(Failure::bad_request("Health checks are not enabled for this node"));
+    }
+    let (live, id) = (gateway.live(), query.get("api_id").ok_or(Failure::bad_request("missing api_id parameter"))?);
+    let vitals = live.catalog.api(&id).and_then(|api| api.vitals.as_ref());
+    Ok(Json(vitals.ok_or(Failure::not_found("API ID not found"))?.report()))
 }

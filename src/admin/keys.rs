@@ -12,9 +12,9 @@ use serde_json::{Value, json};
 
 use super::reply::{self, Document, Failure, Named, Query, Reply};
 use crate::access::{self, Record, Session};
-use crate::clock;
-use crate::document::{self, Invalid};
+use crate::document::{self, AtField, Invalid};
 use crate::gateway::{Gateway, Live};
+use crate::{clock, hash};
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new()
@@ -74,9 +74,15 @@ async fn create_named(
 
 async fn add(gateway: &Arc<Gateway>, name: Option<&str>, query: &Query, document: &Value) -> Reply {
     let mut session = Session::read(document)?;
-    let token = access::mint(&session.org_id, name, &gateway.config);
+    let certificate = Some(session.certificate.as_str()).filter(|id| !id.is_empty());
+    if let Some(id) = certificate
+        && gateway.certificates.text(id).await?.is_none()
+    {
+        return Err(Failure::bad_request("Key must be used with an existent certificate"));
+    }
+    let token = access::mint(&session.org_id, certificate.or(name), &gateway.config);
     let record = gateway.keys.by_token(&token).await?;
-    session.date_created = jiff::Timestamp::now().to_string();
+    session.date_created = clock::rfc_3339_now();
     if record.stored.is_none() {
         session.start_trial(&gateway.live().policies);
     }
@@ -96,6 +102,7 @@ async fn read(State(gateway): super::State, Named(name): Named, query: Query) ->
     let mut effective = access::merge(session.clone(), &gateway.live().policies).unwrap_or(session);
     gateway.limiter.settle_key(record.id()).await;
     gateway.keys.report_quotas(&record, &mut effective).await?;
+    effective.basic_auth_data.password.clear();
     Ok(Json(document::write(&effective)))
 }
 
@@ -126,7 +133,7 @@ async fn delete(State(gateway): super::State, Named(name): Named, query: Query) 
 
 async fn preview(State(gateway): super::State, Document(document): Document) -> Reply {
     let mut session = Session::read(&document)?;
-    session.date_created = jiff::Timestamp::now().to_string();
+    session.date_created = clock::rfc_3339_now();
     session.last_updated = clock::unix_now().to_string();
     Ok(Json(document::write(&enforceable(&gateway, &session).await?)))
 }
@@ -222,6 +229,13 @@ async fn save(
 ) -> Result<(), Failure> {
     let effective = enforceable(gateway, &session).await?;
     require_rights(gateway, &session, &effective)?;
+    let (given, old) =
+        (std::mem::take(&mut session.basic_auth_data), record.session().and_then(Result::ok).unwrap_or_default());
+    session.basic_auth_data =
+        gateway.blocking(|_| given.hashed(old.basic_auth_data)).await.at("basic_auth_data.password")?;
+    if session.hmac_enabled && session.hmac_string.is_empty() {
+        session.hmac_string = if old.hmac_string.is_empty() { hash::random_id() } else { old.hmac_string };
+    }
     let live = gateway.live();
     let apis = live.apis_of(&effective);
     if resets_quota {

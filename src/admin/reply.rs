@@ -110,6 +110,14 @@ impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Named<T
 pub struct Query(String);
 
 impl Query {
+    pub fn of_form(body: &[u8]) -> Self {
+        Self(String::from_utf8_lossy(body).into_owned())
+    }
+
+    pub fn require(&self, name: &str, status: StatusCode) -> Result<String, Failure> {
+        self.get(name).ok_or_else(|| Failure::new(status, format_args!("{name} is required")))
+    }
+
     /// `None` also when it is empty.
     pub fn get(&self, name: &str) -> Option<String> {
         query::parameter(&self.0, name).filter(|value| !value.is_empty()).map(String::from)

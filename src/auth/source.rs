@@ -1,14 +1,16 @@
 //! Where in a request a credential is found.
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
 
-use http::{HeaderMap, HeaderName, header};
-use pingora::http::RequestHeader;
+use http::{HeaderName, header};
 use serde::Deserialize;
 
+use super::token::SignatureSettings;
 use crate::document::{AtField, Invalid};
 use crate::outbound;
-use crate::traffic::query;
+use crate::traffic::headers::{self, Headers};
+use crate::traffic::{Inbound, query};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -19,7 +21,12 @@ pub struct SourceSettings {
     param_name: String,
     use_cookie: bool,
     cookie_name: String,
+    pub use_certificate: bool,
+    pub validate_signature: bool,
+    pub signature: SignatureSettings,
 }
+
+pub static IN_AUTHORIZATION: LazyLock<SourceSettings> = LazyLock::new(SourceSettings::default);
 
 #[derive(Debug)]
 pub struct Source {
@@ -43,8 +50,14 @@ impl Source {
         })
     }
 
+    pub fn of_signature(header: &str, parameter: Option<&str>) -> Result<Self, Invalid> {
+        let header = (!header.is_empty()).then(|| outbound::header_name(header)).transpose().at("header")?;
+        Ok(Self { header, parameter: parameter.map(String::from), cookie: None })
+    }
+
     /// A cookie comes before a parameter, and that before the header.
-    pub fn find<'a>(&self, headers: &'a HeaderMap, query: &'a str) -> Option<Cow<'a, str>> {
+    pub fn find<'a>(&self, request: &'a Inbound<'_>) -> Option<Cow<'a, str>> {
+        let (headers, query) = (request.headers(), request.query.as_str());
         let given = |text: &Cow<'_, str>| !text.is_empty();
         let cookie =
             |name: &String| query::cookies(headers).find(|(found, ..)| found == name).map(|(_, value, _)| value.into());
@@ -53,20 +66,25 @@ impl Source {
         self.cookie.as_ref().and_then(cookie).filter(given).or_else(parameter).or_else(header)
     }
 
-    pub fn strip(&self, request: &mut RequestHeader, query: &mut String) {
+    pub fn redact(&self, headers: &mut http::HeaderMap, query: &mut String) {
+        self.header.iter().for_each(|name| headers.unset(name));
+        self.parameter.iter().for_each(|name| *query = query::without_parameter(query, name));
+    }
+
+    pub fn strip(&self, request: &mut Inbound<'_>) {
         if let Some(name) = &self.header {
-            request.remove_header(name);
+            request.unset(name);
         }
         if let Some(name) = &self.parameter {
-            *query = query::without_parameter(query, name);
+            request.query = query::without_parameter(&request.query, name);
         }
         if let Some(name) = &self.cookie {
             let others: Vec<_> =
-                query::cookies(&request.headers).filter(|(found, ..)| found != name).map(|(.., pair)| pair).collect();
+                query::cookies(request.headers()).filter(|(found, ..)| found != name).map(|(.., pair)| pair).collect();
             let others = others.join("; ");
-            request.remove_header(&header::COOKIE);
+            request.unset(&header::COOKIE);
             if !others.is_empty() {
-                let _ = request.insert_header(header::COOKIE, others);
+                request.add(header::COOKIE, headers::value(&others));
             }
         }
     }

@@ -10,11 +10,12 @@ use http::Method;
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
+use super::manage::Manager;
 use crate::config::Config;
 use crate::definition::EXTENSION;
+use crate::hash;
 use crate::outbound::{self, Client};
 use crate::server::{Server, Sockets};
-use crate::{document, hash};
 use client::{Calls, View};
 
 const API_ID: &str = "demo";
@@ -61,9 +62,7 @@ struct Demo {
     upstream: url::Url,
     is_own_server: bool,
     endpoint: String,
-    control: String,
-    secret: String,
-    http: Client,
+    manager: Manager,
 }
 
 impl Demo {
@@ -78,17 +77,25 @@ impl Demo {
         let [port, control_port] = ports[..] else { return Err("cannot listen on loopback".into()) };
 
         let secret = hash::random_id();
-        let settings =
-            json!({ "listen_port": port, "control_api_port": control_port, "secret": secret, "worker_threads": 1 });
+        let settings = json!({ "listen_port": port, "control_api_port": control_port, "secret": secret, "worker_threads": 1, "hash_keys": true, "hash_key_function": "sha256", "enable_hashed_keys_listing": true });
         let (config, _) =
             Config::from_document(settings, folder, &BTreeMap::new()).map_err(|invalid| invalid.to_string())?;
         Server::prepare(config, &sockets).await.map_err(|invalid| invalid.to_string())?.0.start();
 
         let (endpoint, control) = (format!("http://127.0.0.1:{port}/mcp"), format!("http://127.0.0.1:{control_port}"));
-        let demo =
-            Self { upstream, is_own_server, endpoint, control, secret, http: Client::new(Default::default(), false) };
-        demo.manage(Method::POST, "/tyk/mcps", demo.definition()).await?;
-        demo.manage(Method::GET, "/tyk/reload", json!({})).await?;
+        let demo = Self {
+            upstream,
+            is_own_server,
+            endpoint,
+            manager: Manager {
+                url: control,
+                secret: secret.into(),
+                http: Client::new(Default::default(), false),
+                host: String::new(),
+            },
+        };
+        demo.manager.send(Method::POST, "/tyk/mcps", demo.definition()).await?;
+        demo.manager.send(Method::GET, "/tyk/reload", json!({})).await?;
         Ok(demo)
     }
 
@@ -108,32 +115,15 @@ impl Demo {
         })
     }
 
-    async fn manage(&self, method: Method, path: &str, body: Value) -> Result<Value, String> {
-        let request = self.http.request(method, outbound::url(&format!("{}{path}", self.control))?).await?;
-        let response = request
-            .header("X-Tyk-Authorization", &self.secret)
-            .body(body.to_string())
-            .send()
-            .await
-            .map_err(outbound::describe)?;
-        let answer = document::parse(&outbound::read_body(response).await?).map_err(|invalid| invalid.to_string())?;
-        if answer["status"] == "error" {
-            Err(answer["message"].as_str().unwrap_or_default().to_owned())
-        } else {
-            Ok(answer)
-        }
-    }
-
     async fn key(&self, alias: &str, rules: &Value) -> Result<String, String> {
-        let session =
-            json!({ "alias": alias, "access_rights": { API_ID: { "api_id": API_ID, "mcp_access_rights": rules } } });
-        Ok(self.manage(Method::POST, "/tyk/keys", session).await?["key"].as_str().unwrap_or_default().to_owned())
+        let session = json!({ "alias": alias, "quota_max": 10_000, "quota_renewal_rate": 86_400, "access_rights": { API_ID: { "api_id": API_ID, "mcp_access_rights": rules } } });
+        Ok(self.manager.send(Method::POST, "/tyk/keys", session).await?["key"].as_str().unwrap_or_default().to_owned())
     }
 
     async fn report(&self) -> Result<String, String> {
         let calls = if self.is_own_server { Calls::All } else { Calls::OnlyHidden };
         let look = async |key: &str, everything: Option<&View>| {
-            let view = View::through(self.http.inner().await?, &self.endpoint, key, everything, calls).await;
+            let view = View::through(self.manager.http.inner().await?, &self.endpoint, key, everything, calls).await;
             view.map_err(|error| format!("cannot talk to the MCP server at {}: {error}", self.upstream))
         };
         let admin = self.key("admin", &json!({})).await?;
@@ -142,7 +132,8 @@ impl Demo {
         let reader = self.key("reader", &rules).await?;
         let restricted = look(&reader, Some(&everything)).await?;
 
-        let Self { upstream, endpoint, control, secret, .. } = self;
+        let (Self { upstream, endpoint, .. }, control, secret) =
+            (self, &self.manager.url, self.manager.secret.expose());
         let table = everything.beside(&restricted, ["admin key", "reader key"]);
         let curl = |key: &str| {
             let headers = "-H 'Content-Type: application/json' -H 'Accept: application/json, text/event-stream'";
@@ -159,7 +150,8 @@ impl Demo {
              What an MCP client finds with each:\n\n{table}\n\
              Try the admin key, and then the reader key:\n\n{}\n{}\n\
              Or give the reader key to your MCP client:\n\n{:#}\n\n\
-             The management API:\n\n  curl {control}/tyk/mcps -H 'X-Tyk-Authorization: {secret}'\n",
+             The management API:\n\n  curl {control}/tyk/mcps -H 'X-Tyk-Authorization: {secret}'\n\n\
+             The console:\n\n  {control}/sluice/#secret={secret}\n",
             curl(&admin),
             curl(&reader),
             json!({ "mcpServers": { "sluice-demo": server } }),

@@ -49,6 +49,7 @@ impl Config {
         for (field, secret) in [
             ("secret", &mut self.secret),
             ("node_secret", &mut self.node_secret),
+            ("security.private_certificate_encoding_secret", &mut self.security.private_certificate_encoding_secret),
             ("storage.password", &mut self.storage.password),
             ("storage.sentinel_password", &mut self.storage.sentinel_password),
         ] {

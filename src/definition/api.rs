@@ -1,28 +1,39 @@
 //! A definition, compiled: all that the request path knows of an API.
 
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use foldhash::HashMap;
 use jiff::civil::DateTime;
+use serde_json::{Value, json};
 
-use super::classic::{Classic, OasOnly, Primitive};
+use super::changes::Processor;
+use super::classic::{Classic, OasOnly, Views};
+use super::primitives::Mcp;
 use super::routes::Mount;
-use super::version::{Version, Versions};
+use super::version::{Surroundings, Versions};
 use crate::auth::Authentication;
-use crate::config::Config;
+use crate::config::{Config, Includes};
 use crate::document::{AtField, Invalid};
 use crate::events::Handlers;
+use crate::graphql::Graph;
 use crate::limits::{Meter, Meters, Rate, Scope};
-use crate::mcp::{Kind, RuleSet};
+use crate::network::{self, Network};
+use crate::oauth::Provider;
 use crate::refusal::Refusal;
-use crate::telemetry::ApiMetrics;
-use crate::upstream::Upstream;
-use crate::{access, clock, hash};
+use crate::telemetry::{ApiMetrics, Vitals};
+use crate::traffic::cache::CachePlan;
+use crate::traffic::cors::Cors;
+use crate::traffic::scripts::Middleware;
+use crate::upstream::{Check, Transport, Upstream};
+use crate::{access, analytics, clock, hash};
 
 #[derive(Debug)]
 pub struct Api {
     pub id: String,
     pub org_id: String,
+    pub name: String,
     pub is_oas: bool,
     pub is_active: bool,
     /// Reached only from other APIs.
@@ -41,15 +52,24 @@ pub struct Api {
     pub mcp: Option<Mcp>,
     pub handlers: Handlers,
     pub metrics: ApiMetrics,
-}
-
-/// What an MCP definition says of its server's primitives, for every key.
-#[derive(Debug, Default)]
-pub struct Mcp {
-    pub rules: RuleSet,
-    rates: [HashMap<String, Arc<Meter>>; 4],
-    /// Limits whose name has a `*` in it.
-    wildcard_rates: Vec<(Kind, regex_automata::meta::Regex, Arc<Meter>)>,
+    pub vitals: Option<Box<Vitals>>,
+    pub tracking: Option<Box<analytics::Tracking>>,
+    /// Whether any step comes before the version is chosen. Most APIs have none, and skip them all at once.
+    pub has_front: bool,
+    allowed_addresses: Vec<Network>,
+    blocked_addresses: Vec<Network>,
+    pub cors: Option<Box<Cors>>,
+    pub oauth: Option<Box<Provider>>,
+    pub takes_batches: bool,
+    pub graph: Option<Arc<Graph>>,
+    pub has_context: bool,
+    pub middleware: Middleware,
+    /// The `config` that scripts are given.
+    pub script_config: Value,
+    /// Part of the key of each cached response, so that changing it voids them all.
+    cache_epoch: AtomicU64,
+    /// Set when a file other than the definition's own went into it.
+    pub(super) has_includes: bool,
 }
 
 /// Makes the meters of one API's own limits.
@@ -68,7 +88,12 @@ impl ApiMeters<'_> {
 }
 
 impl Api {
-    pub(super) fn compile(classic: &Classic, oas_only: &OasOnly, config: &Config) -> Result<Self, Invalid> {
+    pub(super) fn compile(
+        Views { classic, auth, oauth }: &Views,
+        oas_only: &OasOnly,
+        includes: &Includes<'_>,
+    ) -> Result<Self, Invalid> {
+        let config = includes.config;
         if classic.api_id.is_empty() {
             return Err(Invalid::new("api_id", "expected an id"));
         }
@@ -83,8 +108,21 @@ impl Api {
         let meters = ApiMeters { owner, meters: Meters::default(), config };
         let limit = &classic.global_rate_limit;
         let is_mcp = classic.application_protocol.eq_ignore_ascii_case("mcp");
-        Ok(Self {
+        let caching = CachePlan::compile(&classic.cache_options).at("cache_options")?;
+        let processors = Processor::compile_all(&classic.response_processors, config).at("response_processors")?;
+        let around = Surroundings {
+            classic,
+            oas_only,
+            caching: caching.as_ref(),
+            processors: &processors,
+            meters: &meters,
+            includes,
+        };
+        let addresses = |list: &[Network]| if classic.ip_access_control_disabled { Vec::new() } else { list.to_vec() };
+        let config_data = if classic.config_data_disabled { json!({}) } else { json!(classic.config_data) };
+        let mut api = Self {
             id: classic.api_id.clone(),
+            name: auth.name.clone(),
             org_id: classic.org_id.clone(),
             is_oas: classic.is_oas,
             is_active: classic.active != Some(false),
@@ -95,14 +133,9 @@ impl Api {
                 &classic.proxy.listen_path,
             )?,
             strips_listen_path: classic.proxy.strip_listen_path,
-            upstream: Upstream::compile(&classic.proxy, config).at("proxy")?,
-            versions: Versions::compile(classic, &meters, config)?,
-            authentication: Authentication::compile(
-                classic.use_keyless,
-                classic.strip_auth_data,
-                &classic.auth,
-                &classic.auth_configs,
-            )?,
+            upstream: compile_upstream(classic, includes)?,
+            versions: Versions::compile(around)?,
+            authentication: Authentication::compile(auth, includes)?,
             key_lifetime: access::LifetimeSettings {
                 seconds: classic.session_lifetime,
                 outlasts_expiry: classic.session_lifetime_respects_key_expiration,
@@ -112,9 +145,57 @@ impl Api {
             counts_key_quotas: !classic.disable_quota,
             rate: meters.rate("", limit.rate, limit.per).filter(|_| !limit.disabled && !classic.disable_rate_limit),
             mcp: is_mcp.then(|| Mcp::compile(&oas_only.primitives, &meters)).transpose()?,
-            handlers: Handlers::compile(&classic.event_handlers).at("event_handlers")?,
+            handlers: Handlers::compile(&classic.event_handlers, includes).at("event_handlers")?,
             metrics: ApiMetrics::new(&classic.api_id),
-        })
+            vitals: Vitals::new(config).map(Box::new),
+            tracking: (config.enable_analytics && !classic.do_not_track).then(|| {
+                Box::new(analytics::Tracking {
+                    tag_headers: classic.tag_headers.clone(),
+                    is_detailed: classic.enable_detailed_recording,
+                    expire_after: classic.expire_analytics_after,
+                })
+            }),
+            has_front: false,
+            allowed_addresses: addresses(&classic.allowed_ips),
+            blocked_addresses: addresses(&classic.blacklisted_ips),
+            cors: (classic.cors.enable || classic.cors.options_passthrough).then(|| Box::new(classic.cors.clone())),
+            oauth: auth.use_oauth2.then(|| Provider::compile(oauth).map(Box::new)).transpose()?,
+            takes_batches: classic.enable_batch_request_support,
+            graph: Graph::compile(&classic.graphql).at("graphql")?.map(Arc::new),
+            has_context: classic.enable_context_vars,
+            middleware: Middleware::compile(&classic.custom_middleware, &classic.api_id, includes)
+                .at("custom_middleware")?,
+            script_config: json!({ "APIID": classic.api_id, "OrgID": classic.org_id, "config_data": config_data }),
+            cache_epoch: AtomicU64::new(0),
+            has_includes: includes.has_read_files(),
+        };
+        let has_addresses = !(api.allowed_addresses.is_empty() && api.blocked_addresses.is_empty());
+        let has_endpoints = api.oauth.is_some() || api.takes_batches || api.authentication.resource.is_some();
+        api.has_front = has_addresses
+            || has_endpoints
+            || api.cors.is_some()
+            || api.authentication.client_certificates.is_some()
+            || !api.middleware.pre.is_empty();
+        api.forget_responses();
+        Ok(api)
+    }
+
+    pub fn admit_address(&self, client: IpAddr) -> Result<(), Refusal> {
+        let is_allowed = self.allowed_addresses.is_empty() || network::any_contains(&self.allowed_addresses, client);
+        if is_allowed && !network::any_contains(&self.blocked_addresses, client) {
+            Ok(())
+        } else {
+            Err(Refusal::AddressForbidden)
+        }
+    }
+
+    pub fn cache_epoch(&self) -> u64 {
+        self.cache_epoch.load(Relaxed)
+    }
+
+    pub fn forget_responses(&self) {
+        static EPOCHS: AtomicU64 = AtomicU64::new(0);
+        self.cache_epoch.store(EPOCHS.fetch_add(1, Relaxed), Relaxed);
     }
 
     pub fn check_expiry(&self) -> Result<(), Refusal> {
@@ -124,10 +205,15 @@ impl Api {
             Ok(())
         }
     }
+}
 
-    pub fn version(&self) -> &Version {
-        self.versions.only()
-    }
+fn compile_upstream(classic: &Classic, includes: &Includes<'_>) -> Result<Upstream, Invalid> {
+    let none = &BTreeMap::new();
+    let identities = if classic.upstream_certificates_disabled { none } else { &classic.upstream_certificates };
+    let pins = if classic.certificate_pinning_disabled { none } else { &classic.pinned_public_keys };
+    let transport = Transport::compile(&classic.proxy.transport, identities, pins, includes)?;
+    Upstream::compile(&classic.proxy, transport, Check::compile_all(&classic.uptime_tests).at("uptime_tests")?)
+        .at("proxy")
 }
 
 /// Reads `2026-01-02 15:04`, in UTC.
@@ -139,40 +225,4 @@ pub(super) fn parse_expiry(text: &str) -> Result<Option<i64>, &'static str> {
         || DateTime::strptime("%Y-%m-%d %H:%M", text).and_then(|time| jiff::tz::Offset::UTC.to_timestamp(time));
     let time = text.parse().or_else(|_| in_utc()).map_err(|_| "expected a time such as \"2026-01-02 15:04\"")?;
     Ok(Some(time.as_second()))
-}
-
-impl Mcp {
-    fn compile(primitives: &[Primitive], meters: &ApiMeters<'_>) -> Result<Self, Invalid> {
-        let pattern =
-            |primitive: &Primitive| primitive.name.split('*').map(regex_syntax::escape).collect::<Vec<_>>().join(".*");
-        let mut mcp = Self::default();
-        for kind in [Kind::Method, Kind::Tool, Kind::Prompt, Kind::Resource] {
-            let patterns = |listed: fn(&Primitive) -> bool| -> Vec<_> {
-                primitives.iter().filter(|primitive| primitive.kind == kind && listed(primitive)).map(pattern).collect()
-            };
-            mcp.rules.set(
-                kind,
-                &patterns(|primitive| primitive.is_allowed),
-                &patterns(|primitive| primitive.is_blocked),
-            )?;
-        }
-        for primitive @ Primitive { kind, name, rate, .. } in primitives {
-            match meters.rate(&format!("{}:{name}", kind.noun()), rate.rate, rate.per) {
-                Some(meter) if name.contains('*') => {
-                    mcp.wildcard_rates.push((
-                        *kind,
-                        crate::pattern::regex(&format!("(?s)^{}$", pattern(primitive)))?,
-                        meter,
-                    ));
-                }
-                meter => mcp.rates[*kind as usize].extend(meter.map(|meter| (name.clone(), meter))),
-            }
-        }
-        Ok(mcp)
-    }
-
-    pub fn rate(&self, kind: Kind, name: &str) -> Option<&Arc<Meter>> {
-        let by_wildcard = || self.wildcard_rates.iter().find(|(of, names, _)| *of == kind && names.is_match(name));
-        self.rates[kind as usize].get(name).or_else(|| by_wildcard().map(|(.., meter)| meter))
-    }
 }

@@ -10,7 +10,7 @@ use super::folder::{self, Files};
 use super::routes::{Routed, Routes};
 use super::{Api, Definition};
 use crate::config::Config;
-use crate::document::{Finding, Invalid, Report};
+use crate::document::{self, Finding, Invalid, Report};
 
 #[derive(Debug, Default)]
 pub struct Catalog {
@@ -78,6 +78,22 @@ impl Catalog {
         self.definition(id).map(|definition| &definition.api)
     }
 
+    /// The active API that a `tyk://` URL names, by its id or by its name with `-` for other signs.
+    pub fn loop_target(&self, name: &str) -> Option<&Arc<Api>> {
+        let plain = |name: &str| {
+            name.split(|c: char| !c.is_alphanumeric())
+                .filter(|word| !word.is_empty())
+                .collect::<Vec<_>>()
+                .join("-")
+                .to_lowercase()
+        };
+        let by_name = || {
+            self.apis()
+                .find(|api| plain(api.name.split('#').next().unwrap_or_default()) == plain(name) && !name.is_empty())
+        };
+        self.api(name).or_else(by_name).filter(|api| api.is_active)
+    }
+
     pub fn files(&self, id: &str) -> Option<&Files> {
         self.by_id.get(id).map(|loaded| &loaded.files)
     }
@@ -99,7 +115,12 @@ fn load(previous: Option<&Loaded>, files: Files, config: &Config, report: &mut R
     let mut fresh = || -> Result<Loaded, Finding> {
         let contents = files.read()?;
         let digest = contents.digest();
-        if let Some(unchanged) = previous.filter(|previous| previous.digest == digest) {
+        let has_scripts =
+            |api: &Api| !document::is_default(&config.middleware_path) && config.middleware_path.join(&api.id).exists();
+        let stands_alone = |api: &Api| !api.has_includes && !has_scripts(api);
+        if let Some(unchanged) =
+            previous.filter(|previous| previous.digest == digest && stands_alone(&previous.definition.api))
+        {
             return Ok(unchanged.clone());
         }
         let definition = files.compile(&contents, config)?;

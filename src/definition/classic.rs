@@ -3,16 +3,22 @@
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
+use super::changes::Processor;
+use super::selector::SelectorSettings;
 use super::support;
 use super::version::VersionData;
-use crate::auth::SourceSettings;
 use crate::document::{self, Invalid};
 use crate::events::HandlerSettings;
 use crate::limits::Rate;
 use crate::mcp::Kind;
-use crate::upstream::ProxySettings;
+use crate::network::Network;
+use crate::traffic::cache::CacheOptions;
+use crate::traffic::cors::Cors;
+use crate::traffic::scripts::MiddlewareSettings;
+use crate::upstream::{ProxySettings, UptimeSettings};
+use crate::{auth, graphql, oauth};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -31,11 +37,34 @@ pub struct Classic {
     pub proxy: ProxySettings,
     pub version_data: VersionData,
 
-    pub use_keyless: bool,
-    pub use_standard_auth: bool,
-    pub auth: SourceSettings,
-    pub auth_configs: BTreeMap<String, SourceSettings>,
-    pub strip_auth_data: bool,
+    pub definition: SelectorSettings,
+
+    pub allowed_ips: Vec<Network>,
+    pub blacklisted_ips: Vec<Network>,
+    pub ip_access_control_disabled: bool,
+    #[serde(rename = "CORS")]
+    pub cors: Cors,
+    pub enable_batch_request_support: bool,
+    pub cache_options: CacheOptions,
+    pub graphql: graphql::Settings,
+
+    pub upstream_certificates: BTreeMap<String, String>,
+    pub upstream_certificates_disabled: bool,
+    pub pinned_public_keys: BTreeMap<String, String>,
+    pub certificate_pinning_disabled: bool,
+    pub uptime_tests: UptimeSettings,
+
+    pub enable_context_vars: bool,
+    pub config_data: Map<String, Value>,
+    pub config_data_disabled: bool,
+    pub custom_middleware: MiddlewareSettings,
+    pub response_processors: Vec<Processor>,
+
+    pub do_not_track: bool,
+    pub tag_headers: Vec<String>,
+    pub enable_detailed_recording: bool,
+    pub expire_analytics_after: i64,
+
     pub session_lifetime: i64,
     pub session_lifetime_respects_key_expiration: bool,
 
@@ -58,6 +87,8 @@ pub struct GlobalRateLimit {
 #[derive(Debug, Default)]
 pub struct OasOnly {
     pub primitives: Vec<Primitive>,
+    /// Kept when requests are validated against it.
+    pub document: Option<Value>,
 }
 
 /// A definition's entry for one tool, prompt, resource or JSON-RPC method. A `*` in its name matches anything.
@@ -70,10 +101,20 @@ pub struct Primitive {
     pub rate: Rate,
 }
 
-impl Classic {
+/// One document, as each module that has a say reads it.
+pub struct Views {
+    pub classic: Classic,
+    pub auth: auth::Settings,
+    pub oauth: oauth::Settings,
+}
+
+impl Views {
     /// Also returns the settings that are ignored.
     pub fn read(document: &Value) -> Result<(Self, Vec<String>), Invalid> {
         let (classic, unread) = document::read_noting(document)?;
-        Ok((classic, unread.judge(support::CLASSIC_GUARDS, support::CLASSIC_HARMLESS)?))
+        let (auth, unread_by_auth) = document::read_noting(document)?;
+        let (oauth, unread_by_oauth) = document::read_noting(document)?;
+        let unread = unread.in_both(unread_by_auth).in_both(unread_by_oauth);
+        Ok((Self { classic, auth, oauth }, unread.judge(support::CLASSIC_GUARDS, support::CLASSIC_HARMLESS)?))
     }
 }

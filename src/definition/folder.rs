@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use serde_json::Value;
 
-use super::classic::Classic;
+use super::classic::Views;
 use super::{Definition, EXTENSION, Format};
 use crate::config::Config;
 use crate::document::{self, Finding, Invalid};
@@ -86,7 +86,7 @@ impl Files {
         let compiled = document::parse(text).and_then(|oas| Definition::compile(&oas, oas_format(file, &oas), config));
         let definition = compiled.map_err(|invalid| Finding::new(file, invalid))?;
         // The OAS document decides, but a guard that was added to the classic file must not go unnoticed.
-        let (classic, _) = Classic::read(&main).map_err(in_main)?;
+        let (Views { classic, .. }, _) = Views::read(&main).map_err(in_main)?;
         if classic.application_protocol == "mcp" && definition.format != Format::Mcp {
             return Err(in_main(Invalid::new("application_protocol", "expected the OAS document in a -mcp.json file")));
         }
@@ -94,8 +94,13 @@ impl Files {
     }
 
     pub fn format(&self) -> Format {
-        let document = document::load(self.principal()).ok().filter(is_oas_document);
+        let document = self.load().ok().filter(is_oas_document);
         document.map_or(Format::Classic, |document| oas_format(self.principal(), &document))
+    }
+
+    /// The document that decides, as it is on disk now.
+    pub fn load(&self) -> Result<Value, Invalid> {
+        document::load(self.principal())
     }
 
     pub fn remove(&self) -> io::Result<()> {

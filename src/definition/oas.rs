@@ -1,6 +1,8 @@
 //! Translates an OAS or MCP definition into the classic form, so that both spellings of a feature are one feature.
 //! The translation is also the classic file that a Tyk node expects beside the OAS document.
 
+mod examples;
+pub mod import;
 mod middleware;
 mod security;
 mod server;
@@ -10,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::classic::OasOnly;
 use super::{Format, support};
-use crate::document::Invalid;
+use crate::document::{self, Invalid};
 use translator::{Reader, Writer};
 
 pub const EXTENSION: &str = "x-tyk-api-gateway";
@@ -49,7 +51,7 @@ pub fn translate(document: &Value, format: Format) -> Result<Translation, Invali
     server::info(&extension.get("info"), &mut out);
     server::server(&extension.get("server"), &mut out);
     server::upstream(&extension.get("upstream"), &mut out);
-    security::authentication(&root, &extension.get("server.authentication"), &mut out, &mut oas_only);
+    security::authentication(&root, &extension.get("server.authentication"), &mut out);
     middleware::global(&extension.get("middleware.global"), &mut out);
     let mut ignored = middleware::operations(&root, &extension.get("middleware"), format, &mut out, &mut oas_only);
     reader.finish()?;
@@ -66,6 +68,8 @@ pub fn translate(document: &Value, format: Format) -> Result<Translation, Invali
         ignored.extend((!is_below(support::OAS_HARMLESS)).then_some(path));
     }
     let (classic, origins) = out.finish();
+    oas_only.document = document::find(&classic["version_data"]["versions"][""], "extended_paths.validate_request")
+        .map(|_| document.clone());
     Ok(Translation { classic, oas_only, ignored, origins })
 }
 

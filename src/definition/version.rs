@@ -2,16 +2,27 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::api::ApiMeters;
-use super::classic::Classic;
-use crate::config::Config;
+use super::api::{Api, ApiMeters, parse_expiry};
+use super::changes::Changes;
+use super::checks::Checks;
+use super::classic::{Classic, OasOnly};
+use super::paths::{RateRow, TimeoutRow, VersionSettings};
+use super::selector::Selector;
+use crate::clock;
+use crate::config::Includes;
 use crate::document::{AtField, Invalid};
 use crate::limits::Meter;
-use crate::traffic::lists::{ListRow, PathLists};
-use crate::traffic::{Endpoints, Matching, endpoint_row};
+use crate::refusal::Refusal;
+use crate::traffic::cache::{CachePlan, Caching};
+use crate::traffic::headers::HeaderChanges;
+use crate::traffic::lists::{ListRow, Passage, PathLists};
+use crate::traffic::mock::Mock;
+use crate::traffic::{Endpoint, Endpoints, Inbound, Matching};
+use crate::upstream::{Breaker, Target};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -21,83 +32,202 @@ pub struct VersionData {
     versions: BTreeMap<String, VersionSettings>,
 }
 
-#[derive(Debug, Default, Deserialize)]
-#[serde(default)]
-struct VersionSettings {
-    expires: String,
-    use_extended_paths: bool,
-    ignore_endpoint_case: bool,
-    paths: PlainPaths,
-    extended_paths: ExtendedPaths,
+#[derive(Debug)]
+pub struct Versions {
+    /// At least one.
+    own: Vec<Version>,
+    /// `None` when the API has no versions.
+    pub menu: Option<Box<Menu>>,
 }
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(default)]
-struct PlainPaths {
-    ignored: Vec<String>,
-    black_list: Vec<String>,
-    white_list: Vec<String>,
-}
-
-#[derive(Debug, Default, Deserialize)]
-#[serde(default)]
-struct ExtendedPaths {
-    ignored: Vec<ListRow>,
-    black_list: Vec<ListRow>,
-    white_list: Vec<ListRow>,
-    rate_limit: Vec<RateRow>,
-}
-
-endpoint_row!(RateRow { rate: f64, per: f64 });
 
 #[derive(Debug)]
-pub struct Versions(Version);
+pub struct Menu {
+    selector: Selector,
+    pub entries: BTreeMap<String, Entry>,
+    pub default: String,
+    falls_back: bool,
+}
+
+#[derive(Debug)]
+pub enum Entry {
+    Own(usize),
+    /// The version is the API with this id.
+    Api(String),
+}
+
+pub enum Choice<'a> {
+    Own(&'a Version),
+    Api(&'a str),
+}
 
 #[derive(Debug)]
 pub struct Version {
+    /// Set when a key must list the version to use it.
+    pub name: Option<String>,
+    expires_at: Option<i64>,
+    pub target: Option<Arc<Target>>,
     pub lists: PathLists,
+    pub mocks: Endpoints<Mock>,
     /// An endpoint's limit for all callers, in place of the API's.
     pub rates: Endpoints<Option<Arc<Meter>>>,
+    pub checks: Option<Box<Checks>>,
+    pub changes: Option<Box<Changes>>,
+    pub caching: Option<Box<Caching>>,
+    pub timeouts: Endpoints<Duration>,
+    pub timeout: Duration,
+    pub breakers: Endpoints<Arc<Breaker>>,
+    /// The pattern that analytics show in place of the path.
+    pub tracked: Endpoints<String>,
+    pub untracked: Endpoints<()>,
+}
+
+/// What all versions of one definition are compiled with.
+#[derive(Clone, Copy)]
+pub(super) struct Surroundings<'a> {
+    pub classic: &'a Classic,
+    pub oas_only: &'a OasOnly,
+    /// These two are compiled once, for all versions.
+    pub caching: Option<&'a CachePlan>,
+    pub processors: &'a [Arc<HeaderChanges>],
+    pub meters: &'a ApiMeters<'a>,
+    pub includes: &'a Includes<'a>,
 }
 
 impl Versions {
-    pub(super) fn compile(classic: &Classic, meters: &ApiMeters<'_>, config: &Config) -> Result<Self, Invalid> {
-        let VersionData { not_versioned, default_version, versions } = &classic.version_data;
-        if !not_versioned && !versions.is_empty() {
-            return Err(Invalid::unsupported_guard("version_data.not_versioned"));
-        }
-        let (name, settings) = match versions.iter().collect::<Vec<_>>()[..] {
-            [] => return Version::compile(&VersionSettings::default(), meters, config).map(Self),
-            [only] => only,
-            _ => [default_version.as_str(), "Default", "default", ""]
-                .into_iter()
-                .find_map(|name| versions.get_key_value(name))
-                .ok_or(Invalid::new("version_data.default_version", "expected the name of one of the versions"))?,
+    pub(super) fn compile(around: Surroundings<'_>) -> Result<Self, Invalid> {
+        let (VersionData { not_versioned, default_version, versions }, selector) =
+            (&around.classic.version_data, &around.classic.definition);
+        let compile = |name: &String, settings, is_named: bool| {
+            Version::compile(is_named.then_some(name), settings, around)
+                .at(format_args!("version_data.versions.{name}"))
         };
-        Version::compile(settings, meters, config).at(format_args!("version_data.versions.{name}")).map(Self)
+        let menu = |entries, default: &str| {
+            let falls_back = selector.fallback_to_default;
+            Ok::<_, Invalid>(Box::new(Menu {
+                selector: Selector::compile(selector).at("definition")?,
+                entries,
+                default: default.to_owned(),
+                falls_back,
+            }))
+        };
+        if !not_versioned && !versions.is_empty() {
+            let entries = versions.keys().enumerate().map(|(place, name)| (name.clone(), Entry::Own(place))).collect();
+            let own =
+                versions.iter().map(|(name, settings)| compile(name, settings, true)).collect::<Result<_, _>>()?;
+            return Ok(Self { own, menu: Some(menu(entries, default_version)?) });
+        }
+
+        let only = match versions.iter().collect::<Vec<_>>()[..] {
+            [] => compile(default_version, &VersionSettings::default(), false),
+            [(name, settings)] => compile(name, settings, false),
+            _ => {
+                let usual = [default_version.as_str(), "Default", "default", ""]
+                    .into_iter()
+                    .find_map(|name| versions.get_key_value(name));
+                let (name, settings) = usual
+                    .ok_or(Invalid::new("version_data.default_version", "expected the name of one of the versions"))?;
+                compile(name, settings, false)
+            }
+        };
+        let others = selector.versions.iter().map(|(name, id)| (name.clone(), Entry::Api(id.clone())));
+        let entries = others.chain([(selector.name.clone(), Entry::Own(0))]).collect();
+        let default = if selector.default == "self" { &selector.name } else { &selector.default };
+        Ok(Self { own: vec![only?], menu: selector.enabled.then(|| menu(entries, default)).transpose()? })
     }
 
-    pub fn only(&self) -> &Version {
-        &self.0
+    pub fn choose(&self, request: &mut Inbound<'_>) -> Result<Choice<'_>, Refusal> {
+        let named = self.menu.as_ref().and_then(|menu| menu.selector.read(request));
+        if let Some(menu) =
+            self.menu.as_ref().filter(|menu| named.as_ref().is_some_and(|name| menu.entries.contains_key(name)))
+        {
+            menu.selector.consume(request)?;
+        }
+        self.named(named.as_deref())
+    }
+
+    pub fn named(&self, name: Option<&str>) -> Result<Choice<'_>, Refusal> {
+        let Some(menu) = &self.menu else { return Ok(Choice::Own(&self.own[0])) };
+        let default = menu.entries.get(&menu.default);
+        let entry = match name {
+            Some(name) => menu.entries.get(name).or(default.filter(|_| menu.falls_back)).ok_or(Refusal::VersionUnknown),
+            None => default.ok_or(Refusal::VersionMissing),
+        };
+        match entry? {
+            Entry::Api(id) => Ok(Choice::Api(id)),
+            Entry::Own(place) if self.own[*place].expires_at.is_some_and(|expiry| clock::unix_now() >= expiry) => {
+                Err(Refusal::VersionExpired)
+            }
+            Entry::Own(place) => Ok(Choice::Own(&self.own[*place])),
+        }
+    }
+
+    /// For a request that the gateway makes by itself.
+    pub fn usual(&self) -> &Version {
+        if let Ok(Choice::Own(version)) = self.named(None) { version } else { &self.own[0] }
     }
 }
 
 impl Version {
-    fn compile(settings: &VersionSettings, meters: &ApiMeters<'_>, config: &Config) -> Result<Self, Invalid> {
+    /// A classic definition's mocks need no credential. Those of an OAS definition do, and so come later.
+    pub fn judge(&self, api: &Api, endpoint: &Endpoint<'_>, has_looped: bool) -> Result<Passage<'_>, Refusal> {
+        match self.mocks.find(endpoint).filter(|_| !api.is_oas) {
+            Some(mock) => Ok(Passage::Mocked(mock)),
+            None => self.lists.judge(endpoint, has_looped),
+        }
+    }
+
+    fn compile(name: Option<&String>, settings: &VersionSettings, around: Surroundings<'_>) -> Result<Self, Invalid> {
+        let config = around.includes.config;
         let matching = Matching {
             anchors: config.anchors(),
             ignore_case: settings.ignore_endpoint_case || config.ignore_endpoint_case,
         };
-        let (plain, extended) = (&settings.paths, &settings.extended_paths);
+        let (plain, paths) = (&settings.paths, &settings.extended_paths);
         let plain = [&plain.ignored, &plain.black_list, &plain.white_list]
             .map(|patterns| patterns.iter().map(|pattern| ListRow::for_every_method(pattern)).collect::<Vec<_>>());
         let lists = if settings.use_extended_paths || plain.iter().all(Vec::is_empty) {
-            PathLists::compile([&extended.ignored, &extended.black_list, &extended.white_list], matching)
+            PathLists::compile([&paths.ignored, &paths.black_list, &paths.white_list, &paths.internal], matching)
                 .at("extended_paths")?
         } else {
-            PathLists::compile(plain.each_ref().map(Vec::as_slice), matching).at("paths")?
+            PathLists::compile([&plain[0], &plain[1], &plain[2], &paths.internal], matching).at("paths")?
         };
-        let rate = |row: &RateRow| Ok(meters.rate(&format!("{}:{}", row.method, row.path), row.rate, row.per));
-        Ok(Self { lists, rates: matching.compile(&extended.rate_limit, rate).at("extended_paths.rate_limit")? })
+        let rate = |row: &RateRow| {
+            Ok(around.meters.rate(
+                &format!("{}{}:{}", name.map_or("", String::as_str), row.method, row.path),
+                row.rate,
+                row.per,
+            ))
+        };
+        let timeout = |row: &TimeoutRow| {
+            let exact = clock::parse_duration(&row.duration).at("duration")?;
+            Ok(if exact.is_zero() { clock::seconds(row.timeout) } else { exact })
+        };
+        let global_timeout =
+            if settings.global_enforce_timeout_disabled { "" } else { &settings.global_enforce_timeout };
+        let target =
+            Some(&settings.override_target).filter(|url| !url.is_empty()).map(|url| Target::parse(url).map(Arc::new));
+        let caching = Caching::compile(around.caching, &paths.cache, &paths.advance_cache_config, matching)?;
+        Ok(Self {
+            name: name.cloned(),
+            expires_at: parse_expiry(if name.is_some() { &settings.expires } else { "" }).at("expires")?,
+            target: target.transpose().at("override_target")?,
+            lists,
+            mocks: matching.compile(&paths.mock_response, Mock::of_row).at("extended_paths.mock_response")?,
+            rates: matching.compile(&paths.rate_limit, rate).at("extended_paths.rate_limit")?,
+            checks: Checks::compile(settings, matching, around)?.map(Box::new),
+            changes: Changes::compile(settings, matching, around)?.map(Box::new),
+            caching: caching.map(Box::new),
+            timeouts: matching.compile(&paths.hard_timeouts, timeout).at("extended_paths.hard_timeouts")?,
+            timeout: clock::parse_duration(global_timeout).at("global_enforce_timeout")?,
+            breakers: matching
+                .compile(&paths.circuit_breakers, |row| Breaker::compile(row).map(Arc::new))
+                .at("extended_paths.circuit_breakers")?,
+            tracked: matching
+                .compile(&paths.track_endpoints, |row| Ok(row.path.clone()))
+                .at("extended_paths.track_endpoints")?,
+            untracked: matching
+                .compile(&paths.do_not_track_endpoints, |_| Ok(()))
+                .at("extended_paths.do_not_track_endpoints")?,
+        })
     }
 }

@@ -20,6 +20,14 @@ impl Unread {
         }
     }
 
+    /// For two views of one document, each of which knows other members of it.
+    pub fn in_both(mut self, other: Self) -> Self {
+        let is_nested = |path: &String| path.contains(['.', '[']);
+        self.0.retain(|path| is_nested(path) || other.0.contains(path));
+        self.0.extend(other.0.into_iter().filter(is_nested));
+        self
+    }
+
     /// Refuses the document if an unread setting is one of `guards`. Otherwise returns those that deserve a
     /// warning: all but the `harmless`. Each entry of either list is a field's name, or the end of its path.
     pub fn judge(self, guards: &[&str], harmless: &[&str]) -> Result<Vec<String>, Invalid> {

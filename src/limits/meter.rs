@@ -222,10 +222,11 @@ impl Meter {
     }
 
     fn report(&self, state: &State, taken: Taken, statement: &mut Statement) -> Result<Receipt, Exceeded> {
-        if self.scope == Scope::KeyQuota {
-            let standing =
-                |(remaining, _)| Standing { limit: self.counter.limit, remaining, renews_at: state.renews_at };
-            statement.quota = state.lease.standing().map(standing);
+        let standing = |(remaining, _)| Standing { limit: self.counter.limit, remaining, renews_at: state.renews_at };
+        match self.scope {
+            Scope::KeyQuota => statement.quota = state.lease.standing().map(standing),
+            Scope::OrgQuota => statement.org_quota = state.lease.standing().map(standing),
+            _ => {}
         }
         taken.map_err(|wait| Exceeded { scope: self.scope, retry_after: self.renews().then_some(wait) })
     }

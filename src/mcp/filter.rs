@@ -33,6 +33,15 @@ pub trait Audience {
     fn restricts(&self, kind: Kind) -> bool;
     fn sees(&mut self, kind: Kind, name: &str) -> bool;
     fn is_offered(&self, capability: &str) -> bool;
+
+    /// Whether tools that pass [`Self::sees`] must also pass [`Self::approves`].
+    fn inspects_tools(&self) -> bool {
+        false
+    }
+
+    fn approves(&mut self, _name: &str, _tool: &[u8]) -> bool {
+        true
+    }
 }
 
 impl Audience for Rules<'_> {

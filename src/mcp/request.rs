@@ -33,6 +33,8 @@ pub struct Call {
     pub method: String,
     /// The tools, prompts and resources that the call names.
     pub targets: SmallVec<[(Kind, String); 1]>,
+    /// Set by [`Request::read_arguments`].
+    pub arguments: Option<Box<serde_json::Value>>,
     has_id: bool,
 }
 
@@ -48,6 +50,8 @@ pub enum Fault {
     Invalid(&'static str),
     #[error("invalid request: the member '{0}' is repeated, or spelt in another letter case")]
     Ambiguous(&'static str),
+    #[error("invalid request: {0}")]
+    TwoReadings(String),
     #[error("missing required parameter: {0}")]
     MissingParameter(&'static str),
     #[error("invalid params: {0}")]
@@ -60,7 +64,7 @@ impl Fault {
     pub fn code(&self) -> i32 {
         match self {
             Fault::Unparsable | Fault::TooDeep => -32700,
-            Fault::BatchSize | Fault::Invalid(_) | Fault::Ambiguous(_) => -32600,
+            Fault::BatchSize | Fault::Invalid(_) | Fault::Ambiguous(_) | Fault::TwoReadings(_) => -32600,
             Fault::MissingParameter(_) | Fault::InvalidParameter(_) => -32602,
             Fault::HeaderMismatch(_) => -32020,
         }
@@ -103,6 +107,25 @@ impl Request {
         }
     }
 
+    /// Reads `body` again, this time into trees. Few calls need that.
+    pub fn read_arguments(&mut self, body: &[u8]) -> Result<(), Fault> {
+        let mut whole = crate::document::parse_strictly(body).map_err(|error| Fault::TwoReadings(error.to_string()))?;
+        let messages = match &mut whole {
+            serde_json::Value::Array(batch) => batch.as_mut_slice(),
+            single => std::slice::from_mut(single),
+        };
+        for (call, message) in
+            self.calls.iter_mut().zip(messages.iter_mut().filter(|message| message["method"].is_string()))
+        {
+            if crate::document::has_lookalike(&message["params"], "arguments") {
+                return Err(Fault::Ambiguous("arguments"));
+            }
+            call.arguments =
+                Some(Box::new(message.pointer_mut("/params/arguments").map(std::mem::take).unwrap_or_default()));
+        }
+        Ok(())
+    }
+
     /// Revision 2026-07-28 repeats the method and the name in headers, which something further on may route by.
     pub fn check_headers(&self, headers: &HeaderMap) -> Result<(), Fault> {
         for method in headers.get_all("mcp-method") {
@@ -123,6 +146,10 @@ impl Request {
 }
 
 impl Call {
+    pub fn is_list(&self) -> bool {
+        self.method.ends_with("/list")
+    }
+
     pub fn is_notification(&self) -> bool {
         !self.has_id && self.method.starts_with("notifications/")
     }
@@ -146,7 +173,7 @@ impl Call {
         let method = method.text().filter(|method| !method.is_empty() && method.bytes().all(|byte| byte > b' '));
         let method = method.ok_or(Fault::Invalid("expected the method's name"))?;
         let targets = Self::targets(method, message.member("params")?.unwrap_or(Json::ABSENT))?;
-        Ok(Some(Self { method: method.to_owned(), targets, has_id: message.member("id")?.is_some() }))
+        Ok(Some(Self { method: method.to_owned(), targets, arguments: None, has_id: message.member("id")?.is_some() }))
     }
 
     fn targets(method: &str, params: Json<'_>) -> Result<SmallVec<[(Kind, String); 1]>, Fault> {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
-use super::Call;
+use super::{ArgumentRule, Call, Pins};
 use crate::pattern::{List, NameRules, Rule, Verdict};
 
 /// What a name is the name of.
@@ -22,6 +22,8 @@ pub enum Kind {
 }
 
 impl Kind {
+    pub const LISTED: [Self; 3] = [Self::Tool, Self::Prompt, Self::Resource];
+
     pub fn noun(self) -> &'static str {
         match self {
             Kind::Method => "method",
@@ -34,36 +36,46 @@ impl Kind {
 
 /// The rules of one definition, or of one key on one API.
 #[derive(Debug, Default)]
-pub struct RuleSet([Option<Arc<NameRules>>; 4]);
+pub struct RuleSet {
+    names: [Option<Arc<NameRules>>; 4],
+    pub arguments: Vec<ArgumentRule>,
+}
 
 impl RuleSet {
-    pub const NONE: &Self = &Self([None, None, None, None]);
+    pub const NONE: &Self = &Self { names: [None, None, None, None], arguments: Vec::new() };
 
     pub fn set(&mut self, kind: Kind, allowed: &[String], blocked: &[String]) -> Result<(), String> {
-        self.0[kind as usize] = NameRules::compile(allowed, blocked)?;
+        self.names[kind as usize] = NameRules::compile(allowed, blocked)?;
         Ok(())
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.0.iter().all(Option::is_none)
+    pub fn hides_nothing(&self) -> bool {
+        self.names.iter().all(Option::is_none)
+    }
+
+    /// Equal rules share one automaton.
+    fn agrees_with(&self, other: &Self, kind: Kind) -> bool {
+        self.of(kind).map(std::ptr::from_ref) == other.of(kind).map(std::ptr::from_ref)
     }
 
     fn of(&self, kind: Kind) -> Option<&NameRules> {
-        self.0[kind as usize].as_deref()
+        self.names[kind as usize].as_deref()
     }
 }
 
-/// Everything that binds one caller on one API. A name must pass both sets.
+/// Everything that binds one caller on one API. A name must pass all of it.
 #[derive(Debug, Clone, Copy)]
 pub struct Rules<'a> {
     pub definition: &'a RuleSet,
     pub key: &'a RuleSet,
+    pub pins: Option<&'a Pins>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Source {
     Definition,
     Key,
+    Pins,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -74,37 +86,70 @@ pub struct Decision<'a> {
 }
 
 /// A decision, with the name that it is about.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Ruling<'a> {
     pub kind: Kind,
     pub name: &'a str,
     pub decision: Decision<'a>,
+    /// What is wrong with the arguments, if it is they that are refused.
+    pub objection: Option<String>,
 }
 
 impl<'a> Rules<'a> {
-    pub fn is_empty(self) -> bool {
-        self.definition.is_empty() && self.key.is_empty()
+    pub fn hide_nothing(self) -> bool {
+        self.definition.hides_nothing() && self.key.hides_nothing() && self.pins.is_none()
     }
 
     pub fn govern(self, kind: Kind) -> bool {
-        self.definition.of(kind).is_some() || self.key.of(kind).is_some()
+        self.definition.of(kind).is_some() || self.key.of(kind).is_some() || (kind == Kind::Tool && self.pins.is_some())
     }
 
     pub fn decide(self, kind: Kind, name: &str) -> Decision<'a> {
-        self.decide_with(kind, |rules| judge(rules, kind, name))
+        let decision = self.decide_with(kind, |rules| judge(rules, kind, name));
+        if decision.allowed && kind == Kind::Tool && self.pins.is_some_and(|pins| !pins.permit(name)) {
+            return Decision { allowed: false, by: Some((Source::Pins, Rule { list: List::Approved, pattern: None })) };
+        }
+        decision
     }
 
-    /// Decides on a call's method and on every name in it. The first denial stands.
+    /// Whether both would leave the same items in any list of this kind.
+    pub fn list_alike(self, other: Rules<'_>, kind: Kind) -> bool {
+        let pins = |rules: Rules<'_>| rules.pins.filter(|_| kind == Kind::Tool).map(std::ptr::from_ref);
+        let agree = |kind| self.definition.agrees_with(other.definition, kind) && self.key.agrees_with(other.key, kind);
+        agree(kind) && agree(Kind::Method) && pins(self) == pins(other)
+    }
+
+    /// Whether [`Self::decide_call`] needs this call's arguments.
+    pub fn examine_arguments(self, call: &Call) -> bool {
+        self.argument_rules(call).next().is_some()
+    }
+
+    fn argument_rules(self, call: &Call) -> impl Iterator<Item = &'a ArgumentRule> {
+        self.key.arguments.iter().filter(|rule| matches!(call.used(), Some((Kind::Tool, tool)) if rule.covers(tool)))
+    }
+
+    /// Decides on a call's method, on every name in it and on its arguments. The first denial stands.
     pub fn decide_call(self, call: &'a Call) -> Ruling<'a> {
         let method = self.decide_with(Kind::Method, |rules| match judge(rules, Kind::Method, &call.method) {
             // A session cannot work without its notifications, so only a block stops them.
             Verdict::Denied(Rule { list: List::Allowed, .. }) if call.is_notification() => Verdict::Permitted(None),
             verdict => verdict,
         });
-        let mut ruling = Ruling { kind: Kind::Method, name: &call.method, decision: method };
+        let mut ruling = Ruling { kind: Kind::Method, name: &call.method, decision: method, objection: None };
         for (kind, name) in &call.targets {
             if ruling.decision.allowed {
-                ruling = Ruling { kind: *kind, name, decision: self.decide(*kind, name) };
+                ruling = Ruling { kind: *kind, name, decision: self.decide(*kind, name), objection: None };
+            }
+        }
+        for rule in self.argument_rules(call) {
+            let check =
+                || call.arguments.as_deref().map_or(Err("they were not read".to_owned()), |given| rule.check(given));
+            if ruling.decision.allowed
+                && let Err(objection) = check()
+            {
+                let by = Rule { list: List::Arguments, pattern: Some(&rule.pattern) };
+                (ruling.decision, ruling.objection) =
+                    (Decision { allowed: false, by: Some((Source::Key, by)) }, Some(objection));
             }
         }
         ruling

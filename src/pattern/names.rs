@@ -27,6 +27,8 @@ struct Lists {
 pub enum List {
     Allowed,
     Blocked,
+    Arguments,
+    Approved,
 }
 
 /// The entry that decided. Without a pattern, the name is on an allow list's outside.

@@ -1,28 +1,35 @@
-//! Decides whether a request goes upstream: route, key, rights and limits, in that order.
+//! Decides what becomes of a request. [`Admission::pass`] lists the steps in order.
+
+mod caller;
+mod charge;
+mod destination;
+mod front;
+mod graph;
+mod rpc;
+mod scripts;
+mod shape;
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header;
+use http::{Method, Response, header};
 use pingora::http::RequestHeader;
-use pingora::proxy::Session;
-use smallvec::smallvec;
+use pingora::protocols::http::ServerSession;
 
-use super::forward::Forward;
-use super::response;
-use super::rpc::Rpc;
+use super::listing::Listing;
+use super::notifications::Notifications;
 use super::visit::Visit;
-use crate::access::{self, Right};
-use crate::config::Config;
-use crate::definition::{Api, Routed, Version};
-use crate::events::Event;
+use crate::body;
+use crate::definition::{Api, Choice, Routed, Version};
 use crate::gateway::{Gateway, Live};
-use crate::limits::Bill;
+use crate::mcp::Request;
+use crate::pass::Pass;
 use crate::refusal::Refusal;
+use crate::traffic::cache::Rule;
 use crate::traffic::lists::Passage;
-use crate::traffic::{Endpoint, RequestPath, host};
+use crate::traffic::variables::Variables;
+use crate::traffic::{Inbound, RequestPath, headers, host};
 use crate::upstream::Exchange;
-use crate::{auth, body};
 
 const MAX_HEADER_SIZE: usize = 64 << 10;
 /// The most of a body that Pingora can send on by itself after it has been read.
@@ -31,10 +38,52 @@ const REPLAY_SIZE: usize = 64 << 10;
 pub enum Outcome {
     Forward,
     /// Forward through a subrequest, with this body.
-    Relay(Bytes),
+    Relay(Bytes, Option<Box<Notifications>>),
+    /// The same, and hold the response until it has been transformed.
+    Transform(Bytes),
+    Answer(Box<Response<Bytes>>),
+    /// With the listen path, and the body that lists the requests.
+    Batch(String, Bytes),
 }
 
-pub async fn admit(gateway: &Gateway, session: &mut Session, visit: &mut Visit) -> Result<Outcome, Refusal> {
+/// Where a request goes after one API has dealt with it.
+enum Step<'a> {
+    Upstream,
+    Answer(Box<Response<Bytes>>),
+    Batch,
+    Api(&'a Arc<Api>, Arrival<'a>),
+}
+
+impl From<Response<Bytes>> for Step<'_> {
+    fn from(response: Response<Bytes>) -> Self {
+        Self::Answer(Box::new(response))
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Arrival<'a> {
+    FromClient,
+    /// `within` is the version, when an API loops to itself.
+    ByLoop {
+        within: Option<&'a Version>,
+        counts_again: bool,
+    },
+}
+
+struct Admission<'a> {
+    gateway: &'a Gateway,
+    live: &'a Live,
+    visit: &'a mut Visit,
+    request: Inbound<'a>,
+    exchange: Exchange,
+    /// What the request asks of an MCP server. Empty on other APIs.
+    rpc: Request,
+    variables: Option<Box<Variables>>,
+    cache_rule: Option<&'a Arc<Rule>>,
+    hops: usize,
+}
+
+pub async fn admit(gateway: &Gateway, session: &mut ServerSession, visit: &mut Visit) -> Result<Outcome, Refusal> {
     let (config, live) = (&*gateway.config, gateway.live());
     let options = &config.http_server_options;
     visit.begin(session, config);
@@ -44,45 +93,173 @@ pub async fn admit(gateway: &Gateway, session: &mut Session, visit: &mut Visit) 
         session.set_keepalive(None);
     }
 
-    let request = session.req_header();
-    check_header(request)?;
-    let path = RequestPath::normalise(request.uri.path(), options.skip_url_cleaning)?;
-    let Routed { api, length } = live.catalog.route(host(request), path.encoded()).ok_or(Refusal::NoRoute)?;
-    visit.api = Some(api.clone());
-
-    let (method, below) = (request.method.clone(), path.tail(length));
-    let endpoint = Endpoint { method: &method, paths: smallvec![below.decoded(), path.decoded()] };
-    let mut admission = Admission { gateway, live: &live, api, session, visit };
-    let exchange = admission.exchange()?;
-    let version = api.version();
-    api.check_expiry()?;
-    let passage = version.lists.judge(&endpoint)?;
-    admission.check_declared_size()?;
-
-    let right = admission.identify(passage, &endpoint).await?;
-    let rpc = Rpc::read(api, admission.session, admission.visit, config).await?;
-    let admitted = match rpc.permit(api, right.as_deref()) {
-        Ok(()) => admission.charge(version, &endpoint, right.as_deref(), &rpc).await,
-        refused => refused,
-    };
-    rpc.count_tool_calls(api, admitted.is_ok());
-    admitted?;
-
-    let mut query = session.req_header().uri.query().unwrap_or_default().to_owned();
-    if let Some(source) = api.authentication.token.as_ref().filter(|_| api.authentication.strips_credentials) {
-        source.strip(session.req_header_mut(), &mut query);
+    check_header(session.req_header())?;
+    let path = RequestPath::normalise(session.req_header().uri.path(), options.skip_url_cleaning)?;
+    let (exchange, mut request) = (exchange_of(session), Inbound::new(session, config, visit.client, path));
+    if let Some(metadata) = front::resource_metadata(&live, &request) {
+        return Ok(Outcome::Answer(Box::new(metadata)));
     }
-    let path = if api.strips_listen_path { &below } else { &path };
-    let mut forward = Forward::new(api, exchange, path.encoded(), &query, config)?;
-    forward.is_repeatable = rpc.is_repeatable();
-    forward.listing = rpc.listing(api, right);
-    let outcome = match rpc.body {
-        Some(body) if body.len() > REPLAY_SIZE || forward.needs_relay() => Outcome::Relay(body),
-        None if forward.needs_relay() && session.is_body_empty() => Outcome::Relay(Bytes::new()),
-        _ => Outcome::Forward,
+    let routed = live.catalog.route(host(request.session.req_header()), request.path.encoded());
+    let Routed { mut api, length } = routed.filter(|routed| visit.may_reach(routed.api)).ok_or(Refusal::NoRoute)?;
+    request.below = request.path.tail(length);
+
+    let mut admission = Admission {
+        gateway,
+        live: &live,
+        visit,
+        request,
+        exchange,
+        rpc: Request::default(),
+        variables: None,
+        cache_rule: None,
+        hops: 0,
     };
-    visit.forward = Some(forward);
-    Ok(outcome)
+    let mut arrival = Arrival::FromClient;
+    loop {
+        match admission.pass(api, arrival).await? {
+            Step::Upstream => return admission.send().await,
+            Step::Answer(response) => {
+                return Listing::filter_whole(gateway, admission.visit, response).map(Outcome::Answer);
+            }
+            Step::Batch => {
+                return Ok(Outcome::Batch(
+                    admission.request.listen_path().to_owned(),
+                    admission.request.body_read().cloned().unwrap_or_default(),
+                ));
+            }
+            Step::Api(next, how) => (api, arrival) = (next, how),
+        }
+    }
+}
+
+impl<'a> Admission<'a> {
+    /// Steps that few APIs have are boxed, so that the others' requests do not carry their futures.
+    async fn pass(&mut self, api: &'a Arc<Api>, arrival: Arrival<'a>) -> Result<Step<'a>, Refusal> {
+        self.enter(api)?;
+        let version = match arrival {
+            Arrival::ByLoop { within: Some(version), .. } => version,
+            _ => {
+                if api.has_front
+                    && let Some(step) = Box::pin(self.front(api)).await?
+                {
+                    return Ok(step);
+                }
+                match api.versions.choose(&mut self.request)? {
+                    Choice::Own(version) => version,
+                    Choice::Api(id) => return self.go_to_version(id, arrival),
+                }
+            }
+        };
+        self.track(version);
+        let passage = self.judge_endpoint(api, version, arrival)?;
+        if let Passage::Mocked(mock) = passage {
+            return Ok(mock.response().into());
+        }
+        if let Some(checks) = &version.checks {
+            Box::pin(checks.check_size(&mut self.request)).await?;
+        }
+
+        self.identify(api, version, passage, arrival).await?;
+        if !api.middleware.post_auth.is_empty()
+            && let Some(answer) = Box::pin(self.run_middleware(api, &api.middleware.post_auth)).await?
+        {
+            return Ok(answer.into());
+        }
+        if let Some(checks) = &version.checks {
+            Box::pin(checks.validate(&mut self.request)).await?;
+        }
+        let mut answer = None;
+        if let Some(graph) = &api.graph {
+            answer = Box::pin(self.check_graphql(api, graph)).await?;
+        }
+        if api.mcp.is_some() {
+            self.admit_calls(api, version, arrival).await?;
+        } else {
+            self.charge(api, version, arrival, 1).await?;
+        }
+
+        let is_shaped = version.changes.is_some() || !api.middleware.post.is_empty() || !version.mocks.is_empty();
+        match answer {
+            Some(answer) => Ok(Step::Answer(answer)),
+            None if is_shaped => Box::pin(self.shape(api, version)).await,
+            None => {
+                self.strip_credentials(api);
+                self.go_on(api, version, None).await
+            }
+        }
+    }
+
+    fn enter(&mut self, api: &Arc<Api>) -> Result<(), Refusal> {
+        self.visit.enter(self.gateway, api, &self.request);
+        api.check_expiry()?;
+        let options = &self.gateway.config.http_server_options;
+        // Frames are not read, so on an MCP API they would get around every rule.
+        if self.exchange == Exchange::WebSocket && (api.mcp.is_some() || options.enable_websockets == Some(false)) {
+            return Err(Refusal::UpgradeForbidden);
+        }
+        let limit = options.max_request_body_size;
+        let is_over = limit > 0 && body::declared_length(self.request.headers()).is_some_and(|length| length > limit);
+        if is_over { Err(Refusal::BodyTooLarge { limit }) } else { Ok(()) }
+    }
+
+    fn current(&mut self) -> Result<&mut Pass, Refusal> {
+        self.visit.passes.last_mut().ok_or(Refusal::Internal)
+    }
+
+    fn track(&mut self, version: &Version) {
+        let Some(record) = &mut self.visit.record else { return };
+        let endpoint = self.request.endpoint();
+        record.routed(version.name.as_ref(), version.tracked.find(&endpoint));
+        self.visit.record.take_if(|_| version.untracked.find(&endpoint).is_some());
+    }
+
+    fn is_passed_preflight(&mut self, api: &Api) -> bool {
+        api.cors.as_ref().is_some_and(|cors| cors.options_passthrough)
+            && self.request.method == Method::OPTIONS
+            && !self.request.has_body()
+    }
+
+    fn judge_endpoint(
+        &mut self,
+        api: &Api,
+        version: &'a Version,
+        arrival: Arrival<'_>,
+    ) -> Result<Passage<'a>, Refusal> {
+        if self.is_passed_preflight(api) {
+            return Ok(Passage::Open);
+        }
+        version.judge(api, &self.request.endpoint(), matches!(arrival, Arrival::ByLoop { .. }))
+    }
+
+    /// The last checks, once no API has anything more to change.
+    async fn send(&mut self) -> Result<Outcome, Refusal> {
+        let (is_changed, is_mcp) = (self.request.is_body_changed(), self.visit.is_mcp());
+        if is_changed && is_mcp {
+            Box::pin(self.permit_changed_calls()).await?;
+        }
+        if self.cache_rule.is_some()
+            && !is_mcp
+            && let Some(cached) = Box::pin(self.look_in_cache()).await?
+        {
+            return Ok(Outcome::Answer(Box::new(cached)));
+        }
+        let notifications = if is_mcp { self.prepare_listing() } else { None };
+        self.ask_breaker()?;
+
+        let transforms = self.visit.finishing.as_ref().is_some_and(|finishing| !finishing.transforms.is_empty());
+        if self.exchange == Exchange::WebSocket && (transforms || is_changed) {
+            return Err(Refusal::UpgradeForbidden);
+        }
+        if transforms {
+            return Ok(Outcome::Transform(Box::pin(self.request.body()).await?));
+        }
+        let needs_relay = is_changed || notifications.is_some() || self.visit.forward()?.needs_relay();
+        Ok(match self.request.body_read().cloned() {
+            Some(body) if needs_relay || body.len() > REPLAY_SIZE => Outcome::Relay(body, notifications),
+            None if needs_relay && !self.request.has_body() => Outcome::Relay(Bytes::new(), notifications),
+            _ => Outcome::Forward,
+        })
+    }
 }
 
 fn check_header(request: &RequestHeader) -> Result<(), Refusal> {
@@ -96,90 +273,13 @@ fn check_header(request: &RequestHeader) -> Result<(), Refusal> {
     Ok(())
 }
 
-struct Admission<'a> {
-    gateway: &'a Gateway,
-    live: &'a Live,
-    api: &'a Api,
-    session: &'a mut Session,
-    visit: &'a mut Visit,
-}
-
-impl Admission<'_> {
-    fn config(&self) -> &Config {
-        &self.gateway.config
-    }
-
-    fn exchange(&self) -> Result<Exchange, Refusal> {
-        let headers = &self.session.req_header().headers;
-        if headers.get(header::UPGRADE).is_some_and(|protocol| protocol.as_bytes().eq_ignore_ascii_case(b"websocket")) {
-            // Frames are not read, so on an MCP API they would get around every rule.
-            let is_allowed =
-                self.api.mcp.is_none() && self.config().http_server_options.enable_websockets != Some(false);
-            return if is_allowed { Ok(Exchange::WebSocket) } else { Err(Refusal::UpgradeForbidden) };
-        }
-        let is_grpc = self.session.is_http2() && response::has_content_type(headers, "application/grpc");
-        Ok(if is_grpc { Exchange::Grpc } else { Exchange::Plain })
-    }
-
-    fn check_declared_size(&self) -> Result<(), Refusal> {
-        let limit = self.config().http_server_options.max_request_body_size;
-        let is_over =
-            limit > 0 && body::declared_length(&self.session.req_header().headers).is_some_and(|length| length > limit);
-        if is_over { Err(Refusal::BodyTooLarge { limit }) } else { Ok(()) }
-    }
-
-    /// `None` when the request needs no key.
-    async fn identify(&mut self, passage: Passage, endpoint: &Endpoint<'_>) -> Result<Option<Arc<Right>>, Refusal> {
-        let Some(source) = self.api.authentication.token.as_ref().filter(|_| passage == Passage::Checked) else {
-            return Ok(None);
-        };
-        let request = self.session.req_header();
-        let credential =
-            source.find(&request.headers, request.uri.query().unwrap_or_default()).ok_or(Refusal::MissingKey)?;
-        let token = auth::without_bearer(&credential);
-        let found = self.gateway.keys.grant(token, &self.api.org_id, &self.live.policies, self.visit.started).await;
-        let grant = self.visit.grant.insert(found.inspect_err(|_| self.visit.unknown_key = Some(access::mask(token)))?);
-
-        let right = grant.right_on(&self.api.id, &self.api.org_id)?;
-        if self.api.mcp.is_none() && !right.mcp.is_empty() {
-            tracing::warn!(
-                key = grant.label,
-                api = self.api.id,
-                "a key is refused: it has mcp_access_rights on an API that is not MCP"
-            );
-            return Err(Refusal::UnusableKey);
-        }
-        right.permit(endpoint)?;
-        Ok(Some(right.clone()))
-    }
-
-    async fn charge(
-        &mut self,
-        version: &Version,
-        endpoint: &Endpoint<'_>,
-        right: Option<&Right>,
-        rpc: &Rpc,
-    ) -> Result<(), Refusal> {
-        let (api, now, permits) = (self.api, std::time::Instant::now(), rpc.permits());
-        let has_org_limits = self.config().enforce_org_quotas && !api.org_id.is_empty();
-        let org = if has_org_limits { self.gateway.keys.org(&api.org_id, now).await? } else { None };
-
-        // Rates go first, so that a request that is over both hears of the one that passes sooner.
-        let mut bill = Bill::default();
-        if api.counts_key_rates {
-            bill.add(right.and_then(|right| right.rate(endpoint)), permits);
-            bill.add(version.rates.find(endpoint).unwrap_or(&api.rate).as_ref(), permits);
-            bill.throttle = right.and_then(|right| right.throttle);
-            rpc.add_named_rates(&mut bill, api, right);
-        }
-        bill.add(org.as_ref().and_then(|org| org.rate.as_ref()), permits);
-        bill.add(right.and_then(|right| right.quota.as_ref()).filter(|_| api.counts_key_quotas), permits);
-        bill.add(org.as_ref().and_then(|org| org.quota.as_ref()), permits);
-
-        let charged = self.gateway.limiter.charge(&bill, now, &mut self.visit.statement).await;
-        if let Some((kind, message)) = self.visit.statement.shift.map(Event::of_shift) {
-            response::raise(self.gateway, self.session, self.visit, kind, message);
-        }
-        Ok(charged?)
+fn exchange_of(session: &ServerSession) -> Exchange {
+    let given = &session.req_header().headers;
+    if headers::tokens(given, header::UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case(b"websocket")) {
+        Exchange::WebSocket
+    } else if session.is_http2() && headers::has_content_type(given, "application/grpc") {
+        Exchange::Grpc
+    } else {
+        Exchange::Plain
     }
 }

@@ -23,8 +23,9 @@ pub fn may_resend(session: &Session, forward: &Forward, error: &Error, was_reuse
         return true;
     }
     let request = session.req_header();
-    let is_harmless =
-        request.method.is_idempotent() || forward.is_repeatable || request.headers.contains_key("idempotency-key");
+    let is_harmless = forward.method.as_ref().unwrap_or(&request.method).is_idempotent()
+        || forward.is_repeatable
+        || request.headers.contains_key("idempotency-key");
     let is_closed = matches!(error.etype, ErrorType::ConnectionClosed | ErrorType::ReadError | ErrorType::WriteError);
     was_reused && is_closed && (is_harmless || was_unread)
 }
@@ -37,6 +38,7 @@ pub fn explain(error: &Error, visit: &Visit) -> Option<Refusal> {
     let is_client_late = visit.forward.as_ref().is_some_and(|forward| forward.awaits_body && !forward.has_responded());
     let (refusal, kind) = match (carried, &error.esource, &error.etype) {
         (Some(refusal @ Refusal::UnreadableResponse(_)), ..) => (refusal.clone(), "unreadable"),
+        (Some(refusal @ Refusal::UpstreamTls(_)), ..) => (refusal.clone(), "tls"),
         (Some(Refusal::UpstreamUnresolved), ..) => (Refusal::UpstreamUnresolved, "lookup"),
         _ if watch::has_expired() && is_client_late => return Some(Refusal::BodyTooSlow),
         _ if watch::has_expired() => (Refusal::UpstreamTimeout, "timeout"),
@@ -54,10 +56,10 @@ pub fn explain(error: &Error, visit: &Visit) -> Option<Refusal> {
     if let Some(forward) = &visit.forward {
         forward.api.metrics.upstream_failed(kind);
         // Pingora's own account of a broken exchange may quote headers.
-        let detail = if matches!(kind, "exchange" | "timeout") {
-            error.etype.as_str().to_owned()
-        } else {
-            error.root_cause().to_string()
+        let detail = match (&refusal, kind) {
+            (Refusal::UpstreamTls(reason), _) => (*reason).to_owned(),
+            (_, "exchange" | "timeout") => error.etype.as_str().to_owned(),
+            _ => error.root_cause().to_string(),
         };
         tracing::warn!(
             request_id = visit.id_text(),

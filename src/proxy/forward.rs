@@ -4,20 +4,21 @@ use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Uri, header};
+use http::{HeaderName, HeaderValue, Method, Uri, header};
 use pingora::http::RequestHeader;
-use pingora::protocols::ALPN;
+use pingora::protocols::{ALPN, Digest};
 use pingora::proxy::Session;
 use pingora::upstreams::peer::{HttpPeer, Peer};
+use serde_json::json;
 
-use super::listing::Listing;
-use super::visit::{self, REQUEST_ID, Visit};
+use super::visit::{REQUEST_ID, Visit};
 use crate::config::Config;
-use crate::definition::Api;
+use crate::definition::{Api, Version};
+use crate::events::Events;
 use crate::gateway::Gateway;
 use crate::refusal::Refusal;
-use crate::upstream::{Exchange, Target};
+use crate::traffic::{self, Inbound};
+use crate::upstream::{Breaker, Exchange, Scheme, Target, Turn};
 use crate::watch;
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -25,11 +26,15 @@ const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub struct Forward {
     pub api: Arc<Api>,
     pub exchange: Exchange,
-    pub listing: Option<Listing>,
+    /// Set when it is not the client's.
+    pub method: Option<Method>,
+    host: Option<HeaderValue>,
+    hides_client: bool,
+    pub breaker: Option<Arc<Breaker>>,
     pub is_repeatable: bool,
     pub target: Arc<Target>,
-    uri: Uri,
-    admitted: Instant,
+    pub uri: Uri,
+    pub admitted: Instant,
     first_byte_timeout: Duration,
     /// The longest pause in a body that is not a stream.
     pause_timeout: Duration,
@@ -41,15 +46,29 @@ pub struct Forward {
 }
 
 impl Forward {
-    pub fn new(api: &Arc<Api>, exchange: Exchange, path: &str, query: &str, config: &Config) -> Result<Self, Refusal> {
-        let target = api.upstream.choose()?;
-        let uri = target.request_target(path, query, api.upstream.keeps_target_slash);
+    pub fn new(
+        api: &Arc<Api>,
+        version: &Version,
+        target: Arc<Target>,
+        uri: String,
+        request: &Inbound<'_>,
+        exchange: Exchange,
+        config: &Config,
+    ) -> Result<Self, Refusal> {
+        let endpoint = request.endpoint();
+        let hard_timeout = [version.timeouts.find(&endpoint), Some(&version.timeout)]
+            .into_iter()
+            .flatten()
+            .find(|timeout| !timeout.is_zero());
         let is_grpc = exchange == Exchange::Grpc;
         let options = &config.http_server_options;
         Ok(Self {
             api: api.clone(),
             exchange,
-            listing: None,
+            method: (request.method != request.session.req_header().method).then(|| request.method.clone()),
+            host: request.host.clone(),
+            hides_client: request.hides_client,
+            breaker: version.breakers.find(&endpoint).cloned(),
             is_repeatable: false,
             uri: uri
                 .try_into()
@@ -57,11 +76,11 @@ impl Forward {
             target,
             admitted: Instant::now(),
             // A gRPC server may send its header only with its first message.
-            first_byte_timeout: if is_grpc {
+            first_byte_timeout: hard_timeout.copied().unwrap_or(if is_grpc {
                 config.stream_idle_timeout.get()
             } else {
                 config.proxy_default_timeout.get()
-            },
+            }),
             pause_timeout: if is_grpc { config.stream_idle_timeout.get() } else { options.read_timeout.get() },
             idle_timeout: None,
             body_limit: if exchange == Exchange::Plain { options.max_request_body_size } else { 0 },
@@ -73,20 +92,66 @@ impl Forward {
     /// An HTTP/2 connection is shared, and cannot be shut down to end one late request. A subrequest can be
     /// dropped instead, which leaves its parent to answer 504.
     pub fn needs_relay(&self) -> bool {
-        self.exchange == Exchange::Plain && self.api.upstream.protocols(&self.target, self.exchange) != ALPN::H1
+        self.exchange == Exchange::Plain
+            && self.api.upstream.transport.protocols(&self.target, self.exchange) != ALPN::H1
     }
 
     pub async fn peer(&mut self, gateway: &Gateway) -> Result<Box<HttpPeer>, Refusal> {
         watch::relax();
         self.body_sent = 0;
-        let mut peer =
-            self.api.upstream.peer(&self.target, gateway.resolver.address(&self.target).await?, self.exchange);
+        let mut peer = self
+            .api
+            .upstream
+            .transport
+            .peer(&self.target, self.exchange, &gateway.resolver, &gateway.certificates)
+            .await?;
         peer.options.tracer = Some(watch::tracer());
-        Ok(Box::new(peer))
+        peer.options.total_connection_timeout =
+            peer.options.total_connection_timeout.min(Some(self.first_byte_timeout));
+        Ok(peer)
     }
 
-    pub fn try_another_address(&self, gateway: &Gateway, peer: &HttpPeer) -> bool {
-        peer.address().as_inet().is_some_and(|address| gateway.resolver.avoid(&self.target, address.ip()))
+    /// After a failure to connect, moves on to the host's next address, or else to the next target.
+    pub fn try_elsewhere(&mut self, gateway: &Gateway, peer: &HttpPeer) -> bool {
+        let upstream = &self.api.upstream;
+        let avoid = |address: &std::net::SocketAddr| {
+            gateway.resolver.avoid(upstream.transport.first_hop(&self.target), address.ip())
+        };
+        peer.address().as_inet().is_some_and(avoid)
+            || upstream.other_than(&self.target).map(|other| self.target = other).is_some()
+    }
+
+    pub async fn approve(&self, gateway: &Gateway, peer: &HttpPeer, digest: Option<&Digest>) -> Result<(), Refusal> {
+        if self.target.scheme != Scheme::Https {
+            return Ok(());
+        }
+        let (tls, address) = digest
+            .and_then(|digest| digest.ssl_digest.as_ref())
+            .zip(peer.address().as_inet())
+            .ok_or(Refusal::UpstreamFailed)?;
+        Box::pin(self.api.upstream.transport.approve(&self.target, *address, tls, &gateway.certificates)).await
+    }
+
+    /// Tells the endpoint's breaker how the exchange went, once.
+    pub fn report(&mut self, has_failed: bool, events: &Events) {
+        self.announce(
+            self.breaker.as_ref().and_then(|breaker| breaker.record(self.admitted, has_failed, Instant::now())),
+            events,
+        );
+        self.breaker = None;
+    }
+
+    pub fn announce(&self, turn: Option<Turn>, events: &Events) {
+        let Some((turn, breaker)) = turn.zip(self.breaker.as_ref()) else { return };
+        let (kind, message) = if turn == Turn::Tripped {
+            ("BreakerTripped", "Breaker Tripped")
+        } else {
+            ("BreakerReset", "Breaker Reset")
+        };
+        tracing::warn!(api = self.api.id, path = breaker.path, "{message}");
+        let meta =
+            || json!({ "Message": message, "Path": breaker.path, "APIID": self.api.id, "CircuitEvent": turn as u8 });
+        [kind, "BreakerTriggered"].into_iter().for_each(|kind| events.raise(&self.api.handlers, kind, meta));
     }
 
     pub fn connected(&mut self, is_reused: bool, peer: &HttpPeer, socket: RawFd, awaits_body: bool) {
@@ -124,7 +189,7 @@ impl Forward {
         self.idle_timeout.is_some()
     }
 
-    pub fn received(&mut self, chunk: &mut Option<Bytes>, is_last: bool) -> Result<(), Refusal> {
+    pub fn received(&mut self, is_last: bool) -> Result<(), Refusal> {
         // A body that ends when its connection does would look complete after the watch has cut it.
         if watch::has_expired() {
             return Err(Refusal::UpstreamTimeout);
@@ -134,7 +199,7 @@ impl Forward {
         } else if let Some(timeout) = self.idle_timeout {
             watch::expect_progress_by(Instant::now() + timeout);
         }
-        self.listing.as_mut().map_or(Ok(()), |listing| listing.feed(chunk, is_last))
+        Ok(())
     }
 }
 
@@ -147,19 +212,32 @@ pub fn prepare_request(
 ) -> pingora::Result<()> {
     let id = visit.id.clone();
     let forward = visit.forward()?;
-    let own_host =
-        || HeaderValue::from_str(crate::traffic::host(session.req_header())).ok().filter(|host| !host.is_empty());
-    let host = forward.api.upstream.preserves_host.then(own_host).flatten();
+    let own_host = || HeaderValue::from_str(traffic::host(session.req_header())).ok().filter(|host| !host.is_empty());
+    let host = forward.host.clone().or_else(|| forward.api.upstream.preserves_host.then(own_host).flatten());
+    if let Some(method) = &forward.method {
+        request.set_method(method.clone());
+    }
     request.set_uri(forward.uri.clone());
     request.insert_header(header::HOST, host.unwrap_or_else(|| forward.target.authority.clone()))?;
     request.insert_header(REQUEST_ID, id)?;
-
-    let mut chain = Vec::with_capacity(48);
-    for earlier in request.headers.get_all(FORWARDED_FOR) {
-        chain.extend([earlier.as_bytes(), b", "].into_iter().flatten());
+    if let Some(proxy) = forward.api.upstream.transport.proxy.as_ref().filter(|_| forward.target.scheme == Scheme::Http)
+    {
+        // The proxy goes by the URL, and the two must agree.
+        request.insert_header(header::HOST, &forward.target.authority)?;
+        request.set_raw_path(
+            &[b"http://", forward.target.authority.as_bytes(), forward.uri.to_string().as_bytes()].concat(),
+        )?;
+        proxy.credentials.iter().try_for_each(|basic| request.insert_header(header::PROXY_AUTHORIZATION, basic))?;
     }
-    let _ = std::io::Write::write_fmt(&mut chain, format_args!("{}", visit::peer_address(session)));
-    request.insert_header(FORWARDED_FOR, chain)?;
+
+    if !forward.hides_client {
+        let mut chain = Vec::with_capacity(48);
+        for earlier in request.headers.get_all(FORWARDED_FOR) {
+            chain.extend([earlier.as_bytes(), b", "].into_iter().flatten());
+        }
+        let _ = std::io::Write::write_fmt(&mut chain, format_args!("{}", traffic::peer_address(session)));
+        request.insert_header(FORWARDED_FOR, chain)?;
+    }
 
     match forward.exchange {
         Exchange::Grpc => session.set_read_timeout(None),
@@ -168,5 +246,5 @@ pub fn prepare_request(
         }
         _ => {}
     }
-    forward.listing.as_ref().map_or(Ok(()), |listing| listing.prepare_request(request))
+    visit.listing.as_ref().map_or(Ok(()), |listing| listing.prepare_request(request))
 }

@@ -3,102 +3,111 @@
 //! Every response to a restricted caller is filtered, whatever was asked. A server routes answers by their id, so a
 //! caller who reuses one can have a list delivered on the stream of a `ping`.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
-use http::{StatusCode, header};
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use pingora::http::{RequestHeader, ResponseHeader};
 
-use super::response;
-use crate::access::Right;
-use crate::definition::Api;
+use super::visit::Visit;
+use crate::gateway::Gateway;
 use crate::mcp::filter::{Audience, Filter, Labels, Simd, Unreadable};
-use crate::mcp::{Kind, RuleSet, Rules};
+use crate::mcp::{Kind, Rules};
+use crate::pass::Pass;
+use crate::pinning::Pinning;
 use crate::refusal::Refusal;
-
-pub fn rules<'a>(api: &'a Api, right: Option<&'a Right>) -> Rules<'a> {
-    Rules {
-        definition: api.mcp.as_ref().map_or(RuleSet::NONE, |mcp| &mcp.rules),
-        key: right.map_or(RuleSet::NONE, |right| &right.mcp),
-    }
-}
+use crate::traffic::headers::{self, Headers};
 
 pub struct Listing {
-    viewer: Viewer,
     /// Otherwise the response is only watched for the names of tools, and passes untouched.
     is_enforced: bool,
-    filter: Option<Filter>,
+    learns_tools: bool,
+    filter: Option<Box<Filter>>,
+    pub hidden: u64,
 }
 
-struct Viewer {
-    api: Arc<Api>,
-    right: Option<Arc<Right>>,
+/// What one chunk is filtered by.
+struct Viewer<'a> {
+    passes: &'a [Pass],
+    pinning: &'a Pinning,
     learns_tools: bool,
     kept: u64,
     hidden: u64,
 }
 
 impl Listing {
-    pub fn new(api: &Arc<Api>, right: Option<Arc<Right>>, asks_for_tools: bool) -> Option<Self> {
-        let is_enforced = !rules(api, right.as_deref()).is_empty();
-        let learns_tools = asks_for_tools && api.metrics.tools.wants_a_list();
-        let viewer = || Viewer { api: api.clone(), right, learns_tools, kept: 0, hidden: 0 };
-        (is_enforced || learns_tools).then(|| Self { viewer: viewer(), is_enforced, filter: None })
+    /// A stream of notifications may outlast the rights that it was opened with, so a key's is always filtered.
+    pub fn new(passes: &[Pass], asks_for_tools: bool, is_lasting: bool) -> Option<Self> {
+        let is_enforced =
+            passes.iter().any(|pass| !pass.rules().hide_nothing() || (is_lasting && pass.caller.is_some()));
+        let learns_tools = asks_for_tools && passes.last().is_some_and(|pass| pass.api.metrics.tools.wants_a_list());
+        (is_enforced || learns_tools).then_some(Self { is_enforced, learns_tools, filter: None, hidden: 0 })
+    }
+
+    /// For a mock's or a script's answer.
+    pub fn filter_whole(
+        gateway: &Gateway,
+        visit: &mut Visit,
+        mut response: Box<Response<Bytes>>,
+    ) -> Result<Box<Response<Bytes>>, Refusal> {
+        if let Some(mut listing) = Self::new(&visit.passes, false, false).filter(|_| !response.body().is_empty()) {
+            listing.filter =
+                Some(filter_for(response.status(), response.headers()).map_err(Refusal::UnreadableResponse)?);
+            let mut body = Some(std::mem::take(response.body_mut()));
+            listing.feed(&visit.passes, &gateway.pinning, &mut body, true)?;
+            (*response.body_mut(), visit.listing) = (body.unwrap_or_default(), Some(listing));
+        }
+        Ok(response)
     }
 
     pub fn prepare_request(&self, request: &mut RequestHeader) -> pingora::Result<()> {
         if self.is_enforced {
             // A slice of a list cannot be read as one.
-            request.remove_header(&header::RANGE);
-            request.insert_header(header::ACCEPT_ENCODING, const { http::HeaderValue::from_static("identity") })?;
+            if request.headers.contains_key(header::RANGE) {
+                request.remove_header(&header::RANGE);
+            }
+            request.insert_header(header::ACCEPT_ENCODING, const { HeaderValue::from_static("identity") })?;
         }
         Ok(())
     }
 
     /// Returns whether the body's length may change.
     pub fn begin(&mut self, response: &mut ResponseHeader) -> pingora::Result<bool> {
-        let mut encodings = response.headers.get_all(header::CONTENT_ENCODING).iter().map(http::HeaderValue::as_bytes);
-        let labels = Labels {
-            is_event_stream: response::has_content_type(&response.headers, "text/event-stream"),
-            is_error: !response.status.is_success(),
-            content_encoding: encodings.next().unwrap_or_default(),
-        };
-        let filter = match (encodings.next(), response.status) {
-            (Some(_), _) => Err(Unreadable::Encoding),
-            (_, StatusCode::PARTIAL_CONTENT) => Err(Unreadable::CutOff),
-            _ => Filter::new(labels, Simd::best()),
-        };
+        let filter = filter_for(response.status, &response.headers);
         if !self.is_enforced {
             self.filter = filter.ok();
             return Ok(false);
         }
         self.filter = Some(filter.map_err(Refusal::UnreadableResponse)?);
         for outdated in [header::CONTENT_ENCODING, header::ETAG, header::ACCEPT_RANGES] {
-            response::remove(response, &outdated);
+            response.unset(&outdated);
         }
-        let may_be_shared = |value: &http::HeaderValue| {
-            value.to_str().is_ok_and(|text| text.contains("public") || text.contains("max"))
-        };
+        let may_be_shared =
+            |value: &HeaderValue| value.to_str().is_ok_and(|text| text.contains("public") || text.contains("max"));
         if response.headers.get_all(header::CACHE_CONTROL).iter().any(may_be_shared) {
             response.insert_header(header::CACHE_CONTROL, "private, no-cache, no-transform")?;
         }
         Ok(true)
     }
 
-    pub fn feed(&mut self, chunk: &mut Option<Bytes>, is_last: bool) -> Result<(), Refusal> {
+    pub fn feed(
+        &mut self,
+        passes: &[Pass],
+        pinning: &Pinning,
+        chunk: &mut Option<Bytes>,
+        is_last: bool,
+    ) -> Result<(), Refusal> {
         let Some(filter) = &mut self.filter else { return Ok(()) };
-        let input = chunk.as_deref().unwrap_or_default();
+        let (input, mut viewer) = (
+            chunk.as_deref().unwrap_or_default(),
+            Viewer { passes, pinning, learns_tools: self.learns_tools, kept: 0, hidden: 0 },
+        );
         let mut out = Vec::with_capacity(input.len() + 16);
-        let fed = filter
-            .feed(input, &mut self.viewer, &mut out)
-            .and_then(|()| if is_last { filter.finish() } else { Ok(()) });
+        let fed =
+            filter.feed(input, &mut viewer, &mut out).and_then(|()| if is_last { filter.finish() } else { Ok(()) });
         if self.is_enforced {
             fed.map_err(Refusal::UnreadableResponse)?;
             *chunk = (!out.is_empty()).then(|| out.into());
-            self.viewer
-                .api
-                .metrics
-                .listed(std::mem::take(&mut self.viewer.kept), std::mem::take(&mut self.viewer.hidden));
+            self.hidden += viewer.hidden;
+            passes.last().inspect(|pass| pass.api.metrics.listed(viewer.kept, viewer.hidden));
         } else if fed.is_err() {
             self.filter = None;
         }
@@ -106,27 +115,51 @@ impl Listing {
     }
 }
 
-impl Viewer {
-    fn rules(&self) -> Rules<'_> {
-        rules(&self.api, self.right.as_deref())
+fn filter_for(status: StatusCode, head: &HeaderMap) -> Result<Box<Filter>, Unreadable> {
+    let mut encodings = head.get_all(header::CONTENT_ENCODING).iter().map(HeaderValue::as_bytes);
+    let labels = Labels {
+        is_event_stream: headers::is_event_stream(head),
+        is_error: !status.is_success(),
+        content_encoding: encodings.next().unwrap_or_default(),
+    };
+    match (encodings.next(), status) {
+        (Some(_), _) => Err(Unreadable::Encoding),
+        (_, StatusCode::PARTIAL_CONTENT) => Err(Unreadable::CutOff),
+        _ => Filter::new(labels, Simd::best()).map(Box::new),
     }
 }
 
-impl Audience for Viewer {
+impl Audience for Viewer<'_> {
     fn restricts(&self, kind: Kind) -> bool {
-        self.rules().govern(kind) || (kind == Kind::Tool && self.learns_tools)
+        self.passes.iter().any(|pass| pass.rules().govern(kind)) || (kind == Kind::Tool && self.learns_tools)
     }
 
+    /// Pins have their say in [`Self::approves`], which must also get to see a tool that is withheld.
     fn sees(&mut self, kind: Kind, name: &str) -> bool {
-        if kind == Kind::Tool && self.learns_tools {
-            self.api.metrics.tools.learn(name);
+        if let Some(pass) = self.passes.last().filter(|_| kind == Kind::Tool && self.learns_tools) {
+            pass.api.metrics.tools.learn(name);
         }
-        let is_seen = self.rules().decide(kind, name).allowed;
+        let is_seen = self.passes.iter().all(|pass| Rules { pins: None, ..pass.rules() }.decide(kind, name).allowed);
         *(if is_seen { &mut self.kept } else { &mut self.hidden }) += 1;
         is_seen
     }
 
     fn is_offered(&self, capability: &str) -> bool {
-        self.rules().offer(capability)
+        self.passes.iter().all(|pass| pass.rules().offer(capability))
+    }
+
+    fn inspects_tools(&self) -> bool {
+        self.passes.iter().any(|pass| pass.pinned.is_some())
+    }
+
+    fn approves(&mut self, name: &str, tool: &[u8]) -> bool {
+        let is_approved = self
+            .passes
+            .iter()
+            .all(|pass| pass.pinned.as_ref().is_none_or(|pinned| self.pinning.inspect(&pass.api, pinned, name, tool)));
+        if !is_approved && !tool.is_empty() {
+            (self.kept, self.hidden) = (self.kept.saturating_sub(1), self.hidden + 1);
+        }
+        is_approved
     }
 }

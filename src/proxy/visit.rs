@@ -6,20 +6,32 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use http::{HeaderName, HeaderValue, Method};
-use pingora::proxy::Session;
+use pingora::protocols::http::ServerSession;
+use serde_json::Value;
+use smallvec::SmallVec;
+use tokio::sync::oneshot;
 
 use super::forward::Forward;
+use super::listing::Listing;
+use super::response::Finishing;
 use crate::access::Grant;
+use crate::analytics::Draft;
 use crate::config::Config;
 use crate::definition::Api;
+use crate::gateway::Gateway;
 use crate::limits::Statement;
 use crate::mcp::RequestId;
+use crate::pass::Pass;
 use crate::refusal::{Refusal, Style};
-use crate::telemetry::{ApiMetrics, Held, logs};
-use crate::watch;
+use crate::script::Failure;
+use crate::streams::{News, Reviewed};
+use crate::telemetry::{ApiMetrics, Backlog, Held, logs};
+use crate::traffic::{self, Inbound};
+use crate::{network, watch};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
+pub const SESSION_ID: HeaderName = HeaderName::from_static("mcp-session-id");
 /// What nginx calls a request whose client left before the answer.
 const CLIENT_LEFT: u16 = 499;
 
@@ -29,13 +41,25 @@ pub struct Visit {
     pub started: Instant,
     pub id: HeaderValue,
     pub client: IpAddr,
-    pub api: Option<Arc<Api>>,
-    pub grant: Option<Arc<Grant>>,
+    pub passes: SmallVec<[Pass; 1]>,
     /// The end of a credential that was not recognised.
     pub unknown_key: Option<String>,
     pub rpc_id: RequestId,
     pub statement: Statement,
     pub forward: Option<Forward>,
+    pub listing: Option<Listing>,
+    pub finishing: Option<Box<Finishing>>,
+    /// The MCP session's owner is to be written to the store, if the server accepts the request.
+    pub renews_session: bool,
+    pub news: Option<Arc<News>>,
+    pub reviewed: Option<Reviewed>,
+    pub record: Option<Box<Draft>>,
+    /// Lines for the audit log that wait for the number of hidden items.
+    pub unaudited: Vec<(Backlog, Value)>,
+    /// In a subrequest whose parent answers the client: where a refusal goes.
+    pub parent: Option<oneshot::Sender<Refusal>>,
+    /// For a request of a batch: the only API that it may reach.
+    batch_api: Option<Arc<Api>>,
     pub status: Option<u16>,
     pub cause: Option<&'static str>,
     /// Set for a stream, with the time that it took to open.
@@ -50,12 +74,20 @@ impl Visit {
             started: Instant::now(),
             id: const { HeaderValue::from_static("") },
             client: Ipv4Addr::UNSPECIFIED.into(),
-            api: None,
-            grant: None,
+            passes: SmallVec::new(),
             unknown_key: None,
             rpc_id: RequestId::Null,
             statement: Statement::default(),
             forward: None,
+            listing: None,
+            finishing: None,
+            renews_session: false,
+            news: None,
+            reviewed: None,
+            record: None,
+            unaudited: Vec::new(),
+            parent: None,
+            batch_api: None,
             status: None,
             cause: None,
             stream: None,
@@ -64,22 +96,78 @@ impl Visit {
         }
     }
 
-    pub fn begin(&mut self, session: &Session, config: &Config) {
+    pub fn begin(&mut self, session: &ServerSession, config: &Config) {
         let request = session.req_header();
         let is_plain =
             |id: &&HeaderValue| (1..=128).contains(&id.len()) && id.as_bytes().iter().all(u8::is_ascii_graphic);
         self.id = request.headers.get(REQUEST_ID).filter(is_plain).map_or_else(fresh_id, HeaderValue::clone);
-        self.client = peer_address(session);
+        self.client = traffic::client_address(session, &config.trusted_proxies);
         self.is_counted = true;
         // The query is left out: it may hold a key.
         self.logged_as = config.access_logs.enabled.then(|| (request.method.clone(), request.uri.path().to_owned()));
     }
 
     /// Enough to refuse in this visit's name, after the visit itself has been handed on.
-    pub fn stand_in(&self) -> Self {
-        let mut other = Self::new();
-        (other.id, other.api, other.rpc_id) = (self.id.clone(), self.api.clone(), self.rpc_id.clone());
+    pub fn stand_in(&self) -> Box<Self> {
+        let mut other = Box::new(Self::new());
+        (other.id, other.client, other.passes, other.rpc_id) =
+            (self.id.clone(), self.client, self.passes.clone(), self.rpc_id.clone());
+        if let Some(finishing) = &self.finishing {
+            other.finishing().always = finishing.always.clone();
+        }
         other
+    }
+
+    pub fn for_batch_item(&self) -> Box<Self> {
+        let mut item = Box::new(Self::new());
+        item.batch_api = self.api().cloned();
+        item
+    }
+
+    pub fn is_of_batch(&self) -> bool {
+        self.batch_api.is_some()
+    }
+
+    pub fn may_reach(&self, api: &Api) -> bool {
+        self.batch_api.as_ref().is_none_or(|own| own.id == api.id)
+    }
+
+    pub fn enter(&mut self, gateway: &Gateway, api: &Arc<Api>, request: &Inbound<'_>) {
+        if let Some((tracking, backlog)) = api.tracking.as_ref().zip(gateway.analytics.as_ref()) {
+            let settings = &gateway.config.analytics_config;
+            // After a loop, the request may carry an upstream's credential.
+            if self.passes.is_empty() && !network::any_contains(&settings.ignored_ips, self.client) {
+                self.record.insert(Box::new(Draft::new(backlog.clone(), api, tracking, request))).is_detailed |=
+                    settings.enable_detailed_recording;
+            }
+        }
+        self.passes.push(Pass::new(api));
+    }
+
+    pub fn finishing(&mut self) -> &mut Finishing {
+        self.finishing.get_or_insert_default()
+    }
+
+    pub fn api(&self) -> Option<&Arc<Api>> {
+        self.passes.last().map(|pass| &pass.api)
+    }
+
+    pub fn grant(&self) -> Option<&Grant> {
+        self.passes.iter().rev().find_map(|pass| Some(&*pass.caller.as_ref()?.grant))
+    }
+
+    pub fn is_mcp(&self) -> bool {
+        self.passes.iter().any(|pass| pass.api.mcp.is_some())
+    }
+
+    pub fn blame_script(&self, failure: &Failure) -> Refusal {
+        tracing::error!(
+            request_id = self.id_text(),
+            api = self.api_id(),
+            error = failure.to_string(),
+            "a script or a template failed"
+        );
+        if matches!(failure, Failure::Busy) { Refusal::ScriptsBusy } else { Refusal::ScriptFailed }
     }
 
     pub fn forward(&mut self) -> Result<&mut Forward, Refusal> {
@@ -87,11 +175,7 @@ impl Visit {
     }
 
     pub fn style(&self) -> Style<'_> {
-        if self.api.as_ref().is_some_and(|api| api.mcp.is_some()) {
-            Style::JsonRpc { id: &self.rpc_id }
-        } else {
-            Style::Plain
-        }
+        if self.is_mcp() { Style::JsonRpc { id: &self.rpc_id } } else { Style::Plain }
     }
 
     pub fn id_text(&self) -> &str {
@@ -99,17 +183,21 @@ impl Visit {
     }
 
     pub fn api_id(&self) -> &str {
-        self.api.as_ref().map_or("", |api| &api.id)
+        self.api().map_or("", |api| &api.id)
     }
 
     /// Names the caller's key without giving it away.
     pub fn key_label(&self) -> &str {
-        self.grant.as_ref().map(|grant| grant.label.as_str()).or(self.unknown_key.as_deref()).unwrap_or_default()
+        self.grant().map(|grant| grant.label.as_str()).or(self.unknown_key.as_deref()).unwrap_or_default()
     }
 }
 
 impl Drop for Visit {
     fn drop(&mut self) {
+        for (log, mut line) in self.unaudited.drain(..) {
+            line["hidden"] = self.listing.as_ref().map_or(0, |listing| listing.hidden).into();
+            log.add(format!("{line}\n"));
+        }
         if !self.is_counted {
             return;
         }
@@ -119,8 +207,15 @@ impl Drop for Visit {
             None => (CLIENT_LEFT, None),
         };
         let took = self.started.elapsed();
-        let metrics = self.api.as_ref().map_or_else(|| &*UNROUTED, |api| &api.metrics);
+        let metrics = self.api().map_or_else(|| &*UNROUTED, |api| &api.metrics);
         metrics.answered(status, cause, self.stream.as_ref().map_or(took, |(_, to_open)| *to_open));
+        if let Some(vitals) = self.api().and_then(|api| api.vitals.as_ref()) {
+            vitals.record(cause, took);
+        }
+        if let Some(record) = self.record.take() {
+            let upstream = self.forward.as_ref().map(|forward| forward.admitted.elapsed()).unwrap_or_default();
+            record.finish(status, self.client, self.grant(), [took, upstream]);
+        }
         if let Some((method, path)) = &self.logged_as {
             tracing::info!(
                 target: logs::ACCESS,
@@ -132,17 +227,12 @@ impl Drop for Visit {
                 cause,
                 api = self.api_id(),
                 key = self.key_label(),
-                alias = self.grant.as_ref().map(|grant| grant.alias.as_str()),
+                alias = self.grant().map(|grant| grant.alias.as_str()),
                 milliseconds = took.as_micros() as f64 / 1000.0,
                 "request"
             );
         }
     }
-}
-
-pub fn peer_address(session: &Session) -> IpAddr {
-    let address = session.client_addr().and_then(|address| address.as_inet());
-    address.map_or(Ipv4Addr::UNSPECIFIED.into(), |address| address.ip().to_canonical())
 }
 
 /// A random number for the process, and a count. Cheaper than asking the system for randomness each time.

@@ -5,8 +5,8 @@
 use std::io::Write;
 use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsRawFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::*};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -19,6 +19,7 @@ use pingora::services::Service;
 use tokio::sync::watch::Sender;
 use tokio::time::sleep;
 
+use crate::certificates::Peer;
 use crate::config::Config;
 use crate::refusal::{Refusal, Style};
 use crate::telemetry::{Held, METRICS};
@@ -105,8 +106,11 @@ impl<A: HttpServerApp + Send + Sync + 'static> Listener<A> {
             match socket.accept().await.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))) {
                 Ok((stream, _)) if Arc::strong_count(&self.shared) > self.max_connections => self.turn_away(stream),
                 Ok((stream, peer)) => {
-                    let connection =
-                        Arc::new(Connection { shared: self.shared.clone(), has_had_request: AtomicBool::new(false) });
+                    let connection = Arc::new(Connection {
+                        shared: self.shared.clone(),
+                        has_had_request: AtomicBool::new(false),
+                        peer: OnceLock::new(),
+                    });
                     pingora_runtime::current_handle().spawn(connection.serve(
                         stream,
                         peer,
@@ -167,6 +171,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> Service for Listener<A> {
 struct Connection<A> {
     shared: Arc<Shared<A>>,
     has_had_request: AtomicBool,
+    peer: OnceLock<Arc<Peer>>,
 }
 
 impl<A: HttpServerApp + Send + Sync + 'static> Connection<A> {
@@ -179,7 +184,13 @@ impl<A: HttpServerApp + Send + Sync + 'static> Connection<A> {
             let _ = digest.peer_addr.set(Some(peer.into()));
             plain.set_socket_digest(digest);
             let stream: Stream = match &self.shared.tls {
-                Some(tls) => Box::new(Box::pin(tls.tls_handshake(plain)).await.ok()?),
+                Some(tls) => {
+                    let secured: Stream = Box::new(Box::pin(tls.tls_handshake(plain)).await.ok()?);
+                    if let Some(peer) = secured.get_ssl().and_then(|tls| Peer::new(tls.peer_cert_chain_der()?)) {
+                        self.peer.get_or_init(|| Arc::new(peer));
+                    }
+                    secured
+                }
                 None => Box::new(plain),
             };
             self.process_new(stream, &self.shared.listeners.stopping.subscribe()).await
@@ -208,7 +219,11 @@ impl<A: HttpServerApp + Send + Sync + 'static> HttpServerApp for Connection<A> {
         shutdown: &ShutdownWatch,
     ) -> Option<ReusedHttpStream> {
         self.has_had_request.store(true, Relaxed);
-        watch::supervise(self.shared.header_timeout, self.shared.app.process_new_http(session, shutdown)).await?
+        let mut request = self.shared.app.process_new_http(session, shutdown);
+        if let Some(peer) = self.peer.get() {
+            request = Box::pin(peer.clone().scope(request));
+        }
+        watch::supervise(self.shared.header_timeout, request).await?
     }
 
     fn server_options(&self) -> Option<&HttpServerOptions> {

@@ -50,19 +50,22 @@ pub async fn serve(conf: &Path, config: Config, predecessor: &mut Option<Predece
     let addresses: Vec<_> = sockets.all().filter_map(|socket| socket.local_addr().ok()).collect();
     tracing::info!(version = env!("CARGO_PKG_VERSION"), ?addresses, store = server.gateway.store.kind(), "serving");
 
-    let is_upgraded = loop {
+    let successor = loop {
         tokio::select! {
-            () = signals.stop.recv() => break false,
-            _ = signals.hangup.recv() => if upgrade(&server, &binary, conf, &sockets).await { break true },
+            () = signals.stop.recv() => break None,
+            _ = signals.hangup.recv() => if let Some(pid) = upgrade(&server, &binary, conf, &sockets).await { break Some(pid) },
         }
     };
     drop(sockets);
     let shutdown_timeout = config.graceful_shutdown_timeout_duration.get();
     let patience = async {
-        if is_upgraded && timeout(config.upgrade_grace_period.get(), signals.stop.recv()).await.is_err() {
-            return;
-        }
-        if !is_upgraded {
+        if let Some(successor) = successor {
+            tokio::select! {
+                () = sleep(config.upgrade_grace_period.get()) => return,
+                () = upgrade::failure_of(successor) => return tracing::error!("the new process has failed; making way for a restart"),
+                () = signals.stop.recv() => {}
+            }
+        } else {
             server.gateway.begin_draining();
             notify(&[NotifyState::Stopping]);
         }
@@ -75,21 +78,21 @@ pub async fn serve(conf: &Path, config: Config, predecessor: &mut Option<Predece
     tokio::select! {
         biased;
         () = patience => tracing::warn!("cutting the requests that are still in flight"),
-        () = server.drain(if is_upgraded { LINGER } else { Duration::ZERO }) => {}
+        () = server.drain(if successor.is_some() { LINGER } else { Duration::ZERO }) => {}
     }
-    let _ = timeout(SETTLE_TIMEOUT, server.gateway.limiter.settle()).await;
+    let _ = timeout(SETTLE_TIMEOUT, server.gateway.settle()).await;
     tracing::info!("stopped");
     Ok(())
 }
 
-async fn upgrade(server: &Server, binary: &Path, conf: &Path, sockets: &Sockets) -> bool {
+async fn upgrade(server: &Server, binary: &Path, conf: &Path, sockets: &Sockets) -> Option<u32> {
     tracing::info!(binary = %binary.display(), "upgrading");
     notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
     match upgrade::start_successor(binary, conf, sockets, &server.gateway.live().files()).await {
         Ok(pid) => {
             notify(&[NotifyState::MainPid(pid), NotifyState::Status(""), NotifyState::Ready]);
             tracing::info!(pid, "the new process is serving; this one finishes what it has in flight");
-            true
+            Some(pid)
         }
         Err(reason) => {
             METRICS.failed_upgrades.inc();
@@ -98,7 +101,7 @@ async fn upgrade(server: &Server, binary: &Path, conf: &Path, sockets: &Sockets)
                 NotifyState::Ready,
             ]);
             tracing::error!(reason, "the upgrade failed; this process goes on serving");
-            false
+            None
         }
     }
 }

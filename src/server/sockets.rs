@@ -20,8 +20,8 @@ pub struct Sockets {
 impl Sockets {
     /// Inherited sockets that the configuration no longer asks for are closed.
     pub fn open(config: &Config, mut inherited: Vec<TcpListener>) -> Result<Self, Invalid> {
-        let mut open = |field: &str, port: u16| {
-            let opened = addresses(&config.listen_address, port).and_then(|addresses| {
+        let mut open = |field: &str, host: &str, port: u16| {
+            let opened = addresses(host, port).and_then(|addresses| {
                 let is_wanted =
                     |socket: &TcpListener| socket.local_addr().is_ok_and(|address| addresses.contains(&address));
                 inherited
@@ -29,17 +29,19 @@ impl Sockets {
                     .position(is_wanted)
                     .map_or_else(|| bind_first(&addresses), |place| Ok(inherited.swap_remove(place)))
             });
-            opened.map(Arc::new).map_err(|error| {
-                Invalid::new(field, format_args!("cannot listen on {}:{port}: {error}", config.listen_address))
-            })
+            opened
+                .map(Arc::new)
+                .map_err(|error| Invalid::new(field, format_args!("cannot listen on {host}:{port}: {error}")))
         };
         let has_metrics_port = ![0, config.control_api_port].contains(&config.metrics_port);
         Ok(Self {
-            proxy: open("listen_port", config.listen_port)?,
+            proxy: open("listen_port", &config.listen_address, config.listen_port)?,
             control: (config.control_api_port != 0)
-                .then(|| open("control_api_port", config.control_api_port))
+                .then(|| open("control_api_port", config.control_address(), config.control_api_port))
                 .transpose()?,
-            metrics: has_metrics_port.then(|| open("metrics_port", config.metrics_port)).transpose()?,
+            metrics: has_metrics_port
+                .then(|| open("metrics_port", config.control_address(), config.metrics_port))
+                .transpose()?,
         })
     }
 

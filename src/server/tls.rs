@@ -1,6 +1,7 @@
 //! TLS towards clients.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use pingora::listeners::tls::Acceptor;
 use rustls::ServerConfig;
@@ -10,16 +11,20 @@ use rustls::sign::CertifiedKey;
 
 use crate::config::{CertificateFiles, Config, HttpServerOptions};
 use crate::document::{self, AtField, Invalid};
-use crate::tls::{self, PROVIDER, TLS_1_2, TLS_1_3};
+use crate::tls::{self, AnyClient, PROVIDER, TLS_1_2, TLS_1_3};
 
 /// `None` unless `use_ssl` is set.
-pub fn acceptor(config: &Config) -> Result<Option<Acceptor>, Invalid> {
+pub fn acceptor(config: &Config, wants_certificates: Arc<AtomicBool>) -> Result<Option<Acceptor>, Invalid> {
     let options = &config.http_server_options;
-    let settings = options.use_ssl.then(|| server_config(options)).transpose().at("http_server_options")?;
+    let settings = options
+        .use_ssl
+        .then(|| server_config(options, AnyClient(wants_certificates)))
+        .transpose()
+        .at("http_server_options")?;
     Ok(settings.map(|settings| Acceptor::from_server_config(Arc::new(settings))))
 }
 
-fn server_config(options: &HttpServerOptions) -> Result<ServerConfig, Invalid> {
+fn server_config(options: &HttpServerOptions, clients: AnyClient) -> Result<ServerConfig, Invalid> {
     let certificates = document::each(&options.certificates, Certificate::load).at("certificates")?;
     if certificates.is_empty() {
         return Err(Invalid::new("certificates", "expected at least one certificate, since use_ssl is set"));
@@ -44,7 +49,8 @@ fn server_config(options: &HttpServerOptions) -> Result<ServerConfig, Invalid> {
     let builder = ServerConfig::builder_with_provider(Arc::new(provider)).with_protocol_versions(&versions);
     let builder =
         builder.map_err(|_| Invalid::new("ssl_ciphers", "expected an ECDHE cipher suite with AES-GCM or ChaCha20"))?;
-    let mut settings = builder.with_no_client_auth().with_cert_resolver(Arc::new(ByName(certificates)));
+    let mut settings =
+        builder.with_client_cert_verifier(Arc::new(clients)).with_cert_resolver(Arc::new(ByName(certificates)));
     settings.alpn_protocols =
         options.enable_http2.then(|| b"h2".to_vec()).into_iter().chain([b"http/1.1".to_vec()]).collect();
     Ok(settings)

@@ -15,6 +15,7 @@ use std::time::Duration;
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage, SendFlags,
 };
+use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::process::Command;
 
@@ -33,11 +34,22 @@ pub async fn start_successor(binary: &Path, conf: &Path, sockets: &Sockets, file
     let answer = tokio::time::timeout(START_TIMEOUT, hand_over(ours, sockets, files)).await;
     let answer = answer.unwrap_or_else(|_| format!("it was not serving within {START_TIMEOUT:?}"));
     if let Some(pid) = child.id().filter(|_| answer == SERVING) {
+        // Dropping it would have it reaped here, and its exit is for the service manager to see.
+        std::mem::forget(child);
         return Ok(pid);
     }
     let _ = child.start_kill();
     let status = child.wait().await.map_or_else(|error| error.to_string(), |status| status.to_string());
     Err(if answer.is_empty() { format!("it ended without a word ({status})") } else { answer })
+}
+
+/// Returns if the new process fails. The service manager learns of that only once its parent, this process, is gone.
+pub async fn failure_of(successor: u32) {
+    let options = WaitIdOptions::EXITED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+    let ending = || waitid(WaitId::Pid(Pid::from_raw(successor.try_into().ok()?)?), options).ok()?;
+    while ending().is_none_or(|ending| ending.exit_status() == Some(0)) {
+        tokio::time::sleep(Duration::from_millis(250)).await;
+    }
 }
 
 async fn hand_over(channel: UnixStream, sockets: &Sockets, files: &[PathBuf]) -> String {

@@ -12,7 +12,7 @@ use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, 
 use tokio::sync::{Mutex, broadcast};
 
 use super::notice::Codec;
-use super::{Answer, Ask, Backend, Counter, Health, Notice, Result, Stored, Unavailable};
+use super::{Answer, Ask, Backend, Counter, Health, Notice, Ranking, Result, Stored, Unavailable};
 use crate::clock;
 use crate::document::Invalid;
 
@@ -178,6 +178,35 @@ impl Backend for Embedded {
             connection.prepare_cached(sql)?.query_map(params![first, beyond, now], |row| row.get(0))?.collect()
         })
         .await
+    }
+
+    async fn rank(&self, set: &str, change: Ranking) -> Result<()> {
+        let set = set.to_owned();
+        let apply = move |transaction: &Transaction<'_>, _| match change {
+            Ranking::Add(member, score) => {
+                transaction.execute("REPLACE INTO members VALUES (?1, ?2, ?3)", params![set, member, score])
+            }
+            Ranking::Remove(member) => {
+                transaction.execute("DELETE FROM members WHERE name = ?1 AND member = ?2", [set, member])
+            }
+            Ranking::RemoveUpTo(score) => {
+                transaction.execute("DELETE FROM members WHERE name = ?1 AND score <= ?2", params![set, score])
+            }
+        };
+        self.write(Survives::PowerLoss, apply).await.map(drop)
+    }
+
+    async fn ranked(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
+        let (set, sql) =
+            (set.to_owned(), "SELECT member, score FROM members WHERE name = ?1 AND score > ?2 ORDER BY score, member");
+        self.with(move |connection, _| {
+            connection.prepare_cached(sql)?.query_map(params![set, above], |row| row.try_into())?.collect()
+        })
+        .await
+    }
+
+    async fn append(&self, _: &str, _: Vec<bytes::Bytes>, _: Duration) -> Result<()> {
+        Err(Unavailable("no other program reads the embedded store".to_owned()))
     }
 
     async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer> {

@@ -11,9 +11,13 @@ const SHA_256: u8 = 5;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Notice {
-    /// The sessions with these ids have changed or are gone.
+    /// The sessions, or other cached documents, with these ids have changed or are gone.
     KeysChanged(Vec<String>),
     Reload,
+    /// This API's cached responses are void.
+    ForgetResponses(String),
+    /// So are the identity providers' keys, for this API or for all.
+    ForgetProviderKeys(Option<String>),
     /// Notices may have been missed. Never sent to another node.
     Gap,
 }
@@ -49,6 +53,8 @@ impl Codec {
     pub fn encode(&self, notice: &Notice) -> String {
         let (command, payload) = match notice {
             Notice::KeysChanged(ids) => ("KeySpaceUpdateNotification", ids.join(",")),
+            Notice::ForgetResponses(api) => ("DeleteAPICache", api.clone()),
+            Notice::ForgetProviderKeys(api) => ("InvalidateJWKSCacheForAPI", api.clone().unwrap_or_default()),
             Notice::Reload | Notice::Gap => ("GroupReload", String::new()),
         };
         let signature = self.sign(command, &payload);
@@ -64,6 +70,10 @@ impl Codec {
             // Reading a key again is always safe, so a wrong signature must not keep a deleted one alive.
             "KeySpaceUpdateNotification" => return Some(Notice::KeysChanged(ids(&wire.payload))),
             "GroupReload" | "ApiUpdated" | "ApiAdded" | "ApiRemoved" | "PolicyChanged" => Notice::Reload,
+            "DeleteAPICache" => Notice::ForgetResponses(wire.payload.clone()),
+            "InvalidateJWKSCacheForAPI" => {
+                Notice::ForgetProviderKeys(Some(wire.payload.clone()).filter(|api| !api.is_empty()))
+            }
             _ => return None,
         };
         let is_signed = self.sign(&wire.command, &wire.payload).as_bytes().ct_eq(wire.signature.as_bytes());

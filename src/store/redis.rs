@@ -7,6 +7,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use fred::prelude::*;
 use fred::types::scripts::Script;
 use futures::TryStreamExt;
@@ -14,7 +15,7 @@ use tokio::sync::broadcast;
 
 use super::counter::SHARE_DIVISOR;
 use super::notice::Codec;
-use super::{Answer, Ask, Backend, Counter, Health, Notice, Result, Return, Stored, Window};
+use super::{Answer, Ask, Backend, Counter, Health, Notice, Ranking, Result, Return, Stored, Window};
 use crate::document::Invalid;
 use link::{CHANNEL, Link};
 
@@ -93,6 +94,30 @@ impl Backend for Redis {
         };
         let names: Vec<Key> = self.link.call_within(SCAN_TIMEOUT, scan).await?;
         Ok(names.into_iter().filter_map(Key::into_string).collect())
+    }
+
+    async fn rank(&self, set: &str, change: Ranking) -> Result<()> {
+        let apply = async |client: &Client| match change {
+            Ranking::Add(member, score) => client.zadd(set, None, None, false, false, (score as f64, member)).await,
+            Ranking::Remove(member) => client.zrem(set, member).await,
+            Ranking::RemoveUpTo(score) => client.zremrangebyscore(set, f64::NEG_INFINITY, score as f64).await,
+        };
+        self.link.call(apply).await
+    }
+
+    async fn ranked(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
+        let read =
+            async |client: &Client| client.zrangebyscore(set, above as f64 + 1.0, f64::INFINITY, true, None).await;
+        let members: Vec<(String, f64)> = self.link.call_within(SCAN_TIMEOUT, read).await?;
+        Ok(members.into_iter().map(|(member, score)| (member, score as i64)).collect())
+    }
+
+    async fn append(&self, list: &str, records: Vec<Bytes>, lifetime: Duration) -> Result<()> {
+        let push = async |client: &Client| {
+            client.rpush::<(), _, _>(list, records).await?;
+            client.pexpire(list, milliseconds(lifetime), None).await
+        };
+        self.link.call(push).await
     }
 
     async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer> {

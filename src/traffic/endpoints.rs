@@ -3,6 +3,7 @@
 use http::Method;
 use smallvec::SmallVec;
 
+use super::RequestPath;
 use crate::document::{self, Invalid};
 use crate::pattern::{Anchors, PathTable};
 
@@ -12,6 +13,18 @@ pub struct Endpoint<'a> {
     pub method: &'a Method,
     /// A pattern may be written for the path below the listen path, or for the whole of it.
     pub paths: SmallVec<[&'a str; 3]>,
+}
+
+impl<'a> Endpoint<'a> {
+    pub fn new(
+        method: &'a Method,
+        path: &'a RequestPath,
+        below: &'a RequestPath,
+        unversioned: Option<&'a RequestPath>,
+    ) -> Self {
+        let paths = [below.decoded(), path.decoded(), unversioned.map_or("", RequestPath::decoded)];
+        Self { method, paths: SmallVec::from_buf_and_len(paths, 2 + usize::from(unversioned.is_some())) }
+    }
 }
 
 /// How an API's endpoint patterns match.
@@ -95,6 +108,19 @@ impl<T> Endpoints<T> {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// For a guard. Many servers take `/secret/` for `/secret`, and answer HEAD as they do GET.
+    pub fn find_guard(&self, endpoint: &Endpoint<'_>) -> Option<&T> {
+        if self.is_empty() {
+            return None;
+        }
+        let trimmed = endpoint.paths.iter().filter_map(|path| path.strip_suffix('/'));
+        let both = Endpoint { method: endpoint.method, paths: endpoint.paths.iter().copied().chain(trimmed).collect() };
+        let as_get = || {
+            self.find(&Endpoint { method: &Method::GET, ..both.clone() }).filter(|_| endpoint.method == Method::HEAD)
+        };
+        self.find(&both).or_else(as_get)
     }
 
     /// Methods match in any letter case, since some servers read them so.

@@ -1,11 +1,13 @@
-//! Allowed, blocked and ignored endpoints.
+//! Allowed, blocked, ignored and internal endpoints.
 
 use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
+use super::mock::Mock;
 use super::{Endpoint, Endpoints, Matching, Row, endpoint_row};
 use crate::document::{self, AtField, Invalid};
+use crate::pattern::{List, Rule};
 use crate::refusal::Refusal;
 
 endpoint_row!(ListRow { method_actions: BTreeMap<String, MethodAction> });
@@ -15,6 +17,8 @@ endpoint_row!(ListRow { method_actions: BTreeMap<String, MethodAction> });
 pub struct MethodAction {
     action: String,
     code: u16,
+    data: String,
+    headers: BTreeMap<String, String>,
 }
 
 impl ListRow {
@@ -24,61 +28,90 @@ impl ListRow {
     }
 }
 
+/// An entry on any list may carry a reply, which is sent in place of what the list would do.
+type Entries = Endpoints<(String, Option<Mock>)>;
+
 #[derive(Debug, Default)]
 pub struct PathLists {
-    ignored: Endpoints<()>,
-    blocked: Endpoints<()>,
-    allowed: Endpoints<()>,
+    ignored: Entries,
+    blocked: Entries,
+    allowed: Entries,
+    internal: Entries,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Passage {
+#[derive(Debug, Clone, Copy)]
+pub enum Passage<'a> {
     Checked,
     /// The endpoint needs no credential.
     Open,
+    Mocked(&'a Mock),
 }
 
 impl PathLists {
-    pub fn compile([ignored, blocked, allowed]: [&[ListRow]; 3], matching: Matching) -> Result<Self, Invalid> {
+    pub fn compile(
+        [ignored, blocked, allowed, internal]: [&[ListRow]; 4],
+        matching: Matching,
+    ) -> Result<Self, Invalid> {
         Ok(Self {
             ignored: list(ignored, matching).at("ignored")?,
             blocked: list(blocked, matching).at("black_list")?,
             allowed: list(allowed, matching).at("white_list")?,
+            internal: list(internal, matching).at("internal")?,
         })
     }
 
-    /// A block wins over everything else.
-    pub fn judge(&self, endpoint: &Endpoint<'_>) -> Result<Passage, Refusal> {
-        if self.is_blocked(endpoint) {
-            Err(Refusal::EndpointForbidden)
-        } else if self.ignored.find(endpoint).is_some() {
-            Ok(Passage::Open)
-        } else if self.allowed.is_empty() || self.allowed.find(endpoint).is_some() {
-            Ok(Passage::Checked)
-        } else {
-            Err(Refusal::EndpointForbidden)
-        }
+    /// The entry that [`Self::judge`] goes by, for a request from a client.
+    pub fn rule(&self, endpoint: &Endpoint<'_>) -> Option<Rule<'_>> {
+        let blocked = self.internal.find_guard(endpoint).or_else(|| self.blocked.find_guard(endpoint));
+        let (list, entry) = match blocked {
+            Some(entry) => (List::Blocked, Some(entry)),
+            None => (List::Allowed, self.ignored.find(endpoint).or_else(|| self.allowed.find(endpoint))),
+        };
+        (entry.is_some() || !self.allowed.is_empty())
+            .then(|| Rule { list, pattern: entry.map(|(pattern, _)| pattern.as_str()) })
     }
 
-    /// Many servers take `/secret/` for `/secret`.
-    fn is_blocked(&self, endpoint: &Endpoint<'_>) -> bool {
-        let trimmed = endpoint.paths.iter().filter_map(|path| path.strip_suffix('/'));
-        let both =
-            || Endpoint { method: endpoint.method, paths: endpoint.paths.iter().copied().chain(trimmed).collect() };
-        !self.blocked.is_empty() && self.blocked.find(&both()).is_some()
+    /// A block wins over everything else. An internal endpoint is reached only by a loop.
+    pub fn judge(&self, endpoint: &Endpoint<'_>, has_looped: bool) -> Result<Passage<'_>, Refusal> {
+        let is_internal = self.internal.find_guard(endpoint).is_some();
+        if is_internal && !has_looped {
+            return Err(Refusal::EndpointForbidden);
+        }
+        let (reply, otherwise) = if let Some((_, reply)) = self.blocked.find_guard(endpoint) {
+            (reply, Err(Refusal::EndpointForbidden))
+        } else if let Some((_, reply)) = self.ignored.find(endpoint) {
+            (reply, Ok(Passage::Open))
+        } else if let Some((_, reply)) = self.allowed.find(endpoint) {
+            (reply, Ok(Passage::Checked))
+        } else {
+            return if self.allowed.is_empty() || is_internal {
+                Ok(Passage::Checked)
+            } else {
+                Err(Refusal::EndpointForbidden)
+            };
+        };
+        reply.as_ref().map_or(otherwise, |mock| Ok(Passage::Mocked(mock)))
     }
 }
 
-fn list(rows: &[ListRow], matching: Matching) -> Result<Endpoints<()>, Invalid> {
+fn list(rows: &[ListRow], matching: Matching) -> Result<Entries, Invalid> {
     let compiled = document::each(rows, |row| {
         let Some((pattern, ignore_case)) = row.pattern() else { return Ok(Vec::new()) };
         let expression = matching.expression(pattern, ignore_case).at("path")?;
         if row.method_actions.is_empty() {
-            return Ok(vec![(expression, row.method.clone(), ())]);
+            return Ok(vec![(expression, row.method.clone(), (row.path.clone(), None))]);
         }
-        let entry = |(method, action): (&String, &MethodAction)| match action.action.as_str() {
-            "no_action" | "" => Ok((expression.clone(), method.clone(), ())),
-            _ => Err(Invalid::unsupported_guard(format!("method_actions.{method}.action"))),
+        let entry = |(method, action): (&String, &MethodAction)| {
+            let reply = match action.action.as_str() {
+                "no_action" | "" => Ok(None),
+                "reply" => Mock::new(action.code, &action.headers, &action.data).map(Some),
+                _ => Err(Invalid::new("action", "expected no_action or reply")),
+            };
+            Ok((
+                expression.clone(),
+                method.clone(),
+                (row.path.clone(), reply.at(format_args!("method_actions.{method}"))?),
+            ))
         };
         row.method_actions.iter().map(entry).collect()
     })?;

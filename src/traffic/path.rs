@@ -42,6 +42,13 @@ impl RequestPath {
         self.decoded.as_deref().unwrap_or(&self.encoded)
     }
 
+    /// The path below `prefix`, or all of it if it does not lie there.
+    pub fn below(self, prefix: &str) -> Self {
+        let prefix = prefix.trim_end_matches('/');
+        let lies_below = self.encoded.strip_prefix(prefix).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'));
+        if lies_below { self.tail(prefix.len()) } else { self }
+    }
+
     /// The path from byte `start` of the encoded form on, with a slash before it.
     pub fn tail(&self, start: usize) -> Self {
         let rest = self.encoded.get(start..).unwrap_or_default();

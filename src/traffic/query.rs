@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use http::{HeaderMap, header};
+use serde_json::{Map, Value, json};
 
 pub fn parameter<'a>(query: &'a str, name: &str) -> Option<Cow<'a, str>> {
     form_urlencoded::parse(query.as_bytes()).find(|(found, _)| found == name).map(|(_, value)| value)
@@ -19,4 +20,15 @@ pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&str, &str, &str)> 
         let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
         (name, value.trim_matches('"'), pair)
     })
+}
+
+/// Each name in some queries or forms, with the list of its values.
+pub fn to_json<'a>(forms: impl IntoIterator<Item = &'a [u8]>) -> Map<String, Value> {
+    let mut all = Map::new();
+    for (name, value) in forms.into_iter().flat_map(form_urlencoded::parse) {
+        if let Value::Array(values) = all.entry(name).or_insert(json!([])) {
+            values.push(value.into());
+        }
+    }
+    all
 }

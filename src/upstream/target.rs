@@ -11,6 +11,8 @@ pub enum Scheme {
     Https,
     /// HTTP/2 without TLS.
     H2c,
+    /// `tyk://`: another API of this gateway, whose id or name is the host.
+    Loop,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -27,12 +29,13 @@ pub struct Target {
 
 impl Target {
     pub fn parse(text: &str) -> Result<Self, &'static str> {
-        const EXPECTED: &str = "expected a URL that starts with http://, https://, h2c://, ws:// or wss://";
+        const EXPECTED: &str = "expected a URL that starts with http://, https://, h2c://, ws://, wss:// or tyk://";
         let (scheme, rest) = text.trim().split_once("://").ok_or(EXPECTED)?;
         let (scheme, standard) = match scheme.to_ascii_lowercase().as_str() {
             "http" | "ws" => (Scheme::Http, "http"),
             "https" | "wss" => (Scheme::Https, "https"),
             "h2c" => (Scheme::H2c, "http"),
+            "tyk" => return Self::parse_loop(rest),
             _ => return Err(EXPECTED),
         };
         let url =
@@ -54,6 +57,27 @@ impl Target {
             path: url.path().to_owned(),
             query: url.query().unwrap_or_default().to_owned(),
         })
+    }
+
+    /// An API's id keeps its letter case, and need not be a valid host.
+    fn parse_loop(rest: &str) -> Result<Self, &'static str> {
+        let (api, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
+        let host = percent_encoding::percent_decode_str(api).decode_utf8_lossy().into_owned();
+        Ok(Self { scheme: Scheme::Loop, host, ..Self::parse(&format!("http://loop{rest}"))? })
+    }
+
+    /// Whether a request that was made out for the one can go to the other as it is.
+    pub fn is_interchangeable_with(&self, other: &Self) -> bool {
+        (self.scheme, &self.path, &self.query) == (other.scheme, &other.path, &other.query)
+    }
+
+    /// With the port, as a proxy is asked for it.
+    pub fn address(&self) -> String {
+        if self.host.contains(':') {
+            format!("[{}]:{}", self.host, self.port)
+        } else {
+            format!("{}:{}", self.host, self.port)
+        }
     }
 
     /// The target's own path and query, followed by the request's.

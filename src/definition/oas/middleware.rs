@@ -2,14 +2,14 @@
 
 use serde_json::{Value, json};
 
-use super::VERSION;
 use super::translator::{Node, Writer};
+use super::{VERSION, examples};
 use crate::definition::Format;
 use crate::definition::classic::{OasOnly, Primitive};
 use crate::limits::Rate;
 use crate::mcp::Kind;
 
-const METHODS: [&str; 8] = ["get", "put", "post", "delete", "options", "head", "patch", "trace"];
+pub const METHODS: [&str; 8] = ["get", "put", "post", "delete", "options", "head", "patch", "trace"];
 
 pub fn global(global: &Node<'_>, out: &mut Writer) {
     out.copy(global, "", &[("skipRateLimit", "disable_rate_limit"), ("skipQuota", "disable_quota")]);
@@ -116,7 +116,8 @@ pub fn operations(
             let id = item.get(method).get("operationId").text();
             if let Some(place) = unmatched.iter().position(|(name, _)| *name == id && json_rpc_method(name).is_none()) {
                 let row = json!({ "path": path, "method": method.to_ascii_uppercase() });
-                Operation { settings: &unmatched.remove(place).1, row, out }.translate();
+                let (document, declared) = (root.peek(), &item.peek()[method]);
+                Operation { settings: &unmatched.remove(place).1, document, declared, row, out }.translate();
             }
         }
     }
@@ -162,6 +163,9 @@ fn primitive(kind: Kind, name: &str, settings: &Node<'_>) -> Primitive {
 /// One operation's middleware, each of which becomes a row in one of the lists of `extended_paths`.
 struct Operation<'a, 'n> {
     settings: &'a Node<'n>,
+    document: &'a Value,
+    /// The operation in the document's `paths`.
+    declared: &'a Value,
     row: Value,
     out: &'a mut Writer,
 }
@@ -215,6 +219,16 @@ impl<'n> Operation<'_, 'n> {
         }
         if let Some((mock, row)) = self.row("mockResponse", "mock_response", &[("code", "code"), ("body", "body")]) {
             self.out.set(&format!("{row}.headers"), mock.get("headers").pairs("name", "value"), &mock);
+            if let Some(wanted) = mock.enabled("fromOASExamples") {
+                let (code, kind, name) =
+                    (wanted.get("code").read(), wanted.get("contentType").text(), wanted.get("exampleName").text());
+                match examples::response(self.document, self.declared, code, &kind, &name) {
+                    Some(fields) => fields
+                        .into_iter()
+                        .for_each(|(field, value)| self.out.set(&format!("{row}.{field}"), value, &wanted)),
+                    None => wanted.fail("expected the operation to have such a response"),
+                }
+            }
         }
         self.changes();
     }

@@ -3,9 +3,8 @@
 use serde_json::{Value, json};
 
 use super::translator::{Node, Writer};
-use crate::definition::classic::OasOnly;
 
-pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer, oas_only: &mut OasOnly) {
+pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer) {
     let is_on = settings.get("enabled").flag();
     out.set("use_keyless", !is_on, &settings.get("enabled"));
     if let Some(lifetime) = settings.enabled("customKeyLifetime") {
@@ -17,24 +16,24 @@ pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer, oa
         "",
         &[("stripAuthorizationData", "strip_auth_data"), ("baseIdentityProvider", "base_identity_provided_by")],
     );
+    if let Some(metadata) = settings.enabled("protectedResourceMetadata") {
+        let section = "protected_resource_metadata";
+        out.copy(
+            &metadata,
+            section,
+            &[("enabled", "enabled"), ("wellKnownPath", "well_known_path"), ("resource", "resource")],
+        );
+        out.copy(
+            &metadata,
+            section,
+            &[("authorizationServers", "authorization_servers"), ("scopesSupported", "scopes_supported")],
+        );
+    }
     if !is_on {
         settings.take();
         return;
     }
-    // In Tyk's usual mode only the first requirement counts, and all of its schemes must pass.
-    let requirements = root.get("security").items();
-    let required: Vec<&str> = requirements.iter().take(1).flat_map(Node::members).map(|(name, _)| name).collect();
-    if settings.get("securityProcessingMode").text() == "compliant" && requirements.len() > 1 {
-        settings.get("securityProcessingMode").fail(crate::document::Invalid::unsupported_guard(""));
-    }
-    for (name, scheme) in settings.get("securitySchemes").members() {
-        let declared = root.get("components.securitySchemes").member(name);
-        match scheme.if_enabled() {
-            Some(scheme) if required.contains(&name) => security_scheme(name, &declared, &scheme, out, oas_only),
-            Some(scheme) if required.is_empty() => scheme.fail("expected this scheme among the document's `security`"),
-            unused => drop(unused.as_ref().map(Node::take)),
-        }
-    }
+    schemes(root, settings, out);
     if let Some(hmac) = settings.enabled("hmac") {
         out.copy(
             &hmac,
@@ -58,10 +57,59 @@ pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer, oa
         scopes(&oidc.get("scopes"), "scopes.oidc", out);
         sources(&oidc, "oidc", out);
     }
-    out.copy(settings, "auth_configs.authToken", &[("certificateAuth.enabled", "use_certificate")]);
+    if let Some(certificates) = settings.enabled("certificateAuth") {
+        out.copy(
+            &certificates,
+            "",
+            &[("enabled", "use_standard_auth"), ("enabled", "auth_configs.authToken.use_certificate")],
+        );
+    }
 }
 
-fn security_scheme(name: &str, declared: &Node<'_>, scheme: &Node<'_>, out: &mut Writer, _: &mut OasOnly) {
+/// In Tyk's usual mode only the first requirement counts. In its compliant mode, a caller must meet any one.
+fn schemes(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer) {
+    let is_compliant = settings.get("securityProcessingMode").text() == "compliant";
+    let names = |requirement: &Node<'_>| requirement.members().into_iter().map(|(name, _)| name.to_owned()).collect();
+    let mut requirements: Vec<Vec<String>> = root.get("security").items().iter().map(names).collect();
+    requirements.extend(settings.get("security").read::<Vec<Vec<String>>>());
+    requirements.truncate(if is_compliant { usize::MAX } else { 1 });
+
+    let mut methods = Vec::<(&str, &str)>::new();
+    for (name, scheme) in settings.get("securitySchemes").members() {
+        let declared = root.get("components.securitySchemes").member(name);
+        match scheme.if_enabled() {
+            Some(scheme) if requirements.iter().flatten().any(|required| required == name) => {
+                let Some(method) = security_scheme(name, &declared, &scheme, out) else { continue };
+                if methods.iter().any(|(_, earlier)| *earlier == method) {
+                    scheme.fail("expected only one security scheme of each kind");
+                }
+                methods.push((name, method));
+            }
+            Some(scheme) if requirements.is_empty() => {
+                scheme.fail("expected this scheme among the document's `security`")
+            }
+            unused => drop(unused.as_ref().map(Node::take)),
+        }
+    }
+    if requirements.len() < 2 {
+        return;
+    }
+    // These two have no security scheme. Unless a requirement names them, every requirement has them.
+    let others = ["hmac", "oidc"].into_iter().filter(|name| settings.get(name).get("enabled").flag());
+    let (named, always): (Vec<_>, Vec<_>) =
+        others.partition(|name| requirements.iter().flatten().any(|required| required == name));
+    methods.extend(named.into_iter().map(|name| (name, name)));
+    let alternative = |requirement: &Vec<String>| {
+        let method = |required: &String| methods.iter().find(|(name, _)| name == required).map(|(_, method)| *method);
+        let own: Vec<_> =
+            requirement.iter().map(method).collect::<Option<_>>().filter(|own: &Vec<_>| !own.is_empty())?;
+        Some([own, always.clone()].concat())
+    };
+    out.set("auth_alternatives", requirements.iter().filter_map(alternative).collect::<Value>(), settings);
+}
+
+/// Returns the method's name in `auth_configs`.
+fn security_scheme(name: &str, declared: &Node<'_>, scheme: &Node<'_>, out: &mut Writer) -> Option<&'static str> {
     let [kind, http_scheme, format] =
         ["type", "scheme", "bearerFormat"].map(|field| declared.get(field).text().to_ascii_lowercase());
     let source = match (kind.as_str(), http_scheme.as_str(), format.as_str()) {
@@ -69,7 +117,10 @@ fn security_scheme(name: &str, declared: &Node<'_>, scheme: &Node<'_>, out: &mut
         ("apikey", ..) | ("http", "bearer", _) => token(scheme, out),
         ("http", "basic", _) => basic(scheme, out),
         ("oauth2", ..) => oauth(declared, scheme, out),
-        _ => return declared.fail("expected a security scheme of type apiKey, http or oauth2"),
+        _ => {
+            declared.fail("expected a security scheme of type apiKey, http or oauth2");
+            return None;
+        }
     };
     out.set(&format!("auth_configs.{source}.name"), name, scheme);
     sources(scheme, source, out);
@@ -78,12 +129,16 @@ fn security_scheme(name: &str, declared: &Node<'_>, scheme: &Node<'_>, out: &mut
             "header" => ("disable_header", false, "auth_header_name"),
             "query" => ("use_param", true, "param_name"),
             "cookie" => ("use_cookie", true, "cookie_name"),
-            _ => return declared.get("in").fail("expected header, query or cookie"),
+            _ => {
+                declared.get("in").fail("expected header, query or cookie");
+                return None;
+            }
         };
         out.set(&format!("auth_configs.{source}.disable_header"), scheme.enabled("header").is_none(), scheme);
         out.set(&format!("auth_configs.{source}.{switch}"), is_set, declared);
         out.copy(declared, &format!("auth_configs.{source}"), &[("name", field)]);
     }
+    Some(source)
 }
 
 /// Where a credential is looked for. With no place named, that is the `Authorization` header.
@@ -160,12 +215,18 @@ fn jwt(scheme: &Node<'_>, out: &mut Writer) -> &'static str {
         let entry = out.push("jwt_jwks_uris", json!({}), &set);
         out.copy(&set, &entry, &[("url", "url"), ("cacheTimeout", "cache_timeout")]);
     }
+    let rules = "jwt_claim_rules";
+    out.copy(scheme, rules, &[("allowedIssuers", "allowed_issuers"), ("allowedAudiences", "allowed_audiences")]);
+    out.copy(scheme, rules, &[("allowedSubjects", "allowed_subjects"), ("jtiValidation.enabled", "requires_jti")]);
+    out.copy(scheme, rules, &[("customClaimValidation", "custom"), ("subjectClaims", "subject_claims")]);
+    out.copy(scheme, rules, &[("basePolicyClaims", "policy_claims")]);
     scopes(&scheme.get("scopes"), "scopes.jwt", out);
     "jwt"
 }
 
 fn scopes(scopes: &Node<'_>, section: &str, out: &mut Writer) {
     out.copy(scopes, section, &[("claimName", "scope_claim_name")]);
+    out.copy(scopes, "jwt_claim_rules", &[("claims", "scope_claims")]);
     out.set(
         &format!("{section}.scope_to_policy"),
         scopes.get("scopeToPolicyMapping").pairs("scope", "policyId"),

@@ -81,6 +81,11 @@ impl<'a> Node<'a> {
         self.value.is_null()
     }
 
+    /// Looks at a value outside the extension, of which nothing can be left over.
+    pub fn peek(&self) -> &'a Value {
+        self.value
+    }
+
     pub fn take(&self) -> &'a Value {
         self.reader.seen.borrow_mut().insert(self.value, true);
         self.value

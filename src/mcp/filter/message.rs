@@ -91,6 +91,8 @@ struct Walker {
     entry: Entry,
     /// The next entry that is kept needs a comma before it.
     kept_an_entry: bool,
+    /// The name of the tool that is being read, if the audience inspects tools.
+    tool_name: String,
 }
 
 #[derive(Default, Clone, Copy, PartialEq)]
@@ -222,7 +224,11 @@ impl Pass<'_> {
     fn text(&mut self, quoted: Range<usize>) -> Result<(), Unreadable> {
         match (self.walker.place, self.walker.member) {
             (Place::Item(list), Member::Name) => {
-                let is_seen = self.audience.sees(list.layout().2, &self.input.string(quoted)?);
+                let name = self.input.string(quoted)?;
+                let is_seen = self.audience.sees(list.layout().2, &name);
+                if self.audience.inspects_tools() {
+                    self.walker.tool_name = name.into_owned();
+                }
                 self.walker.entry = if is_seen { Entry::Shown } else { Entry::Hidden };
             }
             // What one key may see must not be served to another from a shared cache.
@@ -243,13 +249,24 @@ impl Pass<'_> {
     }
 
     fn end_entry(&mut self, end: usize) {
-        if std::mem::take(&mut self.walker.entry) != Entry::Hidden {
+        if std::mem::take(&mut self.walker.entry) != Entry::Hidden && self.is_approved(end) {
             if std::mem::replace(&mut self.walker.kept_an_entry, true) {
                 self.out.push(b',');
             }
             self.copy_until(end);
         }
         self.walker.settled = end;
+    }
+
+    fn is_approved(&mut self, end: usize) -> bool {
+        if self.walker.place != Place::List(List::Tools) || !self.audience.inspects_tools() {
+            return true;
+        }
+        let name = std::mem::take(&mut self.walker.tool_name);
+        match self.input.parts(self.walker.settled..end) {
+            ([], tool) => self.audience.approves(&name, tool.trim_ascii()),
+            (held, fresh) => self.audience.approves(&name, [held, fresh].concat().trim_ascii()),
+        }
     }
 
     /// At a chunk's end, leaves unsettled only an entry that may yet be hidden, or a string that must be read whole.

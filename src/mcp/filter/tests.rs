@@ -25,7 +25,7 @@ fn run<'a>(
     chunks: impl Iterator<Item = &'a [u8]> + Clone,
 ) -> (Vec<u8>, Result<(), Unreadable>) {
     let [portable, best] = [Simd::Portable, Simd::best()].map(|simd| {
-        let (mut sent, mut rules) = (Vec::new(), Rules { definition: RuleSet::NONE, key });
+        let (mut sent, mut rules) = (Vec::new(), Rules { definition: RuleSet::NONE, key, pins: None });
         let outcome = Filter::new(labels, simd).and_then(|mut filter| {
             for chunk in chunks.clone() {
                 let mut out = Vec::new();
@@ -189,7 +189,7 @@ fn agrees_with_the_reference_for_any_list_rules_and_chunking() {
         let mut generator = Generator(Rng::with_seed(seed));
         let (mut document, key, mut text) = (generator.document(), generator.rules(), String::new());
         generator.spell(&document, &mut text);
-        reference::filter(&mut document, &mut Rules { definition: RuleSet::NONE, key: &key });
+        reference::filter(&mut document, &mut Rules { definition: RuleSet::NONE, key: &key, pins: None });
 
         for (labels, body) in [(SSE, generator.as_event(&text)), (JSON, text)] {
             let (sent, outcome) = run(labels, &key, generator.chunks(body.as_bytes()).into_iter());
@@ -221,7 +221,7 @@ fn damaged_input_neither_panics_nor_leaks() {
         match serde_json::from_slice::<Value>(&body) {
             // Damage can leave another sound document, such as one whose item has lost its name.
             Ok(mut expected) if outcome.is_ok() => {
-                reference::filter(&mut expected, &mut Rules { definition: RuleSet::NONE, key: &key });
+                reference::filter(&mut expected, &mut Rules { definition: RuleSet::NONE, key: &key, pins: None });
                 assert_eq!(serde_json::from_slice::<Value>(&sent).unwrap(), expected, "seed {seed}");
             }
             parsed => {

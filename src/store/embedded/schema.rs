@@ -11,6 +11,7 @@ use rusqlite::{Connection, TransactionBehavior};
 const MIGRATIONS: &[&str] = &["
     CREATE TABLE entries (name TEXT PRIMARY KEY, value TEXT NOT NULL, expires_at INTEGER) WITHOUT ROWID;
     CREATE INDEX entries_by_expiry ON entries (expires_at) WHERE expires_at IS NOT NULL;
+    CREATE TABLE members (name TEXT, member TEXT, score INTEGER NOT NULL, PRIMARY KEY (name, member)) WITHOUT ROWID;
     CREATE TABLE permits (counter TEXT NOT NULL, block INTEGER NOT NULL, expires_at INTEGER NOT NULL);
     CREATE INDEX permits_by_expiry ON permits (counter, expires_at);
     CREATE INDEX permits_by_block ON permits (counter, block);

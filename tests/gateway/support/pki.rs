@@ -6,7 +6,8 @@ use std::sync::Arc;
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection, StreamOwned};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{SupportedProtocolVersion, ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection, StreamOwned};
 use tempfile::TempDir;
 
 use super::{Connection, Upstream};
@@ -32,7 +33,25 @@ impl Identity {
     }
 
     pub fn server(&self) -> ServerConfig {
-        ServerConfig::builder().with_no_client_auth().with_single_cert(vec![self.certificate()], self.key()).unwrap()
+        self.server_with(rustls::ALL_VERSIONS, None)
+    }
+
+    /// With `clients`, only for those whom that authority vouches for.
+    pub fn server_with(&self, versions: &[&'static SupportedProtocolVersion], clients: Option<&Authority>) -> ServerConfig {
+        let builder = ServerConfig::builder_with_provider(provider()).with_protocol_versions(versions).unwrap();
+        let builder = match clients {
+            Some(clients) => builder.with_client_cert_verifier(WebPkiClientVerifier::builder_with_provider(clients.roots(), provider()).build().unwrap()),
+            None => builder.with_no_client_auth(),
+        };
+        builder.with_single_cert(vec![self.certificate()], self.key()).unwrap()
+    }
+
+    pub fn pem(&self) -> String {
+        std::fs::read_to_string(&self.cert_file).unwrap()
+    }
+
+    pub fn key_pem(&self) -> String {
+        std::fs::read_to_string(&self.key_file).unwrap()
     }
 }
 
@@ -63,8 +82,21 @@ impl Authority {
     }
 
     pub fn client(&self) -> ClientConfig {
-        ClientConfig::builder().with_root_certificates(self.roots()).with_no_client_auth()
+        self.client_with(rustls::ALL_VERSIONS, None)
     }
+
+    pub fn client_with(&self, versions: &[&'static SupportedProtocolVersion], identity: Option<&Identity>) -> ClientConfig {
+        let builder = ClientConfig::builder_with_provider(provider()).with_protocol_versions(versions).unwrap().with_root_certificates(self.roots());
+        match identity {
+            Some(identity) => builder.with_client_auth_cert(vec![identity.certificate()], identity.key()).unwrap(),
+            None => builder.with_no_client_auth(),
+        }
+    }
+}
+
+#[allow(deprecated, reason = "the gateway's own provider")]
+fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
 }
 
 pub fn connect(port: u16, name: &str, settings: ClientConfig) -> Connection {

@@ -1,0 +1,102 @@
+//! Stored documents other than keys that requests depend on. They are cached and invalidated as keys are.
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::cache::{Cache, Lookup, Place};
+use crate::config::Config;
+use crate::limits::Meters;
+use crate::store::{self, Notice, Store};
+
+pub trait Document: Sized + Send + Sync + 'static {
+    /// Comes before each one's id in the store.
+    const PREFIX: &str;
+    /// Must be false where callers choose the id.
+    const KEEPS_ABSENCE: bool;
+
+    /// `None` counts as absent.
+    fn compile(text: &str, config: &Config) -> Option<Self>;
+}
+
+pub struct Documents<T> {
+    pub store: Arc<Store>,
+    config: Arc<Config>,
+    cache: Cache<Option<Arc<T>>>,
+}
+
+impl<T: Document> Documents<T> {
+    pub fn new(store: Arc<Store>, config: Arc<Config>) -> Self {
+        Self { cache: Cache::new(&config), store, config }
+    }
+
+    pub async fn get(&self, id: &str, now: Instant) -> store::Result<Option<Arc<T>>> {
+        let lookup = ById::<T> { id, config: &self.config, document: PhantomData };
+        Ok(self.cache.get((id, ""), &lookup, &self.store, now).await?.flatten())
+    }
+
+    /// What the store holds now, past the cache.
+    pub async fn text(&self, id: &str) -> store::Result<Option<String>> {
+        Ok(self.store.get(&Self::name(id)).await?.map(|stored| stored.value))
+    }
+
+    pub async fn read(&self, id: &str) -> store::Result<Option<T>> {
+        Ok(self.text(id).await?.and_then(|text| T::compile(&text, &self.config)))
+    }
+
+    /// What follows `start` in each id that begins with it.
+    pub async fn ids(&self, start: &str) -> store::Result<Vec<String>> {
+        self.store.names(&Self::name(start)).await
+    }
+
+    pub async fn put(&self, id: &str, text: &str) -> store::Result<()> {
+        self.change(id, async |name| self.store.set(name, text, None).await).await
+    }
+
+    /// Returns whether the store still held `expected`.
+    pub async fn swap(&self, id: &str, expected: Option<&str>, text: &str) -> store::Result<bool> {
+        self.change(id, async |name| self.store.swap(name, expected, text, None).await).await
+    }
+
+    pub async fn delete(&self, id: &str) -> store::Result<bool> {
+        self.change(id, async |name| self.store.delete(name).await).await
+    }
+
+    pub fn hear(&self, notice: &Notice) {
+        self.cache.hear(notice);
+    }
+
+    /// Tells every node also of a write that failed, since one that timed out may have happened.
+    async fn change<R>(&self, id: &str, write: impl AsyncFnOnce(&str) -> store::Result<R>) -> store::Result<R> {
+        let name = Self::name(id);
+        let written = write(&name).await;
+        let notice = Notice::KeysChanged(vec![name]);
+        self.hear(&notice);
+        self.store.publish(&notice).await.and(written)
+    }
+
+    fn name(id: &str) -> String {
+        format!("{}{id}", T::PREFIX)
+    }
+}
+
+struct ById<'a, T> {
+    id: &'a str,
+    config: &'a Arc<Config>,
+    document: PhantomData<T>,
+}
+
+impl<T: Document> Lookup for ById<'_, T> {
+    type Compiled = Option<Arc<T>>;
+    const KEEPS_ABSENCE: bool = T::KEEPS_ABSENCE;
+
+    fn places(&self) -> Vec<Place> {
+        let name = Documents::<T>::name(self.id);
+        vec![Place { id: name.clone(), name }]
+    }
+
+    fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {
+        let config = self.config.clone();
+        move |_: &str, text: &Arc<str>, _: &Meters| T::compile(text, &config).map(Arc::new)
+    }
+}

@@ -1,0 +1,102 @@
+//! What a grant is looked up by.
+
+use std::sync::Arc;
+
+use super::cache::{Lookup, Place, Text};
+use super::grant::{Grant, Owner};
+use super::keys::key_place;
+use super::{Policies, Session, token};
+use crate::config::{Config, Secret};
+use crate::document::{self, Invalid};
+use crate::limits::Meters;
+
+/// Marks the sessions that Tyk keeps for the subjects of JWTs.
+pub const SUBJECT_MARK: &str = "TykJWTSessionID";
+
+#[derive(Debug, Clone)]
+pub enum Holder {
+    Key { org: String, presented: Secret },
+    Subject(Arc<Subject>),
+}
+
+/// Someone whom an identity provider vouches for, with the policies that one token earns.
+#[derive(Debug)]
+pub struct Subject {
+    org: String,
+    alias: String,
+    policies: Vec<String>,
+    /// The key that Tyk would make for the subject, so that both count on the same counters.
+    token: String,
+    /// The policies as one name, which no organisation has.
+    pub(super) cache_name: (String, String),
+}
+
+impl Subject {
+    pub fn new(org: &str, name: &str, alias: &str, policies: Vec<String>, config: &Config) -> Self {
+        let token = token::mint(org, Some(name), config);
+        let cache_name = (format!("\0{policies:?}"), token.clone());
+        Self { org: org.to_owned(), alias: alias.to_owned(), policies, token, cache_name }
+    }
+}
+
+impl Holder {
+    /// A subject's rights come from its token. What is stored for it can only add metadata, or switch it off.
+    pub(super) fn session(&self, text: &str) -> Result<Session, Invalid> {
+        let stored = Session::read(&document::parse(text.as_bytes())?)?;
+        let Self::Subject(subject) = self else { return Ok(stored) };
+        let mut meta_data = stored.meta_data;
+        meta_data.insert(SUBJECT_MARK.to_owned(), subject.token.clone().into());
+        Ok(Session {
+            org_id: subject.org.clone(),
+            alias: subject.alias.clone(),
+            apply_policies: subject.policies.clone(),
+            is_inactive: stored.is_inactive,
+            monitor: stored.monitor,
+            meta_data,
+            ..Session::default()
+        })
+    }
+}
+
+/// Takes a function, so that a request whose grant is cached never builds a [`Holder`].
+pub struct GrantLookup<'a, F> {
+    pub holder: F,
+    pub policies: &'a Arc<Policies>,
+    pub config: &'a Arc<Config>,
+}
+
+impl<F: Fn() -> Holder> Lookup for GrantLookup<'_, F> {
+    type Compiled = Option<Arc<Grant>>;
+    const KEEPS_ABSENCE: bool = false;
+
+    fn places(&self) -> Vec<Place> {
+        let tokens = match (self.holder)() {
+            Holder::Key { org, presented } => token::readings(presented.expose(), &org, self.config),
+            Holder::Subject(subject) => vec![subject.token.clone()],
+        };
+        tokens.iter().map(|token| key_place(token::id_of(token, self.config))).collect()
+    }
+
+    fn generation(&self) -> u64 {
+        self.policies.generation()
+    }
+
+    fn fallback(&self) -> Option<Text> {
+        let Holder::Subject(subject) = (self.holder)() else { return None };
+        Some((token::id_of(&subject.token, self.config).into(), "{}".into()))
+    }
+
+    fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {
+        let (holder, policies, config) = ((self.holder)(), self.policies.clone(), self.config.clone());
+        move |id: &str, text: &Arc<str>, meters: &Meters| {
+            let grant = holder
+                .session(text)
+                .and_then(|session| Grant::compile(session, &policies, Owner { id, meters, config: &config }));
+            let mut grant = grant
+                .inspect_err(|error| tracing::warn!(key = token::label_of(id, &config), %error, "a key is refused"))
+                .ok()?;
+            grant.origin = Some((holder, text.clone()));
+            Some(Arc::new(grant))
+        }
+    }
+}

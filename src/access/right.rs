@@ -1,0 +1,133 @@
+//! What a key may do on one API, compiled.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::grant::Owner;
+use super::rights::{AccessRight, Limit, NamedLimit};
+use crate::document::{self, AtField, Invalid};
+use crate::limits::{Meter, Scope, Throttle};
+use crate::mcp::{ArgumentRule, Kind, RuleSet};
+use crate::pattern::{List, Rule};
+use crate::refusal::Refusal;
+use crate::traffic::{Endpoint, Endpoints, Matching};
+use crate::{clock, graphql, hash};
+
+/// For each [`Kind`], by name.
+type NamedRates = [HashMap<String, Arc<Meter>>; 4];
+
+#[derive(Debug)]
+pub struct Right {
+    pub mcp: RuleSet,
+    pub quota: Option<Arc<Meter>>,
+    pub throttle: Option<Throttle>,
+    rate: Option<Arc<Meter>>,
+    /// `None` when every URL is allowed.
+    urls: Option<Endpoints<String>>,
+    endpoint_rates: Endpoints<Option<Arc<Meter>>>,
+    named_rates: Option<Box<NamedRates>>,
+    /// `None` for a master key.
+    versions: Option<Vec<String>>,
+    pub graphql: Option<Arc<graphql::Rights>>,
+}
+
+impl Right {
+    pub(super) fn compile(
+        api: &str,
+        right: &AccessRight,
+        key_limit: &Limit,
+        owner: Owner<'_>,
+    ) -> Result<Arc<Self>, Invalid> {
+        right.check_size()?;
+        let Owner { id, meters, config } = owner;
+        let limit = if right.limit.is_empty() { key_limit } else { &right.limit };
+        let scope = right.allowance_scope.as_str();
+        let rate = |part: &str, limit: &Limit| meters.rate(Scope::KeyRate, &[scope, id, part], limit.as_rate(), config);
+        let matching = Matching { anchors: config.anchors(), ignore_case: false };
+
+        let mut mcp = RuleSet::default();
+        right.name_lists().into_iter().try_for_each(|(kind, lists)| mcp.set(kind, &lists.allowed, &lists.blocked))?;
+        mcp.arguments =
+            document::each(&right.mcp_argument_rules, |rule| ArgumentRule::compile(&rule.tool, &rule.schema))
+                .at("mcp_argument_rules")?;
+        let graphql = graphql::Rights {
+            allowed_types: right.allowed_types.clone(),
+            restricted_types: right.restricted_types.clone(),
+            field_limits: right.field_access_rights.clone(),
+            max_depth: limit.max_query_depth.max(0),
+            disable_introspection: right.disable_introspection,
+        };
+
+        // A pattern that does not compile allows nothing, and leaves the others in force.
+        let urls =
+            right.allowed_urls.iter().filter_map(|entry| Some((matching.expression(&entry.url, false).ok()?, entry)));
+        let urls =
+            urls.filter(|(_, entry)| !entry.url.trim_matches(['^', '$']).is_empty()).flat_map(|(expression, entry)| {
+                entry
+                    .methods
+                    .iter()
+                    .filter(|method| !method.is_empty())
+                    .map(move |method| (expression.clone(), method.clone(), entry.url.clone()))
+            });
+
+        let endpoint_rates = document::each(&right.endpoints, |entry| {
+            let expression = matching.expression(&entry.path, false).at("path")?;
+            let row = |NamedLimit { name, limit, .. }: &NamedLimit| {
+                (expression.clone(), name.clone(), rate(&hash::short(&format!("{name}:{}", entry.path)), limit))
+            };
+            Ok(entry.methods.iter().map(row).collect::<Vec<_>>())
+        });
+
+        let mut named_rates: Option<Box<NamedRates>> = None;
+        let methods = right.json_rpc_methods.iter().map(|entry| (Kind::Method, entry));
+        for (kind, entry) in methods.chain(right.mcp_primitives.iter().filter_map(|entry| Some((entry.kind?, entry)))) {
+            let meter = rate(&hash::short(&format!("{api}:{}:{}", kind.noun(), entry.name)), &entry.limit);
+            named_rates.get_or_insert_default()[kind as usize].extend(meter.map(|meter| (entry.name.clone(), meter)));
+        }
+
+        let retries = u32::try_from(limit.throttle_retry_limit).unwrap_or(0);
+        let throttle = Throttle { interval: clock::seconds(limit.throttle_interval), retries };
+        Ok(Arc::new(Self {
+            mcp,
+            quota: meters.quota(Scope::KeyQuota, &[scope, id], limit.as_quota()),
+            throttle: (retries > 0 && !throttle.interval.is_zero()).then_some(throttle),
+            rate: rate("", limit),
+            urls: (!right.allowed_urls.is_empty()).then(|| Endpoints::new(urls)).transpose().at("allowed_urls")?,
+            endpoint_rates: Endpoints::new(endpoint_rates.at("endpoints")?.into_iter().flatten())?,
+            named_rates,
+            versions: (!api.is_empty()).then(|| right.versions.clone()),
+            graphql: (!document::is_default(&graphql)).then(|| Arc::new(graphql)),
+        }))
+    }
+
+    /// `version` is `None` on an API that has no versions.
+    pub fn permit(&self, endpoint: &Endpoint<'_>, version: Option<&str>) -> Result<(), Refusal> {
+        if version
+            .zip(self.versions.as_ref())
+            .is_some_and(|(version, listed)| !listed.iter().any(|name| name == version))
+        {
+            return Err(Refusal::NoAccess);
+        }
+        if self.url_rule(endpoint).is_some_and(|rule| rule.pattern.is_none()) {
+            Err(Refusal::UrlForbidden)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The entry of `allowed_urls` that the endpoint falls under, if there is such a list.
+    pub fn url_rule(&self, endpoint: &Endpoint<'_>) -> Option<Rule<'_>> {
+        self.urls.as_ref().map(|urls| Rule { list: List::Allowed, pattern: urls.find(endpoint).map(String::as_str) })
+    }
+
+    /// An endpoint's own limit takes the place of the key's.
+    pub fn rate(&self, endpoint: &Endpoint<'_>) -> Option<&Arc<Meter>> {
+        self.endpoint_rates.find(endpoint).unwrap_or(&self.rate).as_ref()
+    }
+
+    /// The limit on one JSON-RPC method or MCP primitive, which counts besides the key's.
+    pub fn named_rate(&self, kind: Kind, name: &str) -> Option<&Arc<Meter>> {
+        self.named_rates.as_ref()?[kind as usize].get(name)
+    }
+}

@@ -1,0 +1,232 @@
+//! The console: a page that needs no secret, and the routes behind the secret that it gets its facts from.
+
+mod upstream;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::response::{IntoResponse, Redirect, Response};
+use axum::routing::{get, post, put};
+use axum::{Json, Router};
+use http::header;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::definitions;
+use super::explain::{self, Someone};
+use super::reply::{self, Document, Failure, Named, Reply};
+use crate::access::{self, McpRights, Policies, Policy, Session};
+use crate::definition::{Api, Format};
+use crate::document::{self, Invalid};
+use crate::gateway::{Gateway, Live};
+use crate::mcp::Kind;
+use crate::store::Notice;
+
+/// How many keys are read to fill the picker. Any other can be pasted.
+const MAX_LISTED_KEYS: usize = 2000;
+/// No script but the console's own runs, even if an upstream's text were ever taken for markup.
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; \
+    base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
+
+pub fn asset(path: &str) -> Option<Response> {
+    let (kind, text) = match path {
+        "/sluice" => return Some(Redirect::temporary("sluice/").into_response()),
+        "/sluice/" => ("text/html", include_str!("console/index.html")),
+        "/sluice/console.css" => ("text/css", include_str!("console/console.css")),
+        "/sluice/console.js" => ("text/javascript", include_str!("console/console.js")),
+        "/sluice/elements.js" => ("text/javascript", include_str!("console/elements.js")),
+        _ => return None,
+    };
+    let guards = [
+        (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-cache"),
+    ];
+    Some((guards, [(header::CONTENT_TYPE, format!("{kind}; charset=utf-8"))], text).into_response())
+}
+
+pub fn routes() -> Router<Arc<Gateway>> {
+    Router::new()
+        .route("/sluice/apis", get(apis))
+        .route("/sluice/apis/{id}/keys", get(keys))
+        .route("/sluice/apis/{id}/primitives", post(primitives))
+        .route("/sluice/apis/{id}/view", post(view))
+        .route("/sluice/apis/{id}/rules", put(save_rules))
+}
+
+/// Rules for one API, and where they stand: `key` or `policy:ID`.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Draft {
+    source: String,
+    rules: McpRights,
+}
+
+impl Draft {
+    fn apply(&self, session: &mut Session, api: &str) -> Result<(), Invalid> {
+        let right = session
+            .access_rights
+            .get_mut(api)
+            .ok_or(Invalid::new("source", "expected one that has a right on this API"))?;
+        right.mcp_access_rights.clone_from(&self.rules);
+        right.validate()
+    }
+
+    /// `None` when the rules are the key's own.
+    fn policy(&self, api: &str, policies: &Policies) -> Result<Option<Policy>, Invalid> {
+        let Some(id) = self.source.strip_prefix("policy:") else { return Ok(None) };
+        let mut policy = policies.get(id).ok_or(Invalid::new("source", "expected a policy that exists"))?.clone();
+        self.apply(&mut policy.terms, api)?;
+        *document::member_mut(&mut policy.document, "access_rights") = document::write(&policy.terms.access_rights);
+        Ok(Some(policy))
+    }
+}
+
+fn mcp_api<'a>(live: &'a Live, id: &str) -> Result<&'a Arc<Api>, Failure> {
+    Ok(&definitions::find(live, id, Format::Mcp)?.api)
+}
+
+async fn apis(State(gateway): super::State) -> Reply {
+    let shown = |api: &Arc<Api>| json!({ "id": api.id, "name": api.name, "listen_path": api.mount.listen_path, "keyless": api.authentication.is_keyless() });
+    Ok(Json(gateway.live().catalog.apis().filter(|api| api.mcp.is_some()).map(shown).collect()))
+}
+
+/// Those who have a right on the API. Keys are left out where `/tyk/keys` would not list them.
+async fn keys(State(gateway): super::State, Named(id): Named) -> Reply {
+    let (live, config, mut keys) = (gateway.live(), &gateway.config, Vec::new());
+    mcp_api(&live, &id)?;
+    let is_listed = !config.hash_keys || config.enable_hashed_keys_listing;
+    for key in if is_listed { gateway.keys.ids().await? } else { Vec::new() }.into_iter().take(MAX_LISTED_KEYS) {
+        let session = gateway
+            .keys
+            .by_id(&key)
+            .await?
+            .session()
+            .and_then(|session| access::merge(session.ok()?, &live.policies).ok());
+        keys.extend(
+            session
+                .filter(|session| session.access_rights.contains_key(&id))
+                .map(|session| json!({ "key_hash": key, "alias": session.alias })),
+        );
+    }
+    let policies: Value = live
+        .policies
+        .iter()
+        .filter(|policy| policy.rights().contains_key(&id))
+        .map(|policy| policy.id.as_str())
+        .collect();
+    Ok(Json(json!({ "keys": keys, "policies": policies })))
+}
+
+/// All that the upstream offers, asked for with the headers that the key's requests would carry.
+async fn primitives(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
+    let live = gateway.live();
+    let api = mcp_api(&live, &id)?;
+    let caller = Someone::named_in(&document, api, &gateway).await?.caller(&gateway, &live.policies);
+    let lists =
+        upstream::lists(api, caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default(), &gateway.client).await;
+    let lists = lists.map_err(|error| {
+        Failure::new(http::StatusCode::BAD_GATEWAY, format_args!("The upstream gave no list: {error}"))
+    })?;
+    if let Some(pinned) = explain::pass_for(api, &gateway).await?.pinned {
+        for tool in lists["tools"].as_array().into_iter().flatten() {
+            gateway.pinning.inspect(
+                api,
+                &pinned,
+                tool["name"].as_str().unwrap_or_default(),
+                tool.to_string().as_bytes(),
+            );
+        }
+    }
+    Ok(Json(lists))
+}
+
+/// The decision on each of `names`, under the rules as they are or under a `draft` of them.
+async fn view(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
+    let live = gateway.live();
+    let api = mcp_api(&live, &id)?;
+    let (mut someone, mut pass) =
+        (Someone::named_in(&document, api, &gateway).await?, explain::pass_for(api, &gateway).await?);
+    let mut answer = standing(&someone, &id, &gateway, &live).await?;
+
+    let mut drafted = None;
+    if let Some(draft) = document::read::<Option<Draft>>(&document["draft"])? {
+        drafted = draft.policy(&id, &live.policies)?.map(|policy| live.policies.with(policy));
+        if let (None, Ok(session)) = (&drafted, &mut someone.session) {
+            draft.apply(session, &id)?;
+        }
+    }
+    let policies = drafted.as_ref().unwrap_or(&live.policies);
+    let admitted = if api.authentication.is_keyless() {
+        Ok(())
+    } else {
+        someone.caller(&gateway, policies).and_then(|caller| pass.admit(caller).map(drop))
+    };
+    answer["refusal"] = admitted.as_ref().err().map(ToString::to_string).into();
+
+    for (noun, names) in document::read::<Option<HashMap<String, Vec<String>>>>(&document["names"])?.unwrap_or_default()
+    {
+        let kind: Kind = document::read(&noun.as_str().into()).map_err(|invalid| invalid.within("names"))?;
+        let listing = pass.rules().decide(Kind::Method, &format!("{noun}s/list"));
+        let verdict = |name: &String| {
+            let (kind, decision) =
+                if listing.allowed { (kind, pass.rules().decide(kind, name)) } else { (Kind::Method, listing) };
+            json!({ "allowed": decision.allowed && admitted.is_ok(), "rule": pass.describe(kind, decision, policies) })
+        };
+        answer["verdicts"][&noun] = names.iter().map(verdict).collect();
+    }
+    Ok(Json(answer))
+}
+
+/// The caller's limits on the API, and the places where its rules stand.
+async fn standing(someone: &Someone, api: &str, gateway: &Gateway, live: &Live) -> Result<Value, Failure> {
+    let Ok(session) = &someone.session else { return Ok(json!({ "sources": [] })) };
+    let mut effective = access::merge(session.clone(), &live.policies).unwrap_or_else(|_| session.clone());
+    if let Some(record) = &someone.record {
+        gateway.limiter.settle_key(record.id()).await;
+        gateway.keys.report_quotas(record, &mut effective).await?;
+    }
+    let own = effective.access_rights.get(api).map(|right| right.limit.clone()).filter(|limit| !limit.is_empty());
+    let limit = own.unwrap_or_else(|| access::Limit {
+        quota_remaining: effective.quota_remaining,
+        quota_renews: effective.quota_renews,
+        ..effective.limit()
+    });
+
+    let granting = session
+        .policy_ids()
+        .iter()
+        .filter_map(|id| live.policies.get(id))
+        .filter(|policy| policy.sets_access() && !policy.rights().is_empty());
+    let mut holders: Vec<_> = granting.map(|policy| (format!("policy:{}", policy.id), &policy.terms)).collect();
+    holders.extend(holders.is_empty().then(|| ("key".to_owned(), session)));
+    let source = |(source, terms): (String, &Session)| {
+        Some(json!({ "source": source, "rules": document::write(&terms.access_rights.get(api)?.mcp_access_rights) }))
+    };
+    Ok(
+        json!({ "alias": session.alias, "limit": document::write(&limit), "sources": holders.into_iter().filter_map(source).collect::<Value>() }),
+    )
+}
+
+/// Saving to a policy reloads every node.
+async fn save_rules(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
+    let (live, draft) = (gateway.live(), document::read::<Draft>(&document["draft"])?);
+    let api = mcp_api(&live, &id)?;
+    if let Some(policy) = draft.policy(&id, &live.policies)? {
+        gateway
+            .edit_files(move |config, live| live.policies.store(&policy.id, Some(&policy.document), &config.policies))
+            .await?;
+        gateway.reload().await;
+        gateway.store.publish(&Notice::Reload).await?;
+    } else {
+        let Someone { record: Some(record), session: Ok(mut session) } =
+            Someone::named_in(&document, api, &gateway).await?
+        else {
+            return Err(Failure::not_found("Key not found"));
+        };
+        draft.apply(&mut session, &id)?;
+        gateway.keys.amend(record.id(), |session| drop(draft.apply(session, &id))).await?;
+    }
+    reply::done("modified", &draft.source)
+}

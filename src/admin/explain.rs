@@ -1,0 +1,78 @@
+//! `/sluice/explain`, and the way in which it and the console name a caller.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use axum::Json;
+use axum::extract::State;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::definitions;
+use super::reply::{Document, Failure, Reply};
+use crate::access::{Policies, Record, Session};
+use crate::auth::Caller;
+use crate::definition::Api;
+use crate::document::{self, Invalid};
+use crate::explain::{self, Question};
+use crate::gateway::Gateway;
+use crate::pass::Pass;
+use crate::refusal::Refusal;
+
+/// A key, a key's hash, or anyone who has some policies, as the holder of a JWT does.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Naming {
+    key: String,
+    key_hash: String,
+    policies: Vec<String>,
+}
+
+pub struct Someone {
+    pub record: Option<Record>,
+    pub session: Result<Session, Refusal>,
+}
+
+impl Someone {
+    pub async fn named_in(document: &Value, api: &Api, gateway: &Gateway) -> Result<Self, Failure> {
+        let Naming { key, key_hash, policies } = document::read(document)?;
+        let record = match (key.as_str(), key_hash.as_str()) {
+            ("", "") => {
+                let session =
+                    (!policies.is_empty()).then(|| Session { apply_policies: policies, ..Session::default() });
+                return Ok(Self { record: None, session: session.ok_or(Refusal::MissingKey) });
+            }
+            ("", id) => Some(gateway.keys.by_id(id).await?),
+            (name, _) => gateway.keys.by_name(name, &api.org_id).await?,
+        };
+        let stored = record.as_ref().and_then(|record| record.stored.as_ref()).ok_or(Refusal::UnknownKey);
+        let read = |text: &str| Session::read(&document::parse(text.as_bytes())?);
+        Ok(Self {
+            session: stored.and_then(|stored| read(&stored.value).map_err(|_: Invalid| Refusal::UnusableKey)),
+            record,
+        })
+    }
+
+    pub fn caller(&self, gateway: &Gateway, policies: &Policies) -> Result<Caller, Refusal> {
+        let grant = gateway.keys.try_out(self.record.as_ref().map_or("", Record::id), self.session.clone()?, policies);
+        Ok(Arc::new(grant.map_err(|_| Refusal::UnusableKey)?).into())
+    }
+}
+
+/// With the API's pins, and as yet without a caller.
+pub async fn pass_for(api: &Arc<Api>, gateway: &Gateway) -> Result<Pass, Failure> {
+    Ok(Pass { pinned: gateway.pinning.documents.get(&api.id, Instant::now()).await?, ..Pass::new(api) })
+}
+
+pub async fn explain(State(gateway): super::State, Document(document): Document) -> Reply {
+    let (live, question) = (gateway.live(), document::read::<Question>(&document)?);
+    let id = document["api_id"].as_str().ok_or(Invalid::new("api_id", "expected an API's id"))?;
+    let (api, version) = match question.route(live.catalog.api(id).ok_or_else(definitions::not_found)?, &live.catalog) {
+        Ok(routed) => routed,
+        Err(refusal) => return Ok(Json(explain::verdict(&Err(refusal), Value::Null))),
+    };
+    let (caller, mut rule) =
+        (Someone::named_in(&document, api, &gateway).await?.caller(&gateway, &live.policies), Value::Null);
+    let outcome = question.decide(pass_for(api, &gateway).await?, version, caller, &live.policies, &mut rule);
+    Ok(Json(explain::verdict(&outcome, rule)))
+}

@@ -1,0 +1,80 @@
+//! Importing, patching and exporting OAS definitions.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use http::header;
+use serde_json::Value;
+
+use super::reply::{Document, Failure, Named, Query, Reply};
+use super::{definitions, versions};
+use crate::definition::{EXTENSION, Format, import};
+use crate::document;
+use crate::gateway::Gateway;
+use crate::traffic::headers;
+
+pub fn routes() -> Router<Arc<Gateway>> {
+    Router::new()
+        .route("/tyk/apis/oas/import", post(import))
+        .route("/tyk/apis/oas/export", get(export_all))
+        .route("/tyk/apis/oas/{id}/export", get(export))
+}
+
+async fn import(State(gateway): super::State, query: Query, Document(mut document): Document) -> Reply {
+    if document::member(&document, EXTENSION).is_some() {
+        return Err(Failure::bad_request("the import payload should not contain x-tyk-api-gateway"));
+    }
+    import::extend(&mut document, |name| query.get(name))?;
+    gateway.edit_files(move |config, live| versions::add(document, Format::Oas, &query, config, live)).await
+}
+
+/// A document without the extension keeps the stored one.
+pub async fn patch(
+    State(gateway): super::State,
+    Named(id): Named,
+    query: Query,
+    Document(mut document): Document,
+) -> Reply {
+    let edit = move |config: &_, live: &_| {
+        if document::member(&document, EXTENSION).is_none() {
+            let stored = definitions::existing(&id, config, live)?.load()?;
+            document[EXTENSION] = document::member(&stored, EXTENSION).cloned().unwrap_or_default();
+            // The extension's authentication rests on these, and must not be lost with them.
+            for name in ["security", "components.securitySchemes"] {
+                if let (None, Some(kept)) = (document::find(&document, name), document::find(&stored, name)) {
+                    document::member_mut(&mut document, name).clone_from(kept);
+                }
+            }
+        }
+        import::extend(&mut document, |name| query.get(name).filter(|_| name != "apiID"))?;
+        definitions::replace(&id, &document, Format::Oas, config, live)
+    };
+    gateway.edit_files(edit).await
+}
+
+async fn export(State(gateway): super::State, Named(id): Named, query: Query) -> Result<Response, Failure> {
+    let document = definitions::shown(definitions::find(&gateway.live(), &id, Format::Oas)?, Format::Oas, &query);
+    Ok(attachment(&document, &format!("-{id}"), &query))
+}
+
+async fn export_all(State(gateway): super::State, query: Query) -> Response {
+    let all = move |gateway: &Gateway| {
+        let live = gateway.live();
+        let definitions = live.catalog.definitions().filter(|definition| definition.format == Format::Oas);
+        attachment(
+            &definitions.map(|definition| definitions::shown(definition, Format::Oas, &query)).collect(),
+            "",
+            &query,
+        )
+    };
+    gateway.blocking(all).await
+}
+
+fn attachment(document: &Value, suffix: &str, query: &Query) -> Response {
+    let stem = if query.get("mode").as_deref() == Some("public") { "oas" } else { "TykOasApiDef" };
+    let disposition = headers::value(&format!("attachment;filename={:?}", format!("{stem}{suffix}.json")));
+    ([(header::CONTENT_DISPOSITION, disposition)], format!("{document:#}").into_bytes()).into_response()
+}

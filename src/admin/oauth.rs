@@ -1,0 +1,258 @@
+//! `/tyk/oauth`: clients, and the tokens that they hold.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::routing::{delete, get, post, put};
+use axum::{Json, Router};
+use bytes::Bytes;
+use http::StatusCode;
+use serde::Deserialize;
+use serde_json::{Map, Value, json};
+
+use super::reply::{self, Document, Failure, Named, Query, Reply};
+use crate::config::Secret;
+use crate::definition::Api;
+use crate::gateway::{Gateway, Live};
+use crate::oauth::{Client, Server};
+use crate::{document, hash};
+
+const PAGE_SIZE: usize = 100;
+
+type Ids = Named<(String, String)>;
+
+pub fn routes() -> Router<Arc<Gateway>> {
+    Router::new()
+        .route("/tyk/oauth/clients/create", post(create))
+        .route("/tyk/oauth/clients/apis/{client}", get(apis_of_client))
+        .route("/tyk/oauth/clients/{api}", get(list))
+        .route("/tyk/oauth/clients/{api}/{client}", get(read).put(update).delete(delete_client))
+        .route("/tyk/oauth/clients/{api}/{client}/rotate", put(rotate))
+        .route("/tyk/oauth/clients/{api}/{client}/tokens", get(tokens))
+        .route("/tyk/oauth/refresh/{token}", delete(invalidate_refresh_token))
+        .route("/tyk/oauth/revoke", post(revoke))
+        .route("/tyk/oauth/revoke_all", post(revoke_all))
+        .route("/tyk/oauth/tokens", delete(purge))
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Registration {
+    client_id: String,
+    secret: Secret,
+    api_id: String,
+    policy_id: String,
+    redirect_uri: String,
+    description: String,
+    meta_data: Option<Map<String, Value>>,
+}
+
+impl Registration {
+    fn into_client(self, old: Client) -> Client {
+        Client {
+            redirecturi: self.redirect_uri,
+            policyid: self.policy_id,
+            description: self.description,
+            meta_data: json!(self.meta_data),
+            ..old
+        }
+    }
+}
+
+fn shown(client: &Client) -> Value {
+    let mut shown = json!({
+        "client_id": client.id, "secret": client.secret, "redirect_uri": client.redirecturi,
+        "policy_id": client.policyid, "description": client.description, "meta_data": client.meta_data,
+    });
+    shown
+        .as_object_mut()
+        .into_iter()
+        .for_each(|members| members.retain(|name, value| name == "redirect_uri" || !(value.is_null() || value == "")));
+    shown
+}
+
+fn fresh_secret() -> Secret {
+    (hash::random_id() + &hash::random_id()).into()
+}
+
+/// A JWT may name a client whose policy it gets, so such an API has clients too.
+fn has_clients(api: &Api) -> bool {
+    api.oauth.is_some() || api.authentication.uses_jwt()
+}
+
+fn servers<'a>(gateway: &'a Gateway, live: &'a Live) -> Vec<Server<'a>> {
+    live.catalog.apis().filter(|api| has_clients(api)).map(|api| Server { gateway, api }).collect()
+}
+
+fn no_client() -> Failure {
+    Failure::not_found("OAuth Client ID not found")
+}
+
+async fn find<'a>(
+    gateway: &'a Gateway,
+    live: &'a Live,
+    (api, id): &(String, String),
+) -> Result<(Server<'a>, Client), Failure> {
+    let server = Server { gateway, api: live.catalog.api(api).ok_or_else(no_client)? };
+    Ok((server, server.client(id).await?.ok_or_else(no_client)?))
+}
+
+/// Each API's record of the client with this id.
+async fn everywhere<'a>(
+    gateway: &'a Gateway,
+    live: &'a Live,
+    id: &str,
+    org: Option<String>,
+) -> Result<Vec<(Server<'a>, Client)>, Failure> {
+    let mut found = Vec::new();
+    for server in servers(gateway, live) {
+        if org.as_ref().is_none_or(|org| *org == server.api.org_id) {
+            found.extend(server.client(id).await?.map(|client| (server, client)));
+        }
+    }
+    Ok(found)
+}
+
+/// Without an `api_id`, the client is for every API of its policy.
+async fn create(State(gateway): super::State, Document(document): Document) -> Reply {
+    let (live, wanted) = (gateway.live(), document::read::<Registration>(&document)?);
+    let policy = live.policies.get(&wanted.policy_id);
+    let ids = match policy {
+        None if wanted.api_id.is_empty() || !wanted.policy_id.is_empty() => {
+            return Err(Failure::bad_request("Policy doesn't exist"));
+        }
+        Some(policy) if wanted.api_id.is_empty() => policy.rights().keys().collect(),
+        _ => vec![&wanted.api_id],
+    };
+    let mut apis: Vec<_> = ids
+        .into_iter()
+        .map(|id| live.catalog.api(id))
+        .collect::<Option<_>>()
+        .ok_or(Failure::bad_request("API doesn't exist"))?;
+    apis.retain(|api| has_clients(api));
+    if apis.is_empty() {
+        return Err(Failure::bad_request("API is not OAuth2"));
+    }
+    let id = if wanted.client_id.is_empty() { hash::random_id() } else { wanted.client_id.clone() };
+    let secret = if wanted.secret.is_empty() { fresh_secret() } else { wanted.secret.clone() };
+    let client = wanted.into_client(Client { id, secret, ..Client::default() });
+    for api in apis {
+        Server { gateway: &gateway, api }.save_client(&client).await?;
+    }
+    Ok(Json(shown(&client)))
+}
+
+async fn list(State(gateway): super::State, Named(id): Named) -> Reply {
+    let live = gateway.live();
+    let api = live.catalog.api(&id).ok_or(Failure::not_found("OAuth client not found"))?;
+    Ok(Json(Server { gateway: &gateway, api }.clients().await?.iter().map(shown).collect()))
+}
+
+async fn read(State(gateway): super::State, Named(ids): Ids) -> Reply {
+    Ok(Json(shown(&find(&gateway, &gateway.live(), &ids).await?.1)))
+}
+
+async fn update(State(gateway): super::State, Named(ids): Ids, Document(document): Document) -> Reply {
+    let (live, wanted) = (gateway.live(), document::read::<Registration>(&document)?);
+    let (server, old) = find(&gateway, &live, &ids).await?;
+    if !wanted.policy_id.is_empty() {
+        let policy = live.policies.get(&wanted.policy_id).ok_or(Failure::not_found("Policy doesn't exist"))?;
+        if !policy.rights().contains_key(&server.api.id) {
+            return Err(Failure::bad_request("Policy access rights doesn't contain API this OAuth client belongs to"));
+        }
+    }
+    let client = wanted.into_client(old);
+    server.save_client(&client).await?;
+    Ok(Json(shown(&client)))
+}
+
+/// The old secret stops working on every API that shared it.
+async fn rotate(State(gateway): super::State, Named(ids): Ids) -> Reply {
+    let (live, secret) = (gateway.live(), fresh_secret());
+    let (_, old) = find(&gateway, &live, &ids).await?;
+    for (server, client) in everywhere(&gateway, &live, &old.id, None).await? {
+        if client.secret == old.secret {
+            server.save_client(&Client { secret: secret.clone(), ..client }).await?;
+        }
+    }
+    Ok(Json(shown(&Client { secret, ..old })))
+}
+
+async fn delete_client(State(gateway): super::State, Named(ids): Ids) -> Reply {
+    let live = gateway.live();
+    find(&gateway, &live, &ids).await?.0.delete_client(&ids.1).await?;
+    reply::done("deleted", &ids.1)
+}
+
+async fn apis_of_client(State(gateway): super::State, Named(id): Named, query: Query) -> Reply {
+    Ok(Json(
+        everywhere(&gateway, &gateway.live(), &id, query.get("orgID"))
+            .await?
+            .iter()
+            .map(|(server, _)| server.api.id.as_str())
+            .collect(),
+    ))
+}
+
+async fn tokens(State(gateway): super::State, Named(ids): Ids, query: Query) -> Reply {
+    let live = gateway.live();
+    let all = find(&gateway, &live, &ids).await?.0.tokens(&ids.1).await?;
+    let shown = all.iter().map(|(code, expires)| json!({ "code": code, "expires": expires }));
+    let Some(page) = query.get("page").map(|page| page.parse().unwrap_or(1_usize).max(1)) else {
+        return Ok(Json(shown.collect()));
+    };
+    let pagination = json!({ "page_num": page, "page_total": all.len().div_ceil(PAGE_SIZE), "page_size": PAGE_SIZE });
+    Ok(Json(
+        json!({ "Pagination": pagination, "Tokens": shown.skip((page - 1).saturating_mul(PAGE_SIZE)).take(PAGE_SIZE).collect::<Value>() }),
+    ))
+}
+
+async fn invalidate_refresh_token(State(gateway): super::State, Named(token): Named, query: Query) -> Reply {
+    let (live, id) = (gateway.live(), query.get("api_id").ok_or(Failure::bad_request("Missing parameter api_id"))?);
+    let api = live.catalog.api(&id).ok_or(Failure::not_found("API for this refresh token not found"))?;
+    api.oauth.as_ref().ok_or(Failure::bad_request("OAuth is not enabled on this API"))?;
+    Server { gateway: &gateway, api }.forget("refresh", &token).await?;
+    reply::done("deleted", &token)
+}
+
+async fn revoke(State(gateway): super::State, form: Bytes) -> Reply {
+    let (live, form) = (gateway.live(), Query::of_form(&form));
+    let (token, id) =
+        (form.require("token", StatusCode::BAD_REQUEST)?, form.require("client_id", StatusCode::BAD_REQUEST)?);
+    let found = everywhere(&gateway, &live, &id, form.get("org_id")).await?;
+    found.first().ok_or(Failure::bad_request("oauth client doesn't exist"))?;
+    for (server, _) in found {
+        server.revoke(&id, &token).await?;
+    }
+    reply::ok("token revoked successfully")
+}
+
+async fn revoke_all(State(gateway): super::State, form: Bytes) -> Reply {
+    let (live, form) = (gateway.live(), Query::of_form(&form));
+    let (id, secret) = (
+        form.require("client_id", StatusCode::UNAUTHORIZED)?,
+        form.require("client_secret", StatusCode::UNAUTHORIZED)?,
+    );
+    let mut found = everywhere(&gateway, &live, &id, form.get("org_id")).await?;
+    found.first().ok_or(Failure::not_found("oauth client doesn't exist"))?;
+    found.retain(|(_, client)| client.secret.matches(secret.as_bytes()));
+    found.first().ok_or(Failure::new(StatusCode::UNAUTHORIZED, "client secret is wrong"))?;
+    for (server, _) in found {
+        server.revoke_all(&id).await?;
+    }
+    reply::ok("tokens revoked successfully")
+}
+
+async fn purge(State(gateway): super::State, query: Query) -> Reply {
+    match query.get("scope").as_deref() {
+        None => return Err(Failure::new(StatusCode::UNPROCESSABLE_ENTITY, "scope parameter is required")),
+        Some("lapsed") => {}
+        Some(_) => return Err(Failure::bad_request("unknown scope")),
+    }
+    for server in servers(&gateway, &gateway.live()) {
+        for client in server.clients().await? {
+            server.purge_lapsed(&client.id).await?;
+        }
+    }
+    reply::ok("lapsed tokens purged")
+}

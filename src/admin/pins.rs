@@ -1,0 +1,64 @@
+//! `/sluice/apis/{id}/pins`: the tool definitions that an API may serve.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::routing::get;
+use axum::{Json, Router};
+use serde_json::{Value, json};
+
+use super::definitions;
+use super::reply::{self, Document, Failure, Named, Reply};
+use crate::definition::Format;
+use crate::document::Invalid;
+use crate::gateway::Gateway;
+use crate::pinning::Ledger;
+
+pub fn routes() -> Router<Arc<Gateway>> {
+    Router::new().route("/sluice/apis/{id}/pins", get(read).put(approve).delete(unpin))
+}
+
+async fn read(State(gateway): super::State, Named(id): Named) -> Reply {
+    definitions::find(&gateway.live(), &id, Format::Mcp)?;
+    let text = gateway.pinning.documents.text(&id).await?;
+    let Ledger { tools, pending } = text.as_deref().map(Ledger::parse).unwrap_or_default();
+    Ok(Json(json!({ "pinned": text.is_some(), "tools": tools, "pending": pending })))
+}
+
+/// The list takes the place of the approved one. A change that is not on it stays pending, and so stays refused.
+async fn approve(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
+    definitions::find(&gateway.live(), &id, Format::Mcp)?;
+    let tools = document["tools"]
+        .as_array()
+        .ok_or(Invalid::new("tools", "expected a list of tools, as tools/list gives them"))?;
+    let mut names = HashSet::new();
+    if let Some(index) =
+        tools.iter().position(|tool| !tool["name"].as_str().is_some_and(|name| !name.is_empty() && names.insert(name)))
+    {
+        return Err(Failure::from(Invalid::new(
+            format!("tools[{index}].name"),
+            "expected a name that no other tool has",
+        )));
+    }
+    loop {
+        let text = gateway.pinning.documents.text(&id).await?;
+        let mut pending: Vec<Value> = text.as_deref().map(Ledger::parse).unwrap_or_default().pending;
+        pending.retain(|tool| !tools.contains(tool));
+        if gateway
+            .pinning
+            .documents
+            .swap(&id, text.as_deref(), &json!(Ledger { tools: tools.clone(), pending }).to_string())
+            .await?
+        {
+            return reply::done("pinned", &id);
+        }
+    }
+}
+
+async fn unpin(State(gateway): super::State, Named(id): Named) -> Reply {
+    if !gateway.pinning.documents.delete(&id).await? {
+        definitions::find(&gateway.live(), &id, Format::Mcp)?;
+    }
+    reply::done("unpinned", &id)
+}

@@ -1,0 +1,141 @@
+//! APIs that are versions of a base API, which lists them.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::routing::get;
+use axum::{Json, Router};
+use serde_json::{Value, json};
+
+use super::definitions;
+use super::reply::{self, Failure, Named, Query, Reply};
+use crate::config::Config;
+use crate::definition::{Api, EXTENSION, Entry, Format};
+use crate::document::{self, member_mut};
+use crate::gateway::{Gateway, Live};
+
+pub fn routes() -> Router<Arc<Gateway>> {
+    Router::new().route("/tyk/apis/{id}/versions", get(list)).route("/tyk/apis/oas/{id}/versions", get(list))
+}
+
+async fn list(State(gateway): super::State, Named(id): Named, query: Query) -> Reply {
+    let live = gateway.live();
+    let base = live.catalog.api(&id).ok_or_else(definitions::not_found)?;
+    let (search, access) = (query.get("searchText").unwrap_or_default().to_lowercase(), query.get("accessType"));
+    let mut listed = Vec::new();
+    for (menu, (name, entry)) in
+        base.versions.menu.iter().flat_map(|menu| menu.entries.iter().map(move |entry| (menu, entry)))
+    {
+        let Some(definition) = live.catalog.definition(if let Entry::Api(id) = entry { id } else { &id }) else {
+            continue;
+        };
+        let api = &definition.api;
+        if name.to_lowercase().contains(&search)
+            && access.as_ref().is_none_or(|access| api.is_internal == (access == "internal"))
+        {
+            listed.push(json!({
+                "id": api.id, "name": api.name, "versionName": name, "internal": api.is_internal,
+                "expirationDate": document::as_text(&definition.classic()["expiration"]), "isDefaultVersion": *name == menu.default,
+            }));
+        }
+    }
+    Ok(Json(json!({ "status": "success", "apis": listed })))
+}
+
+/// Adds a definition, and with `base_api_id` makes it a version of that API.
+pub fn add(document: Value, format: Format, query: &Query, config: &Config, live: &Live) -> Reply {
+    let Some(base_id) = query.get("base_api_id") else {
+        return reply::done("added", &definitions::add(document, format, config, live)?);
+    };
+    let name = query.get("new_version_name").ok_or(Failure::bad_request("The new version should have a name"))?;
+    let mut base = Base::load(&base_id, config, live)?;
+    let settings = base.settings();
+    if document::member(settings, "name").is_none_or(|own| own == "") {
+        *member_mut(settings, "name") = query
+            .get("base_api_version_name")
+            .ok_or(Failure::bad_request("A new name should be given for the base API's version"))?
+            .into();
+    }
+    *member_mut(settings, "enabled") = true.into();
+    for (field, usual) in [("key", "x-api-version"), ("location", "header"), ("default", "self")] {
+        if document::member(settings, field).is_none_or(|own| own == "") {
+            *member_mut(settings, field) = usual.into();
+        }
+    }
+    if query.flag("set_default") {
+        *member_mut(settings, "default") = name.clone().into();
+    }
+    let id = definitions::add(document, format, config, live)?;
+    base.edit_versions(|versions| {
+        versions.retain(|(own, _)| *own != name);
+        versions.push((name, id.clone()));
+    });
+    base.save(config, live).and(reply::done("added", &id))
+}
+
+/// Takes a deleted API off its base's list.
+pub fn unlink(id: &str, config: &Config, live: &Live) -> Result<(), Failure> {
+    let lists_it = |api: &&Arc<Api>| {
+        api.versions
+            .menu
+            .iter()
+            .flat_map(|menu| menu.entries.values())
+            .any(|entry| matches!(entry, Entry::Api(own) if own == id))
+    };
+    for mut base in live.catalog.apis().filter(lists_it).filter_map(|api| Base::load(&api.id, config, live).ok()) {
+        let mut gone = Vec::new();
+        base.edit_versions(|versions| {
+            gone.extend(versions.extract_if(.., |(_, own)| own == id).map(|(name, _)| Value::from(name)))
+        });
+        let default = member_mut(base.settings(), "default");
+        if gone.contains(default) {
+            *default = "self".into();
+        }
+        base.save(config, live)?;
+    }
+    Ok(())
+}
+
+struct Base {
+    id: String,
+    format: Format,
+    document: Value,
+}
+
+impl Base {
+    fn load(id: &str, config: &Config, live: &Live) -> Result<Self, Failure> {
+        let files =
+            definitions::existing(id, config, live).map_err(|_| Failure::bad_request("The base API does not exist"))?;
+        Ok(Self { id: id.to_owned(), format: files.format(), document: files.load()? })
+    }
+
+    fn settings(&mut self) -> &mut Value {
+        let field = if self.format == Format::Classic {
+            "definition".to_owned()
+        } else {
+            format!("{EXTENSION}.info.versioning")
+        };
+        member_mut(&mut self.document, &field)
+    }
+
+    /// As names with ids, which a classic definition holds as an object and an OAS one as a list.
+    fn edit_versions(&mut self, edit: impl FnOnce(&mut Vec<(String, String)>)) {
+        let (is_classic, text) =
+            (self.format == Format::Classic, |value: &Value| document::as_text(value).into_owned());
+        let stored = member_mut(self.settings(), "versions");
+        let listed =
+            stored.as_array().into_iter().flatten().map(|version| (text(&version["name"]), text(&version["id"])));
+        let mut versions =
+            listed.chain(stored.as_object().into_iter().flatten().map(|(name, id)| (name.clone(), text(id)))).collect();
+        edit(&mut versions);
+        *stored = if is_classic {
+            versions.into_iter().collect()
+        } else {
+            versions.iter().map(|(name, id)| json!({ "name": name, "id": id })).collect()
+        };
+    }
+
+    fn save(&self, config: &Config, live: &Live) -> Result<(), Failure> {
+        definitions::replace(&self.id, &self.document, self.format, config, live).map(drop)
+    }
+}

@@ -1,0 +1,66 @@
+//! Protected-resource metadata (RFC 9728), by which an MCP client finds out where to log in.
+
+use bytes::Bytes;
+use http::{HeaderValue, Response, StatusCode, header};
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::document::Invalid;
+use crate::refusal::json_response;
+use crate::traffic::{self, Inbound, headers};
+
+pub const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default)]
+pub struct MetadataSettings {
+    enabled: bool,
+    well_known_path: String,
+    resource: String,
+    authorization_servers: Vec<String>,
+    scopes_supported: Vec<String>,
+}
+
+#[derive(Debug)]
+pub struct ResourceMetadata {
+    /// Tyk's place for the document, below the listen path.
+    pub path: String,
+    settings: MetadataSettings,
+}
+
+impl ResourceMetadata {
+    pub fn compile(settings: &MetadataSettings) -> Result<Option<Self>, Invalid> {
+        if settings.enabled && settings.authorization_servers.is_empty() {
+            return Err(Invalid::new("authorization_servers", "expected at least one URL"));
+        }
+        let path = match settings.well_known_path.trim_matches('/') {
+            "" => WELL_KNOWN.to_owned(),
+            own => format!("/{own}"),
+        };
+        Ok(settings.enabled.then(|| Self { path, settings: settings.clone() }))
+    }
+
+    /// Without a `resource` in the definition, that is `path` at the host that the client asked for.
+    pub fn document(&self, request: &Inbound<'_>, path: &str) -> Response<Bytes> {
+        let MetadataSettings { resource, authorization_servers, scopes_supported, .. } = &self.settings;
+        let resource = if resource.is_empty() { &format!("{}{path}", origin(request)) } else { resource };
+        let mut document = json!({ "resource": resource, "authorization_servers": authorization_servers, "bearer_methods_supported": ["header"] });
+        if !scopes_supported.is_empty() {
+            document["scopes_supported"] = json!(scopes_supported);
+        }
+        let mut response = json_response(StatusCode::OK, &document);
+        response.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+        response
+    }
+
+    pub(super) fn challenge(&self, request: &Inbound<'_>) -> HeaderValue {
+        let url = format!("{}{}{}", origin(request), request.listen_path(), self.path)
+            .replace('"', "%22")
+            .replace('\\', "%5C");
+        headers::value(&format!("Bearer realm=\"tyk\", resource_metadata=\"{url}\""))
+    }
+}
+
+fn origin(request: &Inbound<'_>) -> String {
+    format!("{}://{}", request.scheme(), traffic::host(request.session.req_header()))
+}

@@ -1,0 +1,40 @@
+//! The client certificates that an API lets in, and those that a key is bound to.
+
+use std::sync::Arc;
+
+use crate::access::Grant;
+use crate::certificates::{Certificates, Peer, Reference};
+use crate::config::Includes;
+use crate::document::{self, Invalid};
+use crate::refusal::{Denial, Refusal};
+
+/// Each is a client's own certificate, or an authority's.
+#[derive(Debug)]
+pub struct ClientCertificates(Vec<Reference>);
+
+impl ClientCertificates {
+    pub fn compile(ids: &[String], includes: &Includes<'_>) -> Result<Self, Invalid> {
+        document::each(ids, |id| Reference::compile(id, includes)).map(Self)
+    }
+
+    pub async fn admit(&self, certificates: &Certificates) -> Result<(), Refusal> {
+        let peer = valid_peer()?;
+        for reference in &self.0 {
+            if reference.resolve(certificates).await?.is_some_and(|allowed| peer.is_vouched_for_by(&allowed)) {
+                return Ok(());
+            }
+        }
+        Err(Denial::Certificate(peer.fingerprint.clone()).into())
+    }
+}
+
+/// A key that is bound to certificates is of no use without one, on any API.
+pub fn check_binding(grant: &Grant) -> Result<(), Refusal> {
+    let bound = &grant.proofs.certificates;
+    if bound.is_empty() || bound.contains(&valid_peer()?.fingerprint) { Ok(()) } else { Err(Refusal::UnknownKey) }
+}
+
+fn valid_peer() -> Result<Arc<Peer>, Denial> {
+    let peer = Peer::current().ok_or(Denial::MissingCertificate)?;
+    if peer.is_valid_now() { Ok(peer) } else { Err(Denial::ExpiredCertificate) }
+}

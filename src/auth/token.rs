@@ -1,0 +1,132 @@
+//! Keys that are presented as they are: plain, signed, known by a certificate, or issued by the OAuth server.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::source::SourceSettings;
+use super::{Realm, Source, without_bearer};
+use crate::access::Grant;
+use crate::certificates::Peer;
+use crate::config::{Config, Secret};
+use crate::document::{AtField, Invalid};
+use crate::refusal::{Denial, Refusal};
+use crate::traffic::variables::{Text, Variables};
+use crate::traffic::{Inbound, mock};
+use crate::{clock, hash, oauth};
+
+/// Each second of skew costs a forged signature two more hashes.
+const MAX_SIGNATURE_SKEW: u32 = 900;
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct SignatureSettings {
+    algorithm: String,
+    header: String,
+    use_param: bool,
+    param_name: String,
+    secret: String,
+    allowed_clock_skew: u32,
+    error_code: u16,
+    error_message: String,
+}
+
+#[derive(Debug)]
+pub struct Token {
+    pub needs_certificate: bool,
+    signature: Option<Box<Signature>>,
+}
+
+/// A digest of the key, a secret and the time.
+#[derive(Debug)]
+struct Signature {
+    source: Source,
+    digest: fn(&str) -> String,
+    secret: Text,
+    skew: i64,
+    denial: Denial,
+}
+
+impl Token {
+    pub fn compile(settings: &SourceSettings, config: &Config) -> Result<Self, Invalid> {
+        let signature =
+            settings.validate_signature.then(|| Signature::compile(&settings.signature, config).map(Box::new));
+        Ok(Self { needs_certificate: settings.use_certificate, signature: signature.transpose().at("signature")? })
+    }
+
+    pub async fn identify(
+        &self,
+        source: &Source,
+        request: &Inbound<'_>,
+        realm: Realm<'_>,
+    ) -> Result<Arc<Grant>, Refusal> {
+        let certificate =
+            self.needs_certificate.then(|| Peer::current().ok_or(Denial::MissingCertificate)).transpose()?;
+        let by_certificate = || certificate.map(|peer| format!("{}{}", realm.org_id, peer.fingerprint).into());
+        let credential = source.find(request).or_else(by_certificate).ok_or(Refusal::MissingKey)?;
+        let token = without_bearer(&credential);
+
+        let grant = realm.grant(token, Refusal::UnknownKey).await?;
+        if grant.proofs.is_name_public || (self.needs_certificate && grant.proofs.certificates.is_empty()) {
+            return Err(Refusal::UnknownKey);
+        }
+        self.signature.as_ref().map_or(Ok(()), |signature| signature.check(token, &grant, request))?;
+        Ok(grant)
+    }
+
+    pub fn strip_signature(&self, request: &mut Inbound<'_>) {
+        self.signature.iter().for_each(|signature| signature.source.strip(request));
+    }
+}
+
+impl Signature {
+    fn compile(settings: &SignatureSettings, config: &Config) -> Result<Self, Invalid> {
+        if settings.allowed_clock_skew > MAX_SIGNATURE_SKEW {
+            return Err(Invalid::new(
+                "allowed_clock_skew",
+                format_args!("expected at most {MAX_SIGNATURE_SKEW} seconds"),
+            ));
+        }
+        let parameter = if settings.param_name.is_empty() { &settings.header } else { &settings.param_name };
+        let status = mock::status(settings.error_code, http::StatusCode::UNAUTHORIZED).at("error_code")?;
+        let message = if settings.error_message.is_empty() {
+            "Request signature verification failed"
+        } else {
+            &settings.error_message
+        };
+        Ok(Self {
+            source: Source::of_signature(&settings.header, settings.use_param.then_some(parameter))?,
+            digest: match settings.algorithm.as_str() {
+                "MasherySHA256" => |text| hash::HashFunction::Sha256.hex(text),
+                "MasheryMD5" => hash::md5,
+                _ => return Err(Invalid::new("algorithm", "expected MasherySHA256 or MasheryMD5")),
+            },
+            secret: Text::compile(&settings.secret, config).at("secret")?,
+            skew: settings.allowed_clock_skew.into(),
+            denial: Denial::TokenSignature(status.as_u16(), message.to_owned()),
+        })
+    }
+
+    fn check(&self, token: &str, grant: &Grant, request: &Inbound<'_>) -> Result<(), Denial> {
+        let secret = self.secret.render(&Variables { meta: grant.meta.clone(), ..Variables::default() });
+        let (offered, now) =
+            (Secret::from(self.source.find(request).unwrap_or_default().to_ascii_lowercase()), clock::unix_now());
+        let mut times = (0..=self.skew).flat_map(|offset| [now - offset, now + offset]);
+        let is_signed = !secret.is_empty()
+            && times.any(|time| offered.matches((self.digest)(&format!("{token}{secret}{time}")).as_bytes()));
+        is_signed.then_some(()).ok_or_else(|| self.denial.clone())
+    }
+}
+
+/// An access token is good for as long as its client is registered with this API.
+pub async fn identify_oauth(source: &Source, request: &Inbound<'_>, realm: Realm<'_>) -> Result<Arc<Grant>, Refusal> {
+    let credential = source.find(request).filter(|credential| credential.contains(' ')).ok_or(Denial::MissingToken)?;
+    let token =
+        Some(without_bearer(&credential)).filter(|token| *token != credential).ok_or(Denial::MalformedBearer)?;
+    let grant = realm.grant(token, Denial::OauthToken).await?;
+    if grant.proofs.is_name_public {
+        return Err(Denial::OauthToken.into());
+    }
+    let client = realm.clients.get(&oauth::client_id(realm.api_id, &grant.oauth_client_id), realm.now).await?;
+    client.map(|_| grant).ok_or(Denial::OauthClientGone.into())
+}

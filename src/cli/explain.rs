@@ -1,0 +1,85 @@
+//! `sluice explain`: puts one question to the gateway that runs with this configuration.
+
+use http::Method;
+use serde_json::{Value, json};
+
+use super::manage::Manager;
+use crate::config::Config;
+use crate::document::as_text;
+use crate::outbound::Client;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The API's id
+    #[arg(long, value_name = "ID")]
+    api: String,
+    /// The key, or - to read it from standard input
+    #[arg(long, group = "caller")]
+    key: Option<String>,
+    /// The key's hash, as logs show it
+    #[arg(long, group = "caller", value_name = "HASH")]
+    key_hash: Option<String>,
+    /// In place of a key, a caller who has this policy. May be repeated
+    #[arg(long, group = "caller", value_name = "ID")]
+    policy: Vec<String>,
+    /// The API's version
+    #[arg(long, value_name = "NAME")]
+    api_version: Option<String>,
+    /// A tool's arguments
+    #[arg(long, value_name = "JSON", value_parser = |text: &str| serde_json::from_str::<Value>(text))]
+    arguments: Option<Value>,
+    /// Print the management API's answer as it is
+    #[arg(long)]
+    json: bool,
+    /// A JSON-RPC method such as tools/call, or an HTTP method such as GET
+    method: String,
+    /// The name of a tool or a prompt, a resource's URI, or a path
+    target: Option<String>,
+}
+
+/// A refusal is an error, so that a script can go by the exit status.
+pub async fn run(mut config: Config, options: Options) -> Result<(), String> {
+    let Options { api, mut key, key_hash, policy, api_version, arguments, json, method, target } = options;
+    if key.as_deref() == Some("-") {
+        key = Some(std::io::read_to_string(std::io::stdin()).map_err(|error| error.to_string())?.trim().to_owned());
+    }
+    let mut question = json!({ "api_id": api, "key": key, "key_hash": key_hash, "policies": policy, "version": api_version, "method": method });
+    if method.bytes().all(|byte| byte.is_ascii_uppercase()) {
+        question["path"] = target.into();
+    } else {
+        question["params"] =
+            json!({ if method.starts_with("resources/") { "uri" } else { "name" }: target, "arguments": arguments });
+    }
+
+    config.ensure_secret().map_err(|finding| finding.to_string())?;
+    let answer = manager(config).send(Method::POST, "/sluice/explain", question).await?;
+    let (rule, verdict) = (&answer["rule"], if answer["allowed"] == true { "allowed" } else { "refused" });
+    let (source, list) = (as_text(&rule["source"]), as_text(&rule["list"]));
+    match &rule["pattern"] {
+        _ if json => println!("{answer:#}"),
+        _ if rule.is_null() => println!("{verdict}"),
+        Value::Null => println!("{verdict} by {source}: not on the {list} list"),
+        pattern => println!("{verdict} by {source}: {list} {pattern}"),
+    }
+    if answer["allowed"] == true {
+        Ok(())
+    } else {
+        Err(format!("{} {}", answer["status"], as_text(&answer["message"])))
+    }
+}
+
+fn manager(config: Config) -> Manager {
+    let scheme = if config.http_server_options.use_ssl { "https" } else { "http" };
+    let (address, port) = match config.control_api_port {
+        0 => (config.listen_address.as_str(), config.listen_port),
+        port => (config.control_address(), port),
+    };
+    let host = match address.trim_matches(['[', ']']) {
+        "" | "0.0.0.0" | "::" => "127.0.0.1".to_owned(),
+        address if address.contains(':') => format!("[{address}]"),
+        address => address.to_owned(),
+    };
+    // The certificate names the gateway as clients know it, and the connection does not leave this machine.
+    let http = Client::new(Default::default(), true);
+    Manager { url: format!("{scheme}://{host}:{port}"), secret: config.secret, http, host: config.control_api_hostname }
+}

@@ -1,0 +1,54 @@
+//! The sections of the configuration that each switch on one feature.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::{Seconds, Secret};
+use crate::network::Network;
+
+macro_rules! sections {
+    ($($name:ident { $($(#[$meta:meta])* $field:ident: $type:ty),* $(,)? })*) => {$(
+        #[derive(Debug, Clone, Default, Deserialize, Serialize)]
+        #[serde(default)]
+        pub struct $name {
+            $($(#[$meta])* pub $field: $type,)*
+        }
+    )*};
+}
+
+sections! {
+    Security {
+        private_certificate_encoding_secret: Secret,
+        /// By upstream host, as in a definition.
+        pinned_public_keys: BTreeMap<String, String>,
+        certificates: SecurityCertificates,
+    }
+
+    SecurityCertificates { upstream: BTreeMap<String, String> }
+
+    Jwks { cache: JwksCache }
+
+    JwksCache { timeout: Seconds<240> }
+
+    HealthCheck { enable_health_checks: bool, health_check_value_timeouts: Seconds<60> }
+
+    UptimeTests { disable: bool, config: UptimeSchedule }
+
+    UptimeSchedule { time_wait: Seconds<10>, failure_trigger_sample_size: u32 }
+
+    Monitor {
+        enable_trigger_monitors: bool,
+        /// A webhook's settings.
+        configuration: Map<String, Value>,
+        global_trigger_limit: f64,
+        monitor_user_keys: bool,
+        monitor_org_keys: bool,
+    }
+
+    Analytics { enable_detailed_recording: bool, ignored_ips: Vec<Network>, storage_expiration_time: Seconds<60> }
+
+    AuditLog { path: PathBuf, include_arguments: bool }
+}

@@ -1,0 +1,49 @@
+//! What a definition refers to outside itself: files and secrets.
+
+use std::cell::Cell;
+use std::path::{Path, PathBuf};
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+
+use super::Config;
+use crate::document::Invalid;
+
+/// The configuration, for the time that one definition is compiled.
+pub struct Includes<'a> {
+    pub config: &'a Config,
+    has_read_files: Cell<bool>,
+}
+
+impl<'a> Includes<'a> {
+    pub fn new(config: &'a Config) -> Self {
+        Self { config, has_read_files: Cell::new(false) }
+    }
+
+    /// If so, the definition can change while its own text does not.
+    pub fn has_read_files(&self) -> bool {
+        self.has_read_files.get()
+    }
+
+    /// A relative path is tried from the working folder, from `middleware_path` and from `template_path`.
+    pub fn locate(&self, path: &Path) -> Option<PathBuf> {
+        self.has_read_files.set(true);
+        let folders = [Path::new(""), &self.config.middleware_path, &self.config.template_path];
+        folders.into_iter().map(|folder| folder.join(path)).find(|file| file.is_file())
+    }
+
+    pub fn file(&self, path: &Path) -> Result<String, Invalid> {
+        let text = std::fs::read_to_string(self.locate(path).as_deref().unwrap_or(path));
+        let text = text.map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        Ok(text.trim_start_matches('\u{feff}').to_owned())
+    }
+
+    /// Source text, which is a file's path or else in base64.
+    pub fn source(&self, mode: &str, source: &str) -> Result<String, Invalid> {
+        if mode == "file" {
+            return self.file(source.as_ref());
+        }
+        let text = BASE64_STANDARD.decode(source.trim()).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+        text.ok_or_else(|| "expected text in base64".into())
+    }
+}

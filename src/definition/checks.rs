@@ -1,0 +1,101 @@
+//! What a request itself must be like: its size, and the schemas that it must meet.
+
+use http::StatusCode;
+
+use super::paths::{OperationRow, SchemaRow, VersionSettings};
+use super::version::Surroundings;
+use crate::body;
+use crate::document::{self, AtField, Invalid};
+use crate::refusal::Refusal;
+use crate::schema::Schema;
+use crate::traffic::openapi::Operation;
+use crate::traffic::{Endpoints, Inbound, Matching, mock};
+
+/// Parsing more than this would hold up the thread's other requests.
+const INLINE_SIZE: usize = 64 << 10;
+
+#[derive(Debug)]
+pub struct Checks {
+    size: Option<u64>,
+    sizes: Endpoints<Option<u64>>,
+    schemas: Endpoints<(Schema, StatusCode)>,
+    operations: Endpoints<Option<(Operation, StatusCode)>>,
+}
+
+impl Checks {
+    pub(super) fn compile(
+        settings: &VersionSettings,
+        matching: Matching,
+        around: Surroundings<'_>,
+    ) -> Result<Option<Self>, Invalid> {
+        let (paths, size) = (&settings.extended_paths, |limit| u64::try_from(limit).ok().filter(|limit| *limit > 0));
+        let status = |code| mock::status(code, StatusCode::UNPROCESSABLE_ENTITY).at("error_response_code");
+        let schema = |row: &SchemaRow| {
+            let encoded = || document::parse(around.includes.source("blob", &row.schema_b64)?.as_bytes());
+            let schema = if row.schema.is_null() { &encoded().at("schema_b64")? } else { &row.schema };
+            Ok((Schema::compile(schema).at("schema")?, status(row.error_response_code)?))
+        };
+        let operation = |row: &OperationRow| {
+            let document = around.oas_only.document.as_ref().ok_or("expected this in an OAS definition only");
+            row.enabled
+                .then(|| Ok((Operation::compile(document?, &row.path, &row.method)?, status(row.error_response_code)?)))
+                .transpose()
+        };
+        let checks = Self {
+            size: size(settings.global_size_limit).filter(|_| !settings.global_size_limit_disabled),
+            sizes: matching
+                .compile(&paths.size_limits, |row| Ok(size(row.size_limit)))
+                .at("extended_paths.size_limits")?,
+            schemas: matching.compile(&paths.validate_json, schema).at("extended_paths.validate_json")?,
+            operations: matching.compile(&paths.validate_request, operation).at("extended_paths.validate_request")?,
+        };
+        let is_empty = checks.size.is_none()
+            && checks.sizes.is_empty()
+            && checks.schemas.is_empty()
+            && checks.operations.is_empty();
+        Ok((!is_empty).then_some(checks))
+    }
+
+    /// A body that does not declare its length is read, to find it out.
+    pub async fn check_size(&self, request: &mut Inbound<'_>) -> Result<(), Refusal> {
+        let Some(limit) =
+            self.size.into_iter().chain(self.sizes.find_guard(&request.endpoint()).copied().flatten()).min()
+        else {
+            return Ok(());
+        };
+        let length = match body::declared_length(request.headers()).filter(|_| request.body_read().is_none()) {
+            Some(length) => length,
+            None => match request.body_within(limit).await {
+                Err(Refusal::BodyTooLarge { .. }) => u64::MAX,
+                read => read?.len() as u64,
+            },
+        };
+        if length > limit { Err(Refusal::OverSizeLimit) } else { Ok(()) }
+    }
+
+    pub async fn validate(&self, request: &mut Inbound<'_>) -> Result<(), Refusal> {
+        let (schema, operation) =
+            (self.schemas.find_guard(&request.endpoint()), self.operations.find_guard(&request.endpoint()));
+        if let Some((schema, status)) = schema {
+            check_body(schema, request.plain_body().await?, *status).await?;
+        }
+        if let Some(Some((operation, status))) = operation {
+            let (invalid, has_body) = (|objection| Refusal::Invalid(*status, objection), request.has_body());
+            operation.check_parameters(request).map_err(invalid)?;
+            if let Some(schema) = operation.body_schema(&request.media_type(), has_body).map_err(invalid)? {
+                check_body(schema, request.plain_body().await?, *status).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn check_body(schema: &Schema, body: bytes::Bytes, status: StatusCode) -> Result<(), Refusal> {
+    let (schema, is_small) = (schema.clone(), body.len() <= INLINE_SIZE);
+    let check = move || {
+        let document = document::parse_strictly(&body)
+            .map_err(|error| Refusal::bad_request(format!("JSON parsing error: {error}")))?;
+        schema.check(&document).map_err(|objection| Refusal::Invalid(status, objection))
+    };
+    body::digest(is_small, check).await?
+}

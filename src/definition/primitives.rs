@@ -1,0 +1,55 @@
+//! What an MCP definition says of its server's primitives, for every key.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use super::api::ApiMeters;
+use super::classic::Primitive;
+use crate::document::Invalid;
+use crate::limits::Meter;
+use crate::mcp::{Kind, RuleSet};
+
+#[derive(Debug, Default)]
+pub struct Mcp {
+    pub rules: RuleSet,
+    rates: [HashMap<String, Arc<Meter>>; 4],
+    /// Limits whose name has a `*` in it.
+    wildcard_rates: Vec<(Kind, regex_automata::meta::Regex, Arc<Meter>)>,
+}
+
+impl Mcp {
+    pub(super) fn compile(primitives: &[Primitive], meters: &ApiMeters<'_>) -> Result<Self, Invalid> {
+        let pattern =
+            |primitive: &Primitive| primitive.name.split('*').map(regex_syntax::escape).collect::<Vec<_>>().join(".*");
+        let mut mcp = Self::default();
+        for kind in [Kind::Method, Kind::Tool, Kind::Prompt, Kind::Resource] {
+            let patterns = |listed: fn(&Primitive) -> bool| -> Vec<_> {
+                primitives.iter().filter(|primitive| primitive.kind == kind && listed(primitive)).map(pattern).collect()
+            };
+            mcp.rules.set(
+                kind,
+                &patterns(|primitive| primitive.is_allowed),
+                &patterns(|primitive| primitive.is_blocked),
+            )?;
+        }
+        for primitive @ Primitive { kind, name, rate, .. } in primitives {
+            match meters.rate(&format!("{}:{name}", kind.noun()), rate.rate, rate.per) {
+                Some(meter) if name.contains('*') => {
+                    mcp.wildcard_rates.push((
+                        *kind,
+                        crate::pattern::regex(&format!("(?s)^{}$", pattern(primitive)))?,
+                        meter,
+                    ));
+                }
+                meter => mcp.rates[*kind as usize].extend(meter.map(|meter| (name.clone(), meter))),
+            }
+        }
+        Ok(mcp)
+    }
+
+    pub fn rate(&self, kind: Kind, name: &str) -> Option<&Arc<Meter>> {
+        let by_wildcard = || self.wildcard_rates.iter().find(|(of, names, _)| *of == kind && names.is_match(name));
+        self.rates[kind as usize].get(name).or_else(|| by_wildcard().map(|(.., meter)| meter))
+    }
+}

@@ -1,0 +1,111 @@
+//! Says what admission would decide, and why, by asking the same rules. Nothing is counted, and nothing is sent.
+
+use std::sync::Arc;
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use crate::access::{AccessRight, Policies};
+use crate::auth::Caller;
+use crate::definition::{Api, Catalog, Choice, Version};
+use crate::mcp::Request;
+use crate::outbound;
+use crate::pass::{self, Pass};
+use crate::pattern::Rule;
+use crate::refusal::Refusal;
+use crate::traffic::lists::Passage;
+use crate::traffic::{Endpoint, RequestPath};
+
+/// An MCP call, or with a `path`, a plain HTTP request.
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct Question {
+    method: String,
+    params: Value,
+    path: String,
+    version: String,
+}
+
+impl Question {
+    /// The API that would get the request, which for some versions is another than the one that was asked.
+    pub fn route<'a>(&self, api: &'a Arc<Api>, catalog: &'a Catalog) -> Result<(&'a Arc<Api>, &'a Version), Refusal> {
+        if !api.is_active {
+            return Err(Refusal::NoRoute);
+        }
+        api.check_expiry()?;
+        match api.versions.named(Some(self.version.as_str()).filter(|name| !name.is_empty()))? {
+            Choice::Own(version) => Ok((api, version)),
+            Choice::Api(id) => catalog
+                .api(id)
+                .filter(|api| api.is_active)
+                .map(|api| (api, api.versions.usual()))
+                .ok_or(Refusal::VersionUnknown),
+        }
+    }
+
+    /// `rule` is left at the last one that had a say.
+    pub fn decide(
+        &self,
+        mut pass: Pass,
+        version: &Version,
+        caller: Result<Caller, Refusal>,
+        policies: &Policies,
+        rule: &mut Value,
+    ) -> Result<(), Refusal> {
+        let api = pass.api.clone();
+        let is_call = api.mcp.is_some() && !self.method.bytes().all(|byte| byte.is_ascii_uppercase());
+        let method = outbound::method(if is_call { "POST" } else { &self.method }).map_err(Refusal::bad_request)?;
+        let listen_path = api.mount.listen_path.trim_end_matches('/');
+        let asked = self.path.split('?').next().unwrap_or_default().trim_start_matches('/');
+        let below = RequestPath::normalise(&format!("/{asked}"), false)?.below(listen_path);
+        let path = RequestPath::normalise(&format!("{listen_path}{}", below.encoded()), false)?;
+        let endpoint = Endpoint::new(&method, &path, &below, None);
+        // Without a path, a call is taken to go to whichever endpoint the caller may use.
+        let has_endpoint = !is_call || !self.path.is_empty();
+        let shown =
+            |source: String, Rule { list, pattern }| json!({ "source": source, "list": list, "pattern": pattern });
+
+        let mut passage = Passage::Checked;
+        if has_endpoint {
+            *rule = version.lists.rule(&endpoint).map(|own| shown("definition".to_owned(), own)).into();
+            passage = version.judge(&api, &endpoint, false)?;
+        }
+        if matches!(passage, Passage::Checked) && !api.authentication.is_keyless() {
+            let by_definition = rule.take();
+            let permitted = pass.admit(caller?)?.permit(&endpoint, version.name.as_deref());
+            let own = pass
+                .right
+                .as_ref()
+                .and_then(|right| right.url_rule(&endpoint))
+                .filter(|_| has_endpoint && permitted != Err(Refusal::NoAccess));
+            let lists = |right: &AccessRight, own: Rule<'_>| {
+                right.allowed_urls.iter().any(|entry| own.pattern.is_none_or(|url| url == entry.url))
+            };
+            *rule = own.map_or(by_definition, |own| shown(pass.source_of(policies, |right| lists(right, own)), own));
+            permitted.or_else(
+                |refusal| if refusal == Refusal::UrlForbidden && !has_endpoint { Ok(()) } else { Err(refusal) },
+            )?;
+        }
+        if !is_call {
+            return Ok(());
+        }
+
+        let body = json!({ "jsonrpc": "2.0", "id": 1, "method": self.method, "params": self.params }).to_string();
+        let mut request = Request::parse(body.as_bytes()).map_err(|(_, fault)| fault)?;
+        request.read_arguments(body.as_bytes())?;
+        request.calls.iter().try_for_each(|call| {
+            let ruling = pass.rules().decide_call(call);
+            *rule = pass.describe(ruling.kind, ruling.decision, policies);
+            pass::enforce(ruling)
+        })
+    }
+}
+
+pub fn verdict(outcome: &Result<(), Refusal>, rule: Value) -> Value {
+    match outcome.as_ref().map_err(Refusal::terms) {
+        Ok(()) => json!({ "allowed": true, "rule": rule }),
+        Err(terms) => {
+            json!({ "allowed": false, "rule": rule, "status": terms.status.as_u16(), "cause": terms.cause, "message": terms.message })
+        }
+    }
+}

@@ -1,0 +1,33 @@
+//! Addresses and ranges of them, as settings list them.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+#[derive(Debug, Clone, Copy, Deserialize, Serialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct Network(IpNet);
+
+impl TryFrom<String> for Network {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let single = || text.trim().parse().map(|address: IpAddr| address.to_canonical().into());
+        text.trim()
+            .parse()
+            .or_else(|_| single())
+            .map(Self)
+            .map_err(|_| "expected an address, or a range such as 10.0.0.0/8")
+    }
+}
+
+impl From<Network> for String {
+    fn from(network: Network) -> Self {
+        network.0.to_string()
+    }
+}
+
+pub fn any_contains(networks: &[Network], address: IpAddr) -> bool {
+    networks.iter().any(|network| network.0.contains(&address))
+}

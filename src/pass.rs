@@ -1,0 +1,84 @@
+//! One caller's standing with one API. A request has one for each API that it goes through.
+
+use std::sync::Arc;
+
+use serde_json::{Value, json};
+
+use crate::access::{AccessRight, Policies, Right};
+use crate::auth::Caller;
+use crate::definition::Api;
+use crate::mcp::{Decision, Kind, RuleSet, Rules, Ruling, Source};
+use crate::pattern::{List, Rule};
+use crate::pinning::Pinned;
+use crate::refusal::Refusal;
+
+#[derive(Debug, Clone)]
+pub struct Pass {
+    pub api: Arc<Api>,
+    /// `None` on a keyless API or endpoint, and until the caller is known.
+    pub caller: Option<Caller>,
+    pub right: Option<Arc<Right>>,
+    pub pinned: Option<Arc<Pinned>>,
+}
+
+impl Pass {
+    pub fn new(api: &Arc<Api>) -> Self {
+        Self { api: api.clone(), caller: None, right: None, pinned: None }
+    }
+
+    /// The caller is kept also when it has no right, so that the refusal can name it.
+    pub fn admit(&mut self, caller: Caller) -> Result<&Right, Refusal> {
+        let (api, grant) = (&self.api, &self.caller.insert(caller).grant);
+        let right = grant.right_on(&api.id, &api.org_id)?;
+        if api.mcp.is_none() && !(right.mcp.hides_nothing() && right.mcp.arguments.is_empty()) {
+            tracing::warn!(
+                key = grant.label,
+                api = api.id,
+                "a key is refused: it has MCP rules on an API that is not MCP"
+            );
+            return Err(Refusal::UnusableKey);
+        }
+        Ok(self.right.insert(right.clone()))
+    }
+
+    pub fn rules(&self) -> Rules<'_> {
+        Rules {
+            definition: self.api.mcp.as_ref().map_or(RuleSet::NONE, |mcp| &mcp.rules),
+            key: self.right.as_ref().map_or(RuleSet::NONE, |right| &right.mcp),
+            pins: self.pinned.as_ref().map(|pinned| &pinned.pins),
+        }
+    }
+
+    /// The rule that decided, with the policy, key or definition that it stands in.
+    pub fn describe(&self, kind: Kind, decision: Decision<'_>, policies: &Policies) -> Value {
+        let Some((source, rule @ Rule { list, pattern })) = decision.by else { return Value::Null };
+        let source = match source {
+            Source::Definition => "definition".to_owned(),
+            Source::Pins => "pins".to_owned(),
+            Source::Key => self.source_of(policies, |right| holds(right, kind, rule)),
+        };
+        json!({ "source": source, "list": list, "pattern": pattern })
+    }
+
+    pub fn source_of(&self, policies: &Policies, holds: impl Fn(&AccessRight) -> bool) -> String {
+        self.caller.as_ref().map(|caller| caller.grant.source_of(policies, &self.api.id, holds)).unwrap_or_default()
+    }
+}
+
+fn holds(right: &AccessRight, kind: Kind, Rule { list, pattern }: Rule<'_>) -> bool {
+    let names = right.name_lists()[kind as usize].1;
+    let is_it = |text: &String| pattern.is_none_or(|pattern| pattern == text);
+    match list {
+        List::Allowed => names.allowed.iter().any(is_it),
+        List::Arguments => right.mcp_argument_rules.iter().any(|rule| is_it(&rule.tool)),
+        List::Blocked | List::Approved => names.blocked.iter().any(is_it),
+    }
+}
+
+pub fn enforce(Ruling { kind, name, decision, objection }: Ruling<'_>) -> Result<(), Refusal> {
+    match objection {
+        _ if decision.allowed => Ok(()),
+        Some(objection) => Err(Refusal::Arguments { tool: name.to_owned(), objection }),
+        None => Err(Refusal::NotAvailable { kind, name: name.to_owned() }),
+    }
+}

@@ -1,0 +1,147 @@
+//! Each API's approved tools, and those that wait for approval, as one document in the store.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use quick_cache::sync::Cache;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::sync::mpsc;
+
+use crate::access::{Document, Documents};
+use crate::config::Config;
+use crate::definition::Api;
+use crate::events::Events;
+use crate::hash;
+use crate::mcp::{Pins, Sighting};
+use crate::store::{self, Store};
+use crate::telemetry::METRICS;
+
+/// A server cannot make the document grow past these. Its further tools are hidden all the same.
+const MAX_PENDING: usize = 1000;
+const MAX_PENDING_SIZE: usize = 128 << 10;
+/// Until then a tool is not reported again, since the store may not have the first report yet.
+const REPORT_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Default, Deserialize, Serialize)]
+#[serde(default)]
+pub struct Ledger {
+    pub tools: Vec<Value>,
+    pub pending: Vec<Value>,
+}
+
+#[derive(Debug)]
+pub struct Pinned {
+    pub pins: Pins,
+    pending: Vec<Value>,
+    reported: Cache<[u8; 32], Instant>,
+}
+
+impl Ledger {
+    /// One that cannot be read approves nothing.
+    pub fn parse(text: &str) -> Self {
+        serde_json::from_str(text).unwrap_or_default()
+    }
+
+    /// Returns whether the ledger has changed.
+    fn enter(&mut self, sighting: &Sighting) -> bool {
+        let before = self.pending.len();
+        match sighting {
+            Sighting::Unapproved(tool) if !self.pending.contains(tool) && !self.tools.contains(tool) => {
+                let is_approved_name = self.tools.iter().any(|approved| approved["name"] == tool["name"]);
+                match self.pending.iter_mut().find(|waiting| waiting["name"] == tool["name"]) {
+                    Some(waiting) => waiting.clone_from(tool),
+                    // A change must reach the other nodes, however many new tools are waiting.
+                    None if before < MAX_PENDING || is_approved_name => self.pending.push(tool.clone()),
+                    None => return false,
+                }
+                return true;
+            }
+            Sighting::Restored(name) => self.pending.retain(|waiting| waiting["name"] != *name),
+            _ => {}
+        }
+        self.pending.len() != before
+    }
+}
+
+impl Document for Pinned {
+    const PREFIX: &str = "sluice-pins.";
+    const KEEPS_ABSENCE: bool = true;
+
+    fn compile(text: &str, _: &Config) -> Option<Self> {
+        let Ledger { tools, pending } = Ledger::parse(text);
+        Some(Self { pins: Pins::new(&tools, &pending), pending, reported: Cache::new(MAX_PENDING) })
+    }
+}
+
+pub struct Pinning {
+    pub documents: Arc<Documents<Pinned>>,
+    reports: mpsc::Sender<(Arc<Api>, Sighting)>,
+}
+
+impl Pinning {
+    /// Starts writing reports to the store on the current runtime.
+    pub fn start(store: Arc<Store>, config: Arc<Config>, events: Events) -> Self {
+        let (documents, (reports, mut waiting)) =
+            (Arc::new(Documents::new(store, config)), mpsc::channel::<(Arc<Api>, _)>(MAX_PENDING));
+        let ledgers = documents.clone();
+        tokio::spawn(async move {
+            let mut reports = Vec::new();
+            while waiting.recv_many(&mut reports, MAX_PENDING).await > 0 {
+                for of_one_api in std::mem::take(&mut reports).chunk_by(|a, b| a.0.id == b.0.id) {
+                    if let Err(error) = record(&ledgers, of_one_api, &events).await {
+                        tracing::warn!(%error, "a changed tool is withheld on this node only");
+                    }
+                }
+            }
+        });
+        Self { documents, reports }
+    }
+
+    /// Whether a tool in a list may be shown. The rest is done off the request's path.
+    pub fn inspect(&self, api: &Arc<Api>, pinned: &Pinned, name: &str, tool: &[u8]) -> bool {
+        let sighting = match pinned.pins.inspect(name, tool) {
+            Sighting::Approved => return true,
+            Sighting::Unreadable if name.is_empty() => return false,
+            Sighting::Unapproved(_) if tool.len() > MAX_PENDING_SIZE => stand_in(name, "is too large to show"),
+            Sighting::Unreadable => stand_in(name, "has a repeated member"),
+            sighting => sighting,
+        };
+        let (is_restored, digest) = (matches!(sighting, Sighting::Restored(_)), hash::sha256(tool));
+        let is_known = matches!(&sighting, Sighting::Unapproved(tool) if pinned.pending.contains(tool));
+        if !is_known && pinned.reported.get(&digest).is_none_or(|at| at.elapsed() >= REPORT_INTERVAL) {
+            pinned.reported.insert(digest, Instant::now());
+            if self.reports.try_send((api.clone(), sighting)).is_err() {
+                METRICS.dropped("pins").inc();
+            }
+        }
+        is_restored
+    }
+}
+
+fn stand_in(name: &str, fault: &str) -> Sighting {
+    Sighting::Unapproved(
+        json!({ "name": &name[..name.floor_char_boundary(1024)], "sluice_note": format!("The definition {fault}.") }),
+    )
+}
+
+/// Of several nodes that see one change, one enters it and raises the event.
+async fn record(ledgers: &Documents<Pinned>, reports: &[(Arc<Api>, Sighting)], events: &Events) -> store::Result<()> {
+    let Some((api, _)) = reports.first() else { return Ok(()) };
+    while let Some(text) = ledgers.text(&api.id).await? {
+        let mut ledger = Ledger::parse(&text);
+        let news: Vec<_> =
+            reports.iter().map(|(_, sighting)| sighting).filter(|sighting| ledger.enter(sighting)).collect();
+        if !news.is_empty() && !ledgers.swap(&api.id, Some(&text), &json!(ledger).to_string()).await? {
+            continue;
+        }
+        for sighting in news {
+            let Sighting::Unapproved(tool) = sighting else { continue };
+            tracing::warn!(api = api.id, tool = tool["name"].as_str(), "a tool is new or has changed, and is withheld");
+            let meta = || json!({ "Message": "A tool is withheld until it is approved", "APIID": api.id, "Tool": tool["name"] });
+            events.raise(&api.handlers, "ToolDefinitionChanged", meta);
+        }
+        break;
+    }
+    Ok(())
+}

@@ -1,0 +1,74 @@
+//! Who is calling, and whether the API and the endpoint are theirs to use.
+
+use http::header;
+
+use super::{Admission, Arrival};
+use crate::access;
+use crate::auth::Realm;
+use crate::definition::{Api, Version};
+use crate::refusal::{Denial, Refusal};
+use crate::traffic::lists::Passage;
+
+impl Admission<'_> {
+    pub(super) async fn identify(
+        &mut self,
+        api: &Api,
+        version: &Version,
+        passage: Passage<'_>,
+        arrival: Arrival<'_>,
+    ) -> Result<(), Refusal> {
+        let (gateway, passes) = (self.gateway, &self.visit.passes);
+        let known = match arrival {
+            Arrival::ByLoop { within: Some(_), .. } => passes.iter().nth_back(1).and_then(|pass| pass.caller.clone()),
+            _ => None,
+        };
+        let caller = match known {
+            Some(caller) => caller,
+            None if api.authentication.is_keyless() || matches!(passage, Passage::Open) => return Ok(()),
+            None => {
+                let realm = Realm {
+                    api_id: &api.id,
+                    org_id: &api.org_id,
+                    config: &gateway.config,
+                    keys: &gateway.keys,
+                    policies: &self.live.policies,
+                    clients: &gateway.clients,
+                    certificates: &gateway.certificates,
+                    outbound: &gateway.client,
+                    now: self.visit.started,
+                };
+                let identified = api.authentication.identify(&mut self.request, realm).await;
+                identified.map_err(|refusal| self.challenge(api, refusal))?
+            }
+        };
+        if let Some(record) = &mut self.visit.record {
+            record.is_detailed |= caller.grant.is_recorded_in_detail;
+        }
+        let pass = self.visit.passes.last_mut().ok_or(Refusal::Internal)?;
+        let permitted =
+            pass.admit(caller).and_then(|right| right.permit(&self.request.endpoint(), version.name.as_deref()));
+        permitted.map_err(|refusal| self.challenge(api, refusal))
+    }
+
+    /// Tells a refused caller how to log in.
+    #[cold]
+    fn challenge(&mut self, api: &Api, refusal: Refusal) -> Refusal {
+        let authentication = &api.authentication;
+        self.visit.unknown_key = authentication.presented(&self.request).map(|credential| access::mask(&credential));
+        // An MCP client starts its discovery only at a 401.
+        let is_missing = refusal == Refusal::Credential(Denial::MissingToken) && authentication.resource.is_some();
+        let refusal = if is_missing { Refusal::MissingKey } else { refusal };
+        if matches!(refusal, Refusal::MissingKey | Refusal::UnknownKey | Refusal::KeyExpired | Refusal::Credential(_)) {
+            for challenge in authentication.challenges(&self.request) {
+                self.visit.finishing().always.append(header::WWW_AUTHENTICATE, challenge);
+            }
+        }
+        refusal
+    }
+
+    pub(super) fn strip_credentials(&mut self, api: &Api) {
+        if api.authentication.strips_credentials {
+            api.authentication.strip(&mut self.request);
+        }
+    }
+}

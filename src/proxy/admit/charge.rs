@@ -1,0 +1,69 @@
+//! Counts a request against every limit that applies to it.
+
+use std::time::Instant;
+
+use serde_json::json;
+
+use super::{Admission, Arrival};
+use crate::definition::{Api, Version};
+use crate::events::Event;
+use crate::limits::{Bill, Monitor, Standing};
+use crate::mcp::Kind;
+use crate::pass::Pass;
+use crate::proxy::response;
+use crate::refusal::Refusal;
+
+impl Admission<'_> {
+    /// However a request loops, each key and each API counts it once, unless the loop says otherwise.
+    pub(super) async fn charge(
+        &mut self,
+        api: &Api,
+        version: &Version,
+        arrival: Arrival<'_>,
+        permits: u64,
+    ) -> Result<(), Refusal> {
+        let (gateway, now, visit) = (self.gateway, Instant::now(), &mut *self.visit);
+        let (pass, earlier) = visit.passes.split_last().ok_or(Refusal::Internal)?;
+        let earlier = if matches!(arrival, Arrival::ByLoop { counts_again: true, .. }) { &[] } else { earlier };
+        let is_new = |is_same: &dyn Fn(&Pass) -> bool| !earlier.iter().any(is_same);
+        let label = |pass: &Pass| pass.caller.as_ref().map(|caller| caller.grant.label.clone());
+        let is_new_api = is_new(&|other| other.api.id == api.id);
+        let right = pass.right.as_deref().filter(|_| is_new(&|other| label(other) == label(pass)));
+        let has_org_limits = gateway.config.enforce_org_quotas
+            && !api.org_id.is_empty()
+            && is_new(&|other| other.api.org_id == api.org_id);
+        let org = if has_org_limits { gateway.keys.org(&api.org_id, now).await? } else { None };
+
+        // Rates go first, so that a request that is over both hears of the one that passes sooner.
+        let mut bill = Bill::default();
+        if api.counts_key_rates {
+            let endpoint = self.request.endpoint();
+            bill.add(right.and_then(|right| right.rate(&endpoint)), permits);
+            bill.add(version.rates.find(&endpoint).unwrap_or(&api.rate).as_ref().filter(|_| is_new_api), permits);
+            bill.throttle = right.and_then(|right| right.throttle);
+            let calls = self.rpc.calls.iter().filter(|_| is_new_api || right.is_some());
+            for (kind, name) in calls.flat_map(|call| [Some((Kind::Method, &*call.method)), call.used()]).flatten() {
+                bill.add(pass.right.as_ref().and_then(|right| right.named_rate(kind, name)), 1);
+                bill.add(api.mcp.as_ref().and_then(|mcp| mcp.rate(kind, name)).filter(|_| is_new_api), 1);
+            }
+        }
+        bill.add(org.as_ref().and_then(|org| org.rate.as_ref()), permits);
+        bill.add(right.and_then(|right| right.quota.as_ref()).filter(|_| api.counts_key_quotas), permits);
+        bill.add(org.as_ref().and_then(|org| org.quota.as_ref()), permits);
+        let charged = gateway.limiter.charge(&bill, now, &mut visit.statement).await;
+
+        if let Some((kind, message)) = visit.statement.shift.take().map(Event::of_shift) {
+            response::raise(gateway, self.request.session, visit, kind, message);
+        }
+        let observe = |monitor: Option<&Monitor>, quota: Option<Standing>, key: &str| {
+            let Some(threshold) = monitor.zip(quota).and_then(|(monitor, quota)| monitor.observe(quota)) else {
+                return;
+            };
+            let meta = || json!({ "Message": "Quota trigger reached", "OrgID": api.org_id, "Key": key, "TriggerLimit": threshold as i64 });
+            gateway.events.raise(&api.handlers, "TriggerExceeded", meta);
+        };
+        observe(pass.caller.as_ref().map(|caller| &caller.grant.monitor), visit.statement.quota, visit.key_label());
+        observe(org.as_ref().map(|org| &org.monitor), visit.statement.org_quota, "");
+        Ok(charged?)
+    }
+}

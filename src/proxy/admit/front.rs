@@ -1,0 +1,64 @@
+//! What comes before anything else on an API: who may connect at all, and the endpoints that the gateway serves itself.
+
+use bytes::Bytes;
+use http::{Method, Response};
+
+use super::{Admission, Step};
+use crate::auth::WELL_KNOWN;
+use crate::definition::Api;
+use crate::gateway::Live;
+use crate::oauth::Server;
+use crate::refusal::Refusal;
+use crate::traffic::{Inbound, host};
+
+impl<'a> Admission<'a> {
+    pub(super) async fn front(&mut self, api: &'a Api) -> Result<Option<Step<'a>>, Refusal> {
+        api.admit_address(self.request.client)?;
+        if let Some(cors) = &api.cors {
+            if let Some(answer) = cors.preflight(&self.request.method, self.request.headers()) {
+                return Ok(Some(answer.into()));
+            }
+            cors.decorate(&self.request.method, self.request.headers(), &mut self.visit.finishing().always);
+        }
+        if let Some(allowed) = &api.authentication.client_certificates {
+            allowed.admit(&self.gateway.certificates).await?;
+        }
+
+        let (request, below) = (&self.request, self.request.below.decoded().trim_end_matches('/'));
+        if let Some(resource) =
+            api.authentication.resource.as_ref().filter(|resource| resource.path == below && is_read(request))
+        {
+            return Ok(Some(resource.document(request, request.listen_path()).into()));
+        }
+        if api.takes_batches && below == "/tyk/batch" {
+            if request.method != Method::POST || self.visit.is_of_batch() || self.hops > 0 {
+                return Err(Refusal::MethodNotAllowed);
+            }
+            return self.request.body().await.map(|_| Some(Step::Batch));
+        }
+        if let Some(provider) = &api.oauth
+            && let Some(answer) = (Server { gateway: self.gateway, api }).answer(provider, &mut self.request).await?
+        {
+            // Its requests and answers hold secrets.
+            self.visit.record = None;
+            return Ok(Some(answer.into()));
+        }
+        Ok(self.run_middleware(api, &api.middleware.pre).await?.map(Step::from))
+    }
+}
+
+/// The answer at RFC 9728's place, where the resource's path follows the well-known one.
+pub fn resource_metadata(live: &Live, request: &Inbound<'_>) -> Option<Response<Bytes>> {
+    let path = request
+        .path
+        .encoded()
+        .strip_prefix(WELL_KNOWN)
+        .filter(|path| is_read(request) && (path.is_empty() || path.starts_with('/')))?;
+    let api = live.catalog.route(host(request.session.req_header()), path)?.api;
+    api.admit_address(request.client).ok()?;
+    Some(api.authentication.resource.as_ref()?.document(request, path))
+}
+
+fn is_read(request: &Inbound<'_>) -> bool {
+    matches!(request.method, Method::GET | Method::HEAD)
+}

@@ -1,0 +1,143 @@
+//! The steps of admission that only an MCP API has.
+
+use http::Method;
+use serde_json::{Value, json};
+
+use super::{Admission, Arrival};
+use crate::definition::{Api, Version};
+use crate::mcp::{Call, Kind, Request};
+use crate::mcp_sessions::Claim;
+use crate::pass::{self, Pass};
+use crate::proxy::listing::Listing;
+use crate::proxy::notifications::Notifications;
+use crate::proxy::visit::SESSION_ID;
+use crate::refusal::Refusal;
+use crate::{body, clock};
+
+/// Parsing more than these, onto a tape and into trees, would hold up the thread's other requests.
+const INLINE_PARSE_SIZE: usize = 256 << 10;
+const INLINE_TREE_SIZE: usize = 32 << 10;
+const MAX_AUDITED_NAME: usize = 2048;
+
+impl Admission<'_> {
+    pub(super) async fn admit_calls(
+        &mut self,
+        api: &Api,
+        version: &Version,
+        arrival: Arrival<'_>,
+    ) -> Result<(), Refusal> {
+        self.current()?.pinned = self.gateway.pinning.documents.get(&api.id, self.visit.started).await?;
+        self.read_calls().await?;
+        let mut admitted = self.permit_calls();
+        if admitted.is_ok() && self.request.headers().contains_key(SESSION_ID) && !api.authentication.is_keyless() {
+            admitted = Box::pin(self.check_session(api)).await;
+        }
+        if admitted.is_ok() {
+            // A request counts once, and each call of a batch once.
+            admitted = self.charge(api, version, arrival, self.rpc.calls.len().max(1) as u64).await;
+        }
+        for (_, tool) in self.rpc.calls.iter().filter_map(Call::used).filter(|(kind, _)| *kind == Kind::Tool) {
+            api.metrics.tools.called(tool, admitted.is_ok());
+        }
+        self.audit(&admitted);
+        admitted
+    }
+
+    /// What goes upstream is judged too, so that no transform or script gets a request around a rule.
+    pub(super) async fn permit_changed_calls(&mut self) -> Result<(), Refusal> {
+        self.read_calls().await?;
+        self.permit_calls().inspect_err(|refusal| self.audit(&Err(refusal.clone())))
+    }
+
+    async fn read_calls(&mut self) -> Result<(), Refusal> {
+        let is_post = self.request.method == Method::POST;
+        self.rpc = Request::default();
+        let body =
+            if is_post || self.request.has_body() { self.request.plain_body().await? } else { Default::default() };
+        if is_post || !body.is_empty() {
+            let text = body.clone();
+            self.rpc = body::digest(body.len() <= INLINE_PARSE_SIZE, move || Request::parse(&text)).await?.map_err(
+                |(id, fault)| {
+                    self.visit.rpc_id = id;
+                    fault
+                },
+            )?;
+            self.visit.rpc_id = self.rpc.id.take();
+        }
+        self.rpc.check_headers(self.request.headers())?;
+
+        let are_audited = self.gateway.audit.is_some() && self.gateway.config.audit_log.include_arguments;
+        let are_wanted = |call: &Call| {
+            (are_audited && call.used().is_some())
+                || self.visit.passes.iter().any(|pass| pass.rules().examine_arguments(call))
+        };
+        if self.rpc.calls.iter().any(are_wanted) {
+            let mut rpc = std::mem::take(&mut self.rpc);
+            self.rpc =
+                body::digest(body.len() <= INLINE_TREE_SIZE, move || rpc.read_arguments(&body).map(|()| rpc)).await??;
+        }
+        if let Some((record, call)) = self.visit.record.as_mut().zip(self.rpc.calls.first()) {
+            record.called(call);
+        }
+        Ok(())
+    }
+
+    fn permit_calls(&self) -> Result<(), Refusal> {
+        let permit =
+            |pass: &Pass| self.rpc.calls.iter().try_for_each(|call| pass::enforce(pass.rules().decide_call(call)));
+        self.visit.passes.iter().try_for_each(permit)
+    }
+
+    async fn check_session(&mut self, api: &Api) -> Result<(), Refusal> {
+        let mut ids = self.request.headers().get_all(SESSION_ID).iter();
+        let (Some(id), None) = (ids.next().cloned(), ids.next()) else { return Err(Refusal::UnknownMcpSession) };
+        let identity =
+            self.visit.passes.last().and_then(|pass| pass.caller.as_ref()).map_or("", |caller| &caller.grant.identity);
+        self.visit.renews_session |=
+            self.gateway.mcp_sessions.check(&Claim::new(&api.upstream.name, id.as_bytes(), identity)).await?;
+        Ok(())
+    }
+
+    /// Returns what the caller wants to be told, if the response will be a stream of notifications.
+    pub(super) fn prepare_listing(&mut self) -> Option<Box<Notifications>> {
+        let calls = &self.rpc.calls;
+        let notifications = match &calls[..] {
+            [] if self.request.method == Method::GET => Some(Notifications::of_session()),
+            [call] if call.method == "subscriptions/listen" => {
+                self.request.body_read().map(|body| Notifications::of_subscription(body))
+            }
+            _ => None,
+        };
+        let asks_for_tools = calls.iter().any(|call| call.method == "tools/list");
+        self.visit.listing = Listing::new(&self.visit.passes, asks_for_tools, notifications.is_some());
+        self.visit.news = notifications.as_ref().map(|notifications| notifications.news.clone());
+        if let Some(forward) = &mut self.visit.forward {
+            let only_reads = |call: &Call| call.is_list() || matches!(&*call.method, "ping" | "server/discover");
+            forward.is_repeatable = !calls.is_empty() && calls.iter().all(only_reads);
+        }
+        notifications.map(Box::new)
+    }
+
+    /// The line for an admitted list waits for the response, which tells how many items were hidden.
+    fn audit(&mut self, admitted: &Result<(), Refusal>) {
+        let Some((log, pass)) = self.gateway.audit.as_ref().zip(self.visit.passes.last()) else { return };
+        let (grant, mut lists) = (pass.caller.as_ref().map(|caller| &caller.grant), Vec::new());
+        let short = |text: &str| Value::from(&text[..text.floor_char_boundary(MAX_AUDITED_NAME)]);
+        for call in &self.rpc.calls {
+            let ruling = pass.rules().decide_call(call);
+            let mut line = json!({
+                "time": clock::rfc_3339_now(), "request_id": self.visit.id_text(), "client": self.visit.client, "api_id": pass.api.id,
+                "key_hash": grant.map(|grant| &grant.label), "alias": grant.map(|grant| &grant.alias),
+                "method": short(&call.method), "name": call.targets.first().map(|(_, name)| short(if ruling.kind == Kind::Method { name } else { ruling.name })),
+                "allowed": admitted.is_ok(), "outcome": admitted.as_ref().err().map_or("allowed", |refusal| refusal.terms().cause),
+                "rule": pass.describe(ruling.kind, ruling.decision, &self.live.policies),
+            });
+            if let Some(arguments) = call.arguments.as_ref().filter(|_| self.gateway.config.audit_log.include_arguments)
+            {
+                line["arguments"] = json!(arguments);
+            }
+            if call.is_list() && admitted.is_ok() { lists.push(line) } else { log.add(format!("{line}\n")) }
+        }
+        self.visit.unaudited.extend(lists.into_iter().map(|line| (log.clone(), line)));
+    }
+}

@@ -1,0 +1,142 @@
+//! Makes the changes that a definition asks for, and notes those that wait for the response.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{HeaderValue, Response, header};
+
+use super::{Admission, Step};
+use crate::access::Holder;
+use crate::definition::{Api, Changes, Version};
+use crate::refusal::Refusal;
+use crate::traffic::headers::HeaderEdit;
+use crate::traffic::variables::Variables;
+use crate::upstream::Exchange;
+
+impl<'a> Admission<'a> {
+    /// Every entry is matched against the request as it came to this API.
+    pub(super) async fn shape(&mut self, api: &'a Arc<Api>, version: &'a Version) -> Result<Step<'a>, Refusal> {
+        let mut variables = self.variables(api).await?;
+        // Before the definition's headers go in, since one of them may be the upstream's own credential.
+        self.strip_credentials(api);
+        let (changes, endpoint) = (version.changes.as_deref(), self.request.endpoint());
+        let mock = version.mocks.find(&endpoint);
+        let script = changes.and_then(|changes| changes.virtual_endpoints.find(&endpoint));
+        let method = changes.and_then(|changes| changes.methods.find(&endpoint));
+
+        let rewrite = changes.and_then(|changes| changes.rewrites.find(&endpoint));
+        drop(endpoint);
+
+        let mut location = None;
+        if let Some(changes) = changes {
+            if rewrite.is_some_and(|rewrite| rewrite.reads_body()) {
+                self.request.body().await?;
+            }
+            location = rewrite.map(|rewrite| rewrite.apply(&self.request, &mut variables)).transpose()?.flatten();
+            self.change_request(changes, &mut variables).await?;
+            self.plan_response(changes, &variables);
+        }
+        self.variables = Some(variables);
+        if let Some(mock) = mock {
+            return Ok(mock.response().into());
+        }
+        if let Some(script) = script
+            && let Some(answer) = self.run_endpoint(api, script).await?
+        {
+            return Ok(answer.into());
+        }
+        if let Some(answer) = self.run_middleware(api, &api.middleware.post).await? {
+            return Ok(answer.into());
+        }
+        let step = self.go_on(api, version, location).await?;
+        if let Some(method) = method {
+            match &mut self.visit.forward {
+                Some(forward) => forward.method = Some(method.clone()),
+                None => self.request.method = method.clone(),
+            }
+        }
+        Ok(step)
+    }
+
+    /// The context describes the request as it was when first asked for, and lasts through loops.
+    async fn variables(&mut self, api: &Api) -> Result<Box<Variables>, Refusal> {
+        let mut variables = self.variables.take().unwrap_or_default();
+        if api.has_context && !variables.context.contains_key("request_id") {
+            let is_form = self.request.media_type() == "application/x-www-form-urlencoded";
+            let form = if is_form { self.request.body().await? } else { Bytes::new() };
+            variables.describe_request(&self.request, &form, self.visit.id_text());
+        }
+        if let Some(caller) = &self.current()?.caller {
+            // What a script has just put there stands.
+            variables.meta = caller.grant.meta.clone().into_iter().chain(variables.meta_from_scripts.clone()).collect();
+            if let Some(claims) = caller.claims.as_ref().filter(|_| api.has_context) {
+                variables.add_claims(&claims.all);
+            }
+            if let Some(Holder::Key { presented, .. }) = caller.grant.holder().filter(|_| api.has_context) {
+                variables.context.insert("token".to_owned(), presented.expose().into());
+            }
+        }
+        Ok(variables)
+    }
+
+    async fn change_request(&mut self, changes: &Changes, variables: &mut Variables) -> Result<(), Refusal> {
+        let (side, endpoint) = (&changes.request, self.request.endpoint());
+        let (transforms, own) = (
+            [side.templates.find_guard(&endpoint), side.filters.find_guard(&endpoint)],
+            side.headers.find_guard(&endpoint),
+        );
+        drop(endpoint);
+        for transform in transforms.into_iter().flatten() {
+            let transformed =
+                transform.run(&self.request.plain_body().await?, None, variables, &self.gateway.workers).await;
+            let (body, edit) = transformed.map_err(|failure| self.visit.blame_script(&failure))?;
+            self.request.set_body(body);
+            edit.apply(&mut self.request);
+        }
+        for headers in side.everywhere.iter().map(Arc::as_ref).chain(own) {
+            headers.render(variables).apply(&mut self.request);
+        }
+        Ok(())
+    }
+
+    /// A response passes the APIs in the other order, so this one's steps go before those noted so far.
+    fn plan_response(&mut self, changes: &Changes, variables: &Variables) {
+        let (side, endpoint) = (&changes.response, self.request.endpoint());
+        let edits = side.headers.find_guard(&endpoint).into_iter().chain(side.everywhere.iter().map(Arc::as_ref));
+        let transforms = [side.templates.find_guard(&endpoint), side.filters.find_guard(&endpoint)];
+        drop(endpoint);
+        let finishing = self.visit.finishing();
+        finishing.edits.splice(..0, edits.map(|headers| headers.render(variables)));
+        finishing
+            .transforms
+            .splice(..0, transforms.into_iter().flatten().map(|transform| (transform.clone(), variables.clone())));
+
+        if !finishing.transforms.is_empty() {
+            let mut whole_and_plain = HeaderEdit::default();
+            whole_and_plain.remove(header::RANGE);
+            whole_and_plain.set(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+            whole_and_plain.apply(&mut self.request);
+        }
+    }
+
+    /// Comes after every API's checks, and tells apart all that the request was admitted as.
+    pub(super) async fn look_in_cache(&mut self) -> Result<Option<Response<Bytes>>, Refusal> {
+        let Some(rule) = self.cache_rule.filter(|_| self.exchange == Exchange::Plain) else { return Ok(None) };
+        self.request.body().await?;
+        let standing = |pass: &crate::pass::Pass| match &pass.caller {
+            Some(caller) => format!(
+                "{} {} {:?}",
+                pass.api.cache_epoch(),
+                caller.grant.serial,
+                caller.claims.as_ref().map(|claims| &claims.all)
+            ),
+            None => format!("{} {}", pass.api.cache_epoch(), self.visit.client),
+        };
+        let passes: Vec<_> = self.visit.passes.iter().map(standing).collect();
+        let owner = format!("{passes:?} {} {}", self.request.session.req_header().uri, self.visit.forward()?.uri);
+        let slot = rule.slot(&owner, &self.request);
+        let cached = self.gateway.responses.get(&slot);
+        self.visit.finishing().cache = cached.is_none().then_some(slot);
+        Ok(cached)
+    }
+}

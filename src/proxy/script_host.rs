@@ -1,0 +1,130 @@
+//! What the gateway does for a script: Tyk's script API.
+
+use std::collections::BTreeMap;
+
+use async_trait::async_trait;
+use base64::Engine;
+use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD};
+use http::header;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::batch::{Batch, Item};
+use crate::access::{self, Session};
+use crate::definition::Api;
+use crate::document::{self, Invalid};
+use crate::gateway::Gateway;
+use crate::outbound;
+use crate::script::Host;
+use crate::traffic::headers;
+
+const MAX_LOG_LENGTH: usize = 4096;
+
+pub struct ScriptHost<'a> {
+    pub gateway: &'a Gateway,
+    pub api: &'a Api,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, rename_all = "PascalCase")]
+struct HttpRequest {
+    method: String,
+    body: String,
+    headers: BTreeMap<String, String>,
+    domain: String,
+    resource: String,
+    form_data: BTreeMap<String, String>,
+}
+
+#[async_trait]
+impl Host for ScriptHost<'_> {
+    async fn answer(&self, function: &str, arguments: &[Value]) -> Result<Value, String> {
+        let text = |index: usize| arguments.get(index).map(document::as_text).unwrap_or_default();
+        let parsed = |index| document::parse(text(index).as_bytes());
+        let answer = async {
+            Ok::<Value, Invalid>(match function {
+                "log" | "rawlog" => {
+                    tracing::info!(
+                        api = self.api.id,
+                        text = &text(0)[..text(0).floor_char_boundary(MAX_LOG_LENGTH)],
+                        "a script says"
+                    );
+                    Value::Null
+                }
+                "b64enc" => BASE64_STANDARD.encode(&*text(0)).into(),
+                "rawb64enc" => BASE64_STANDARD_NO_PAD.encode(&*text(0)).into(),
+                "b64dec" | "rawb64dec" => {
+                    let standard = text(0).trim_end_matches('=').replace('-', "+").replace('_', "/");
+                    String::from_utf8_lossy(&BASE64_STANDARD_NO_PAD.decode(standard).map_err(|_| "expected base64")?)
+                        .into()
+                }
+                "TykMakeHttpRequest" => self.make_request(document::read(&parsed(0)?)?).await?.to_string().into(),
+                "TykBatchRequest" => self.make_requests(document::read(&parsed(0)?)?).await?.to_string().into(),
+                "TykGetKeyData" => self.read_key(&text(0)).await?.to_string().into(),
+                "TykSetKeyData" => self.write_key(&text(0), Session::read(&parsed(1)?)?, text(2) != "1").await?,
+                _ => return Err("there is no such function".into()),
+            })
+        };
+        answer.await.map_err(|invalid| invalid.to_string())
+    }
+}
+
+impl ScriptHost<'_> {
+    async fn make_request(&self, request: HttpRequest) -> Result<Value, Invalid> {
+        let HttpRequest { method, mut body, mut headers, domain, resource, form_data } = request;
+        if body.is_empty() && !form_data.is_empty() {
+            body = form_urlencoded::Serializer::new(String::new()).extend_pairs(form_data).finish();
+            if !headers.keys().any(|name| name.eq_ignore_ascii_case(header::CONTENT_TYPE.as_str())) {
+                headers.insert(header::CONTENT_TYPE.to_string(), "application/x-www-form-urlencoded".to_owned());
+            }
+        }
+        let mut reply = self.send(&Item { method, headers, body, relative_url: domain + &resource }).await?;
+        for (name, capitalised) in [("code", "Code"), ("body", "Body"), ("headers", "Headers")] {
+            reply[capitalised] = reply[name].clone();
+        }
+        Ok(reply)
+    }
+
+    /// Here each `relative_url` is a whole URL.
+    async fn make_requests(&self, batch: Batch) -> Result<Value, Invalid> {
+        batch.run(|(_, item)| Box::pin(self.send(item))).await.map(Value::from)
+    }
+
+    async fn send(&self, item: &Item) -> Result<Value, Invalid> {
+        let request =
+            self.gateway.client.request(outbound::method(&item.method)?, outbound::url(&item.relative_url)?).await?;
+        let response = request
+            .headers(outbound::headers(&item.headers)?)
+            .body(item.body.clone())
+            .send()
+            .await
+            .map_err(outbound::describe)?;
+        let (status, head) = (response.status(), headers::to_json(response.headers()));
+        Ok(item.reply(status, head, &outbound::read_body(response).await?))
+    }
+
+    async fn read_key(&self, name: &str) -> Result<Value, Invalid> {
+        let record = self.gateway.keys.by_name(name, &self.api.org_id).await.map_err(|error| error.to_string())?;
+        let Some(session) = record.and_then(|record| record.session()) else {
+            return Ok(json!({ "status": "error", "message": "Key not found" }));
+        };
+        Ok(document::write(&session?))
+    }
+
+    async fn write_key(&self, name: &str, session: Session, resets_quota: bool) -> Result<Value, Invalid> {
+        let (keys, live, config) = (&self.gateway.keys, self.gateway.live(), &self.gateway.config);
+        let effective = session.validate().and_then(|()| keys.effective(&session, &live.policies))?;
+        let write = async {
+            let record = match keys.by_name(name, &session.org_id).await? {
+                Some(record) => record,
+                None => keys.by_token(&access::mint(&session.org_id, Some(name), config)).await?,
+            };
+            if resets_quota {
+                self.gateway.limiter.settle_key(record.id()).await;
+                keys.reset_quota(&record, &effective).await?;
+            }
+            keys.save(&record, &session, live.lifetime_of(&effective, config)).await
+        };
+        write.await.map(|()| Value::Null).map_err(|error| error.to_string().into())
+    }
+}

@@ -1,0 +1,112 @@
+//! A second pass through the proxy's hooks. It runs inside its parent's future, so it ends when the parent does.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{Response, header};
+use pingora::http::RequestHeader;
+use pingora::protocols::http::{HttpTask, ServerSession};
+use pingora::proxy::Session;
+use pingora::proxy::subrequest::{BodyMode, Ctx};
+use tokio::sync::{Semaphore, mpsc};
+
+use super::visit::Visit;
+use crate::refusal::Refusal;
+use crate::traffic::headers;
+use crate::watch;
+
+/// The subrequest sets deadlines of its own as soon as it runs.
+const START_TIMEOUT: Duration = Duration::from_secs(60);
+
+struct Handover {
+    request: RequestHeader,
+    visit: Box<Visit>,
+}
+
+/// In a subrequest, takes over the request and the visit that the parent has prepared.
+pub fn resume(session: &mut Session, visit: &mut Box<Visit>) {
+    let context = session.subrequest_ctx.as_mut().and_then(|context| context.user_ctx_mut());
+    if let Some(handover) = context.and_then(|context| context.downcast_mut::<Option<Handover>>()?.take()) {
+        (*session.req_header_mut(), *visit) = (handover.request, handover.visit);
+    }
+}
+
+/// Returns the subrequest, which tells whether it ended in time, and the channel that its response comes on.
+pub async fn prepare(
+    parent: &Session,
+    mut request: RequestHeader,
+    body: Bytes,
+    visit: Box<Visit>,
+) -> Result<(impl Future<Output = bool> + use<>, mpsc::Receiver<HttpTask>), Refusal> {
+    let had_body = request.remove_header(&header::TRANSFER_ENCODING).is_some()
+        || request.headers.contains_key(header::CONTENT_LENGTH);
+    if had_body || !body.is_empty() {
+        request.insert_header(header::CONTENT_LENGTH, body.len()).map_err(|_| Refusal::Internal)?;
+    }
+    let context =
+        Ctx::builder().body_mode(BodyMode::ExpectBody).user_ctx(Box::new(Some(Handover { request, visit }))).build();
+
+    // A subrequest parses its parent's raw header again, which fails for HTTP/2. So it starts from a blank one.
+    let mut blank =
+        ServerSession::new_http1(Box::new(std::io::Cursor::new(b"GET / HTTP/1.1\r\nHost: sluice\r\n\r\n".to_vec())));
+    blank.read_request().await.map_err(|_| Refusal::Internal)?;
+    if let Some((blank, own)) = blank.digest_mut().zip(parent.digest()) {
+        blank.clone_from(own);
+    }
+    let (subrequest, handle) =
+        parent.subrequest_spawner.as_ref().ok_or(Refusal::Internal)?.create_subrequest(&blank, context);
+    let (to_subrequest, from_subrequest) = (handle.tx, handle.rx);
+    if !body.is_empty() {
+        to_subrequest.try_send(HttpTask::Body(Some(body), true)).map_err(|_| Refusal::Internal)?;
+    }
+    let run = async move {
+        let is_in_time = watch::supervise(START_TIMEOUT, subrequest.run()).await.is_some();
+        // The subrequest takes a closed channel for a client that has left.
+        drop(to_subrequest);
+        is_in_time
+    };
+    Ok((run, from_subrequest))
+}
+
+/// Why a response is incomplete.
+pub fn failure(is_in_time: bool) -> Refusal {
+    if is_in_time { Refusal::UpstreamFailed } else { Refusal::UpstreamTimeout }
+}
+
+/// The whole response, which takes a permit of `room` for each byte.
+pub async fn fetch(
+    parent: &Session,
+    request: RequestHeader,
+    body: Bytes,
+    visit: Box<Visit>,
+    room: &Semaphore,
+) -> Result<Response<Bytes>, Refusal> {
+    let (run, mut tasks) = prepare(parent, request, body, visit).await?;
+    let collect = async {
+        let (mut response, mut is_complete) = (Response::new(Vec::new()), false);
+        while let Some(task) = tasks.recv().await {
+            is_complete |= task.is_end() && !matches!(task, HttpTask::Failed(_));
+            match task {
+                HttpTask::Header(head, _)
+                    if headers::is_event_stream(&head.headers)
+                        && !head.headers.contains_key(header::CONTENT_LENGTH) =>
+                {
+                    return Err(Refusal::NotHeld("it is a stream"));
+                }
+                HttpTask::Header(head, _) => {
+                    (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.clone())
+                }
+                HttpTask::Body(Some(chunk), _) => {
+                    room.try_acquire_many(chunk.len() as u32)
+                        .map_err(|_| Refusal::NotHeld("it is over the limit of 16 MiB"))?
+                        .forget();
+                    response.body_mut().extend_from_slice(&chunk);
+                }
+                _ => {}
+            }
+        }
+        Ok(is_complete.then(|| response.map(Bytes::from)))
+    };
+    let (is_in_time, response) = tokio::try_join!(async { Ok(run.await) }, collect)?;
+    response.ok_or(failure(is_in_time))
+}

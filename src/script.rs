@@ -1,0 +1,78 @@
+//! Users' code: Go templates, jq filters and JavaScript. It is checked when it loads, and runs in worker processes,
+//! where a loop or a flood of memory costs one request and no more.
+
+mod javascript;
+mod jq;
+mod pool;
+mod sprig;
+mod template;
+pub mod worker;
+mod xml;
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::document::Invalid;
+pub use pool::{Failure, Host, Workers};
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
+pub struct Program {
+    language: Language,
+    source: Arc<str>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
+pub enum Language {
+    /// Takes `body`, which it parses, and `extra`, whose members it adds to that. Gives text.
+    Template(Format),
+    /// Takes `body` as text, and `context`.
+    Jq,
+    /// Takes `arguments`, for the function or the middleware that has this name.
+    JavaScript(Entry, String),
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Deserialize, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Format {
+    #[default]
+    #[serde(alias = "")]
+    Json,
+    Xml,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Deserialize, Serialize)]
+pub enum Entry {
+    Endpoint,
+    Request,
+}
+
+impl Program {
+    pub fn compile(language: Language, source: &str) -> Result<Self, Invalid> {
+        match &language {
+            Language::Template(_) => template::parse(source).map(drop),
+            Language::Jq => jq::compile(source).map(drop),
+            Language::JavaScript(entry, name) => javascript::check(source, *entry, name),
+        }?;
+        Ok(Self { language, source: source.into() })
+    }
+
+    pub fn is_jq(&self) -> bool {
+        self.language == Language::Jq
+    }
+}
+
+/// What the gateway writes to a worker, as one line.
+#[derive(Deserialize, Serialize)]
+enum ToWorker {
+    Run(Program, Value),
+    Answer(Result<Value, String>),
+}
+
+#[derive(Deserialize, Serialize)]
+enum FromWorker {
+    /// The script wants something that only the gateway can do, and waits for the answer.
+    Ask(String, Vec<Value>),
+    Done(Result<Value, String>),
+}

@@ -1,0 +1,67 @@
+//! JavaScript on QuickJS. Each run gets a fresh context, so that nothing passes from one request to the next.
+
+use std::time::{Duration, Instant};
+
+use rquickjs::context::EvalOptions;
+use rquickjs::{CatchResultExt, Context, Ctx, Function, Runtime};
+use serde_json::{Value, json};
+
+use super::Entry;
+
+const PRELUDE: &str = include_str!("prelude.js");
+const HEAP_LIMIT: usize = 256 << 20;
+const STACK_LIMIT: usize = 512 << 10;
+/// For a script's top level, which runs once when it loads.
+const CHECK_TIMEOUT: Duration = Duration::from_secs(2);
+
+type Ask = fn(String, Vec<Value>) -> Result<Value, String>;
+
+pub fn check(source: &str, entry: Entry, name: &str) -> Result<(), String> {
+    let is_identifier = name.chars().all(|c| c.is_alphanumeric() || "_$".contains(c)) && !name.is_empty();
+    if !is_identifier {
+        return Err(format!("expected the name of a function or of a variable, not {name:?}"));
+    }
+    let (runtime, deadline) = (runtime()?, Instant::now() + CHECK_TIMEOUT);
+    runtime.set_interrupt_handler(Some(Box::new(move || Instant::now() > deadline)));
+    evaluate(&runtime, source, &format!("typeof {}", function(entry, name)), |_, _| Ok(Value::Null)).map(drop)
+}
+
+pub fn run(source: &str, entry: Entry, name: &str, arguments: &Value, ask: Ask) -> Result<Value, String> {
+    let call = format!("JSON.stringify({}(...JSON.parse({})))", function(entry, name), json!(arguments.to_string()));
+    serde_json::from_str(&evaluate(&runtime()?, source, &call, ask)?).map_err(|_| format!("{name} returned nothing"))
+}
+
+fn function(entry: Entry, name: &str) -> String {
+    format!("__entry('{entry:?}', {name})")
+}
+
+fn runtime() -> Result<Runtime, String> {
+    let runtime = Runtime::new().map_err(|error| error.to_string())?;
+    runtime.set_memory_limit(HEAP_LIMIT);
+    runtime.set_max_stack_size(STACK_LIMIT);
+    Ok(runtime)
+}
+
+fn evaluate(runtime: &Runtime, source: &str, expression: &str, ask: Ask) -> Result<String, String> {
+    let bridge = move |function: String, arguments: String| {
+        let answer = ask(function, serde_json::from_str(&arguments).unwrap_or_default());
+        answer.map_or_else(|error| json!({ "error": error }), |value| json!({ "value": value })).to_string()
+    };
+    let all = |context: &Ctx<'_>| {
+        context.globals().set("__ask", Function::new(context.clone(), bridge)?)?;
+        for code in [PRELUDE, source] {
+            // Scripts for Tyk are written for ES5, outside strict mode.
+            let mut options = EvalOptions::default();
+            options.strict = false;
+            context.eval_with_options::<(), _>(code, options)?;
+        }
+        context.eval::<Option<String>, _>(expression).map(Option::unwrap_or_default)
+    };
+    let context = Context::full(runtime).map_err(|error| error.to_string())?;
+    context.with(|context| {
+        let outcome = all(&context).catch(&context);
+        outcome.map_err(|error| {
+            error.to_string().split_whitespace().collect::<Vec<_>>().join(" ").replace("eval_script", "line")
+        })
+    })
+}

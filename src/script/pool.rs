@@ -1,0 +1,123 @@
+//! Worker processes, started when first needed and replaced when they fail.
+
+use std::hash::BuildHasher;
+use std::process::Stdio;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use foldhash::fast::RandomState;
+use parking_lot::Mutex;
+use serde_json::Value;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::process::{Child, ChildStdin, ChildStdout, Command};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::{FromWorker, Program, ToWorker};
+use crate::config::Config;
+
+const MAX_OUTPUT_SIZE: u64 = 64 << 20;
+/// Two programs that fall into one lane share its turns.
+const LANES: usize = 64;
+
+/// What a script may ask of the gateway.
+#[async_trait]
+pub trait Host: Sync {
+    async fn answer(&self, function: &str, arguments: &[Value]) -> Result<Value, String>;
+}
+
+#[async_trait]
+impl Host for () {
+    async fn answer(&self, function: &str, _: &[Value]) -> Result<Value, String> {
+        Err(format!("{function} cannot be called from here"))
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("no worker came free within jsvm_timeout")]
+    Busy,
+    #[error("it ran for longer than jsvm_timeout")]
+    TooSlow,
+    #[error("its worker ended, most likely for want of memory: {0}")]
+    Crashed(#[from] std::io::Error),
+    #[error("{0}")]
+    Threw(String),
+}
+
+pub struct Workers {
+    idle: Mutex<Vec<Worker>>,
+    turns: Semaphore,
+    /// One program gets at most half of the workers, so that a broken one leaves room for the others.
+    lanes: Vec<Semaphore>,
+    hasher: RandomState,
+    timeout: Duration,
+}
+
+impl Workers {
+    pub fn new(config: &Config) -> Self {
+        Self {
+            idle: Mutex::default(),
+            turns: Semaphore::new(config.script_workers),
+            lanes: (0..LANES).map(|_| Semaphore::new(config.script_workers.div_ceil(2))).collect(),
+            hasher: RandomState::default(),
+            timeout: config.jsvm_timeout.get(),
+        }
+    }
+
+    pub async fn run(&self, program: &Program, input: Value, host: &dyn Host) -> Result<Value, Failure> {
+        let lane = &self.lanes[self.hasher.hash_one(program) as usize % LANES];
+        let turn = async { (lane.acquire().await, self.turns.acquire().await) };
+        let _turn = timeout(self.timeout, turn).await.map_err(|_| Failure::Busy)?;
+
+        let mut worker = self.take_idle().map_or_else(Worker::start, Ok)?;
+        // A worker that is dropped here, or with a request whose client left, is killed.
+        let outcome = timeout(self.timeout, worker.run(program, input, host)).await.map_err(|_| Failure::TooSlow)??;
+        self.idle.lock().push(worker);
+        outcome.map_err(Failure::Threw)
+    }
+
+    fn take_idle(&self) -> Option<Worker> {
+        let mut idle = self.idle.lock();
+        std::iter::from_fn(|| idle.pop())
+            .find_map(|mut worker| matches!(worker.process.try_wait(), Ok(None)).then_some(worker))
+    }
+}
+
+struct Worker {
+    process: Child,
+    input: ChildStdin,
+    output: BufReader<ChildStdout>,
+}
+
+impl Worker {
+    fn start() -> std::io::Result<Self> {
+        // The link leads to this very binary, also when an upgrade has replaced the file.
+        let binary = if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
+        let mut command = Command::new(binary);
+        command.arg0("sluice").arg("worker").env_clear().env("MIMALLOC_ARENA_RESERVE", "32MiB").kill_on_drop(true);
+        let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;
+        let (input, output) = process.stdin.take().zip(process.stdout.take()).ok_or(std::io::ErrorKind::BrokenPipe)?;
+        Ok(Self { process, input, output: BufReader::new(output) })
+    }
+
+    async fn run(
+        &mut self,
+        program: &Program,
+        input: Value,
+        host: &dyn Host,
+    ) -> std::io::Result<Result<Value, String>> {
+        let mut message = ToWorker::Run(program.clone(), input);
+        loop {
+            let mut line = serde_json::to_vec(&message)?;
+            line.push(b'\n');
+            self.input.write_all(&line).await?;
+            line.clear();
+            (&mut self.output).take(MAX_OUTPUT_SIZE).read_until(b'\n', &mut line).await?;
+            message = match serde_json::from_slice(&line)? {
+                FromWorker::Done(outcome) => return Ok(outcome),
+                FromWorker::Ask(function, arguments) => ToWorker::Answer(host.answer(&function, &arguments).await),
+            };
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! Changes to the headers of a request or of a response.
+
+use std::collections::BTreeMap;
+
+use http::{HeaderMap, HeaderName, HeaderValue, header};
+use percent_encoding::{CONTROLS, utf8_percent_encode};
+use pingora::http::ResponseHeader;
+use serde_json::Value;
+
+use super::endpoint_row;
+use super::variables::{Text, Variables};
+use crate::config::Config;
+use crate::document::{self, AtField, Invalid};
+use crate::outbound;
+
+endpoint_row!(HeaderRow { pub delete_headers: Vec<String>, pub add_headers: BTreeMap<String, String>, act_on: bool });
+
+/// Anything that has headers.
+pub trait Headers {
+    fn unset(&mut self, name: &HeaderName);
+    fn add(&mut self, name: HeaderName, value: HeaderValue);
+}
+
+impl Headers for HeaderMap {
+    fn unset(&mut self, name: &HeaderName) {
+        self.remove(name);
+    }
+
+    fn add(&mut self, name: HeaderName, value: HeaderValue) {
+        self.append(name, value);
+    }
+}
+
+impl Headers for ResponseHeader {
+    /// Looks first, since Pingora's removal costs two lookups.
+    fn unset(&mut self, name: &HeaderName) {
+        if self.headers.contains_key(name) {
+            self.remove_header(name);
+        }
+    }
+
+    fn add(&mut self, name: HeaderName, value: HeaderValue) {
+        let _ = self.append_header(name, value);
+    }
+}
+
+/// As a definition states them, with variables.
+#[derive(Debug, Default)]
+pub struct HeaderChanges {
+    removed: Vec<HeaderName>,
+    set: Vec<(HeaderName, Text)>,
+}
+
+impl HeaderChanges {
+    pub fn compile(removed: &[String], set: &BTreeMap<String, String>, config: &Config) -> Result<Self, Invalid> {
+        let header = |(name, value): (&String, &String)| {
+            Ok((outbound::header_name(name).at(name)?, Text::compile(value, config).at(name)?))
+        };
+        Ok(Self {
+            removed: removed.iter().map(|name| outbound::header_name(name).at(name)).collect::<Result<_, _>>()?,
+            set: set.iter().map(header).collect::<Result<_, Invalid>>()?,
+        })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.removed.is_empty() && self.set.is_empty()
+    }
+
+    pub fn render(&self, variables: &Variables) -> HeaderEdit {
+        let mut edit = HeaderEdit::default();
+        self.removed.iter().for_each(|name| edit.remove(name.clone()));
+        self.set.iter().for_each(|(name, text)| edit.set(name.clone(), value(&text.render(variables))));
+        edit
+    }
+}
+
+/// For one request. The headers that frame the body are never touched.
+#[derive(Debug, Clone, Default)]
+pub struct HeaderEdit {
+    removed: Vec<HeaderName>,
+    added: Vec<(HeaderName, HeaderValue)>,
+}
+
+impl HeaderEdit {
+    /// From a script's list of names, and its object of names and values.
+    pub fn of_script(removed: &Value, set: &Value) -> Result<Self, &'static str> {
+        let mut edit = Self::default();
+        for name in removed.as_array().into_iter().flatten() {
+            edit.remove(outbound::header_name(&document::as_text(name))?);
+        }
+        for (name, text) in set.as_object().into_iter().flatten() {
+            edit.set(outbound::header_name(name)?, value(&document::as_text(text)));
+        }
+        Ok(edit)
+    }
+
+    pub fn remove(&mut self, name: HeaderName) {
+        self.removed.extend((!is_framing(&name)).then_some(name));
+    }
+
+    pub fn set(&mut self, name: HeaderName, value: HeaderValue) {
+        self.remove(name.clone());
+        self.append(name, value);
+    }
+
+    pub fn append(&mut self, name: HeaderName, value: HeaderValue) {
+        self.added.extend((!is_framing(&name)).then_some((name, value)));
+    }
+
+    pub fn apply(&self, headers: &mut impl Headers) {
+        self.removed.iter().for_each(|name| headers.unset(name));
+        self.added.iter().for_each(|(name, value)| headers.add(name.clone(), value.clone()));
+    }
+}
+
+pub fn is_framing(name: &HeaderName) -> bool {
+    name == header::CONTENT_LENGTH || name == header::TRANSFER_ENCODING
+}
+
+/// Any text as a header's value. Control characters are percent-encoded, so that it stays one header.
+pub fn value(text: &str) -> HeaderValue {
+    let encoded = || HeaderValue::from_str(&utf8_percent_encode(text, CONTROLS).to_string());
+    HeaderValue::from_bytes(text.as_bytes()).or_else(|_| encoded()).unwrap_or(HeaderValue::from_static(""))
+}
+
+pub fn text(value: &HeaderValue) -> String {
+    String::from_utf8_lossy(value.as_bytes()).into_owned()
+}
+
+/// As Go spells a name: `X-Request-Id`.
+pub fn canonical(name: &HeaderName) -> String {
+    let before = std::iter::once('-').chain(name.as_str().chars());
+    name.as_str()
+        .chars()
+        .zip(before)
+        .map(|(c, before)| if before == '-' { c.to_ascii_uppercase() } else { c })
+        .collect()
+}
+
+/// Each canonical name with the list of its values.
+pub fn to_json(headers: &HeaderMap) -> Value {
+    headers.keys().map(|name| (canonical(name), headers.get_all(name).iter().map(text).collect::<Value>())).collect()
+}
+
+pub fn has_content_type(headers: &HeaderMap, prefix: &str) -> bool {
+    let start = headers.get(header::CONTENT_TYPE).and_then(|value| value.as_bytes().get(..prefix.len()));
+    start.is_some_and(|start| start.eq_ignore_ascii_case(prefix.as_bytes()))
+}
+
+pub fn is_event_stream(headers: &HeaderMap) -> bool {
+    has_content_type(headers, "text/event-stream")
+}
+
+/// In lower case, without parameters. Several `Content-Type` headers come out as one that matches nothing.
+pub fn media_type(headers: &HeaderMap) -> String {
+    let bare = |value| text(value).split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+    headers.get_all(header::CONTENT_TYPE).iter().map(bare).collect::<Vec<_>>().join(", ")
+}
+
+pub fn connection_tokens(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
+    tokens(headers, header::CONNECTION)
+}
+
+/// The items of a header that is a list with commas.
+pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
+    let items = headers.get_all(name).into_iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
+    items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+}

@@ -1,0 +1,172 @@
+//! Checks a request against its operation in an OpenAPI document: parameters, media type and JSON body.
+
+use jsonschema::Draft;
+use serde_json::{Map, Value, json};
+
+use super::{Inbound, headers, query};
+use crate::document::{self, Invalid};
+use crate::schema::Schema;
+
+const MAX_REFERENCE_CHAIN: usize = 16;
+
+#[derive(Debug)]
+pub struct Operation {
+    /// The path template's segments, last first.
+    segments: Vec<String>,
+    parameters: Vec<Parameter>,
+    /// Of an object with the parameters under `query`, `header`, `path` and `cookie`.
+    parameter_schema: Schema,
+    needs_body: bool,
+    /// The media types, each with its schema if it is JSON.
+    bodies: Vec<(String, Option<Schema>)>,
+}
+
+#[derive(Debug)]
+struct Parameter {
+    place: String,
+    name: String,
+    is_list: bool,
+    is_text: bool,
+}
+
+/// Follows `$ref` within the document.
+pub fn resolve<'a>(document: &'a Value, node: &'a Value) -> &'a Value {
+    let target = |node: &&Value| document.pointer(node["$ref"].as_str()?.strip_prefix('#')?);
+    std::iter::successors(Some(node), target).take(MAX_REFERENCE_CHAIN).last().unwrap_or(node)
+}
+
+impl Operation {
+    pub fn compile(document: &Value, path: &str, method: &str) -> Result<Self, Invalid> {
+        let item = resolve(document, &document["paths"][path]);
+        let operation = &item[method.to_ascii_lowercase()];
+        let (mut parameters, mut places) = (Vec::new(), json!({}));
+        for declared in [item, operation].into_iter().filter_map(|holder| holder["parameters"].as_array()).flatten() {
+            let declared = resolve(document, declared);
+            let (Some(place), Some(name)) = (declared["in"].as_str(), declared["name"].as_str()) else {
+                return Err("expected parameters that each have `in` and `name`".into());
+            };
+            let schema = resolve(document, &declared["schema"]);
+            let is_list = schema["type"] == "array";
+            let kind = &if is_list { resolve(document, &schema["items"]) } else { schema }["type"];
+            let is_text = !["integer", "number", "boolean"]
+                .iter()
+                .any(|name| kind == name || kind.as_array().is_some_and(|kinds| kinds.contains(&json!(name))));
+            places[place]["properties"][name] = if schema.is_null() { json!({}) } else { schema.clone() };
+            if declared["required"] == true {
+                let required =
+                    places[place]["required"].as_array().into_iter().flatten().filter(|known| *known != name);
+                places[place]["required"] = required.cloned().chain([name.into()]).collect();
+            }
+            parameters.push(Parameter { place: place.to_owned(), name: name.to_owned(), is_list, is_text });
+        }
+
+        let body = resolve(document, &operation["requestBody"]);
+        let media = |(kind, content): (&String, &Value)| {
+            let schema =
+                content.get("schema").filter(|_| kind.contains("json")).map(|schema| compile(document, schema));
+            Ok((kind.split(';').next().unwrap_or_default().to_ascii_lowercase(), schema.transpose()?))
+        };
+        Ok(Self {
+            segments: path.trim_end_matches('/').rsplit('/').map(String::from).collect(),
+            parameters,
+            parameter_schema: compile(document, &json!({ "properties": places }))?,
+            needs_body: body["required"] == true,
+            bodies: body["content"].as_object().into_iter().flatten().map(media).collect::<Result<_, Invalid>>()?,
+        })
+    }
+
+    pub fn check_parameters(&self, request: &Inbound<'_>) -> Result<(), String> {
+        let mut given = json!({ "query": {}, "header": {}, "path": {}, "cookie": {} });
+        let in_query = query::to_json([request.query.as_bytes()]);
+        for parameter in &self.parameters {
+            let texts = self.texts_of(parameter, request, &in_query);
+            let typed = |text: &str| {
+                serde_json::from_str(text).ok().filter(|_| !parameter.is_text).unwrap_or_else(|| Value::from(text))
+            };
+            given[&parameter.place][&parameter.name] = match &texts[..] {
+                [] => continue,
+                _ if parameter.is_list => texts.iter().flat_map(|text| text.split(',')).map(typed).collect(),
+                [only] => typed(only),
+                _ => return Err(format!("{}/{}: the parameter is repeated", parameter.place, parameter.name)),
+            };
+        }
+        self.parameter_schema.check(&given)
+    }
+
+    /// The schema that the body must meet, if there is one.
+    pub fn body_schema(&self, media_type: &str, has_body: bool) -> Result<Option<&Schema>, String> {
+        if !has_body || self.bodies.is_empty() {
+            return if self.needs_body && !has_body { Err("a body is required".to_owned()) } else { Ok(None) };
+        }
+        let family = format!("{}/*", media_type.split('/').next().unwrap_or_default());
+        let declared = [media_type, &family, "*/*"]
+            .into_iter()
+            .find_map(|wanted| self.bodies.iter().find(|(kind, _)| kind == wanted));
+        declared
+            .map(|(_, schema)| schema.as_ref())
+            .ok_or_else(|| "the Content-Type is not one that the operation takes".to_owned())
+    }
+
+    fn texts_of(
+        &self,
+        Parameter { place, name, .. }: &Parameter,
+        request: &Inbound<'_>,
+        in_query: &Map<String, Value>,
+    ) -> Vec<String> {
+        match place.as_str() {
+            "query" => in_query
+                .get(name)
+                .and_then(Value::as_array)
+                .into_iter()
+                .flatten()
+                .map(|text| document::as_text(text).into())
+                .collect(),
+            "header" => request.headers().get_all(name).iter().map(headers::text).collect(),
+            "cookie" => query::cookies(request.headers())
+                .filter(|(found, ..)| found == name)
+                .map(|(_, value, _)| value.into())
+                .collect(),
+            _ => {
+                let pairs = self.segments.iter().zip(request.path.encoded().trim_end_matches('/').rsplit('/'));
+                let value = |(template, segment): (&String, &str)| {
+                    let (before, after) = template.split_once(&format!("{{{name}}}"))?;
+                    let inner =
+                        segment.strip_prefix(before).and_then(|rest| rest.strip_suffix(after)).unwrap_or(segment);
+                    Some(percent_encoding::percent_decode_str(inner).decode_utf8_lossy().into_owned())
+                };
+                pairs.filter_map(value).collect()
+            }
+        }
+    }
+}
+
+/// The document's components ride along, so that references to them resolve.
+fn compile(document: &Value, schema: &Value) -> Result<Schema, Invalid> {
+    let components =
+        if schema.to_string().contains("$ref") { &document["components"]["schemas"] } else { &Value::Null };
+    let mut whole = json!({ "allOf": [schema], "components": { "schemas": components } });
+    translate_dialect(&mut whole);
+    let is_3_0 = document["openapi"].as_str().is_some_and(|version| version.starts_with("3.0"));
+    Schema::compile_as(&whole, Some(if is_3_0 { Draft::Draft4 } else { Draft::Draft202012 }))
+}
+
+/// Says `nullable` and `readOnly` in JSON Schema's terms.
+fn translate_dialect(schema: &mut Value) {
+    if schema["nullable"] == true && schema["type"].is_string() {
+        schema["type"] = json!([schema["type"], "null"]);
+    }
+    if let Some(required) = schema["required"].as_array() {
+        let is_sent = |name: &&Value| schema["properties"][name.as_str().unwrap_or_default()]["readOnly"] != true;
+        let required: Vec<_> = required.iter().filter(is_sent).cloned().collect();
+        // Draft 4 has no empty list of required members.
+        if let Some(members) = schema.as_object_mut() {
+            members.remove("required");
+            members.extend((!required.is_empty()).then(|| ("required".to_owned(), required.into())));
+        }
+    }
+    match schema {
+        Value::Array(items) => items.iter_mut().for_each(translate_dialect),
+        Value::Object(members) => members.values_mut().for_each(translate_dialect),
+        _ => {}
+    }
+}

@@ -1,0 +1,207 @@
+//! How connections to an API's targets are made: protocols, TLS and the outbound proxy.
+
+use std::collections::BTreeMap;
+use std::hash::BuildHasher;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use pingora::protocols::ALPN;
+use pingora::protocols::tls::SslDigest;
+use pingora::upstreams::peer::HttpPeer;
+use serde::Deserialize;
+
+use super::tunnel::{self, Proxy};
+use super::{Resolver, Scheme, Target};
+use crate::certificates::{self, Certificates, Reference};
+use crate::config::{Config, Includes};
+use crate::document::{AtField, Invalid};
+use crate::hash;
+use crate::refusal::Refusal;
+use crate::tls::TLS_1_3;
+
+/// Below the 5 s after which Node and uvicorn close an idle connection.
+const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);
+const STREAMS_PER_CONNECTION: usize = 100;
+const KNOWN_CERTIFICATES: usize = 64;
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub struct TransportSettings {
+    ssl_insecure_skip_verify: bool,
+    ssl_min_version: u16,
+    proxy_url: String,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Exchange {
+    Plain,
+    WebSocket,
+    Grpc,
+}
+
+#[derive(Debug)]
+pub struct Transport {
+    verifies: bool,
+    needs_tls_1_3: bool,
+    offers_http2: bool,
+    connect_timeout: Duration,
+    pub proxy: Option<Proxy>,
+    identities: ByHost,
+    pins: ByHost,
+    /// The public key of each certificate that a pinned upstream has presented, by the certificate's digest.
+    public_keys: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
+}
+
+/// Certificates for `host:port`, `host`, `*.domain` or `*`.
+#[derive(Debug)]
+struct ByHost(BTreeMap<String, Vec<Reference>>);
+
+impl ByHost {
+    fn compile(
+        global: &BTreeMap<String, String>,
+        own: &BTreeMap<String, String>,
+        includes: &Includes<'_>,
+    ) -> Result<Self, Invalid> {
+        let entry = |(host, ids): (&String, &String)| {
+            let references = ids.split(',').map(|id| Reference::compile(id, includes)).collect::<Result<_, _>>();
+            let bare = host.split_once("://").map_or(host.as_str(), |(_, rest)| rest).trim_end_matches('/');
+            Ok((bare.to_ascii_lowercase(), references.at(host)?))
+        };
+        global.iter().chain(own).map(entry).collect::<Result<_, _>>().map(Self)
+    }
+
+    fn of(&self, target: &Target) -> &[Reference] {
+        if self.0.is_empty() || target.scheme != Scheme::Https {
+            return &[];
+        }
+        let wildcard = |name: &str| format!("*.{}", name.split_once('.').unwrap_or_default().1);
+        let names = [
+            target.address(),
+            target.host.clone(),
+            wildcard(&target.address()),
+            wildcard(&target.host),
+            "*".to_owned(),
+        ];
+        names.iter().find_map(|name| self.0.get(name)).map_or(&[], Vec::as_slice)
+    }
+}
+
+impl Transport {
+    pub fn compile(
+        settings: &TransportSettings,
+        identities: &BTreeMap<String, String>,
+        pins: &BTreeMap<String, String>,
+        includes: &Includes<'_>,
+    ) -> Result<Self, Invalid> {
+        let config = includes.config;
+        let least = if settings.ssl_min_version == 0 { config.proxy_ssl_min_version } else { settings.ssl_min_version };
+        Ok(Self {
+            verifies: !(config.proxy_ssl_insecure_skip_verify || settings.ssl_insecure_skip_verify),
+            needs_tls_1_3: least >= TLS_1_3,
+            offers_http2: config.proxy_enable_http2,
+            connect_timeout: config.proxy_connect_timeout.get(),
+            proxy: Proxy::compile(&settings.proxy_url).at("proxy.transport.proxy_url")?,
+            identities: ByHost::compile(&config.security.certificates.upstream, identities, includes)
+                .at("upstream_certificates")?,
+            pins: ByHost::compile(&config.security.pinned_public_keys, pins, includes).at("pinned_public_keys")?,
+            public_keys: Mutex::default(),
+        })
+    }
+
+    /// Finds the faults in what the configuration says for every API.
+    pub fn check(config: &Config) -> Result<(), Invalid> {
+        let none = BTreeMap::new();
+        Self::compile(&TransportSettings::default(), &none, &none, &Includes::new(config)).map(drop).at("security")
+    }
+
+    /// gRPC exists only on HTTP/2, and WebSockets only on HTTP/1.1.
+    pub fn protocols(&self, target: &Target, exchange: Exchange) -> ALPN {
+        match (exchange, target.scheme) {
+            (Exchange::WebSocket, _) => ALPN::H1,
+            (_, Scheme::H2c) | (Exchange::Grpc, Scheme::Https) => ALPN::H2,
+            (_, Scheme::Https) if self.offers_http2 => ALPN::H2H1,
+            _ => ALPN::H1,
+        }
+    }
+
+    /// The host that a connection for `target` is made to.
+    pub fn first_hop<'a>(&'a self, target: &'a Target) -> &'a Target {
+        self.proxy.as_ref().map_or(target, |proxy| &proxy.target)
+    }
+
+    pub async fn peer(
+        &self,
+        target: &Target,
+        exchange: Exchange,
+        resolver: &Resolver,
+        certificates: &Certificates,
+    ) -> Result<Box<HttpPeer>, Refusal> {
+        let address = resolver.address(self.first_hop(target)).await?;
+        let is_tls = target.scheme == Scheme::Https;
+        let mut peer =
+            Box::new(HttpPeer::new(address, is_tls, if is_tls { target.host.clone() } else { String::new() }));
+        if let Some(identity) = self.identities.of(target).first() {
+            let identity =
+                Box::pin(identity.resolve(certificates)).await?.and_then(|certificate| certificate.identity.clone());
+            peer.client_cert_key =
+                Some(identity.ok_or(Refusal::UpstreamTls("the client certificate, or its private key, is missing"))?);
+        }
+        if let Some(tunnel) = self.proxy.as_ref().and_then(|proxy| proxy.tunnel(target)) {
+            peer.group_key = foldhash::fast::FixedState::default().hash_one(&tunnel);
+            peer.options.custom_l4 = Some(Arc::new(tunnel));
+        }
+        // As in Tyk, a pin takes the place of an authority.
+        let verifies = self.verifies && self.pins.of(target).is_empty();
+        let options = &mut peer.options;
+        options.alpn = self.protocols(target, exchange);
+        options.total_connection_timeout = Some(self.connect_timeout);
+        options.idle_timeout = Some(POOL_IDLE_TIMEOUT);
+        (options.verify_cert, options.verify_hostname) = (verifies, verifies);
+        if options.alpn != ALPN::H1 {
+            options.max_h2_streams = STREAMS_PER_CONNECTION;
+        }
+        Ok(peer)
+    }
+
+    /// Judges a TLS connection, new or pooled, before any of the request is written to it.
+    pub async fn approve(
+        &self,
+        target: &Target,
+        address: SocketAddr,
+        tls: &SslDigest,
+        certificates: &Certificates,
+    ) -> Result<(), Refusal> {
+        if self.needs_tls_1_3 && !tls.version.ends_with('3') {
+            return Err(Refusal::UpstreamTls("it does not speak TLS 1.3"));
+        }
+        let pins = self.pins.of(target);
+        if pins.is_empty() {
+            return Ok(());
+        }
+        let key = self.public_key(target, address, &tls.cert_digest).await;
+        let key = key.ok_or(Refusal::UpstreamTls("its public key could not be read"))?;
+        for pin in pins {
+            if pin.resolve(certificates).await?.is_some_and(|pinned| pinned.public_key == key) {
+                return Ok(());
+            }
+        }
+        Err(Refusal::UpstreamTls("its public key is not a pinned one"))
+    }
+
+    /// Pingora tells only a certificate's digest, so a handshake of our own fetches the certificate that has it.
+    async fn public_key(&self, target: &Target, address: SocketAddr, digest: &[u8]) -> Option<Vec<u8>> {
+        if let Some(known) = self.public_keys.lock().get(digest) {
+            return Some(known.clone());
+        }
+        let fetch = tunnel::certificate_of(target, address, self.proxy.as_ref());
+        let leaf = tokio::time::timeout(self.connect_timeout, fetch).await.ok()?.ok()?;
+        let mut known = self.public_keys.lock();
+        if known.len() >= KNOWN_CERTIFICATES {
+            known.clear();
+        }
+        known.insert(hash::sha256(&leaf).to_vec(), certificates::public_key_of(&leaf)?);
+        known.get(digest).cloned()
+    }
+}
