@@ -259,8 +259,12 @@ pub enum LogFormat {
 pub struct Seconds<const DEFAULT: u64>(f64);
 
 impl<const DEFAULT: u64> Seconds<DEFAULT> {
+    pub fn is_set(self) -> bool {
+        self.0 > 0.0
+    }
+
     pub fn get(self) -> Duration {
-        if self.0 > 0.0 { crate::clock::seconds(self.0) } else { Duration::from_secs(DEFAULT) }
+        if self.is_set() { crate::clock::seconds(self.0) } else { Duration::from_secs(DEFAULT) }
     }
 }
 

@@ -26,6 +26,7 @@ pub use api::Api;
 pub use catalog::Catalog;
 pub use changes::Changes;
 pub use oas::{EXTENSION, import};
+pub use primitives::Mcp;
 pub use routes::Routed;
 pub use version::{Choice, Entry, Version};
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 pub struct Network(IpNet);
 
 impl TryFrom<String> for Network {
-    type Error = &'static str;
+    type Error = String;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let single = || text.trim().parse().map(|address: IpAddr| address.to_canonical().into());
@@ -18,7 +18,7 @@ impl TryFrom<String> for Network {
             .parse()
             .or_else(|_| single())
             .map(Self)
-            .map_err(|_| "expected an address, or a range such as 10.0.0.0/8")
+            .map_err(|_| format!("expected an address, or a range such as 10.0.0.0/8, not {text:?}"))
     }
 }
 

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::access::{AccessRight, Policies, Right};
 use crate::auth::Caller;
-use crate::definition::Api;
+use crate::definition::{Api, Mcp};
 use crate::mcp::{Decision, Kind, RuleSet, Rules, Ruling, Source};
 use crate::pattern::{List, Rule};
 use crate::pinning::Pinned;
@@ -52,6 +52,7 @@ impl Pass {
     /// The rule that decided, with the policy, key or definition that it stands in.
     pub fn describe(&self, kind: Kind, decision: Decision<'_>, policies: &Policies) -> Value {
         let Some((source, rule @ Rule { list, pattern })) = decision.by else { return Value::Null };
+        let pattern = pattern.map(if source == Source::Definition { Mcp::as_written } else { str::to_owned });
         let source = match source {
             Source::Definition => "definition".to_owned(),
             Source::Pins => "pins".to_owned(),

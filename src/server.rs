@@ -5,6 +5,7 @@ mod signals;
 mod sockets;
 mod tls;
 mod upgrade;
+mod wire;
 
 use std::sync::Arc;
 use std::time::Duration;

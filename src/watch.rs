@@ -27,6 +27,7 @@ struct Watch {
     upstream: Cell<Option<RawFd>>,
     has_expired: Cell<bool>,
     was_request_unread: Cell<bool>,
+    is_ending: Cell<bool>,
     revocation: RefCell<Option<oneshot::Receiver<()>>>,
 }
 
@@ -102,6 +103,15 @@ pub fn lifeline() -> oneshot::Sender<()> {
 /// For phases that bound their own time.
 pub fn relax() {
     with(|watch| watch.deadline.set(None));
+}
+
+/// Promises that all that is still to be written is the rest of a chunked response, with no wait before its end.
+pub fn set_ending(is_ending: bool) {
+    with(|watch| watch.is_ending.set(is_ending));
+}
+
+pub fn is_ending() -> bool {
+    with(|watch| watch.is_ending.get())
 }
 
 pub fn has_expired() -> bool {

@@ -19,6 +19,8 @@ use crate::telemetry::METRICS;
 
 /// Two ids that share a slot only cost each other a needless read.
 const VERSION_SLOTS: usize = 1 << 14;
+/// Notices tell of every change but one made in the store by hand, so a large cache need not read all of it often.
+const REREADS_PER_SECOND: u32 = 200;
 /// How long an entry is trusted while other nodes' notices do not arrive.
 const DEAF_TIMEOUT: Duration = Duration::from_millis(900);
 
@@ -31,6 +33,8 @@ pub trait Lookup {
 
     /// Whether a session's absence is kept too. It must not be where callers choose the name.
     const KEEPS_ABSENCE: bool;
+    /// Whether lookups count in the session cache's metrics.
+    const IS_SESSION: bool = true;
 
     /// Where the session may be stored, likeliest first.
     fn places(&self) -> Vec<Place>;
@@ -62,6 +66,8 @@ pub struct Cache<T> {
     epoch: AtomicU32,
     hasher: RandomState,
     timeout: Duration,
+    /// Whether the timeout grows with the cache, which it does unless the configuration sets it.
+    is_elastic: bool,
     outage_grace: Duration,
 }
 
@@ -113,6 +119,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
             } else {
                 settings.cached_session_timeout.get()
             },
+            is_elastic: !settings.disable_cached_session_state && !settings.cached_session_timeout.is_set(),
             outage_grace: config.storage_outage_grace_period.get(),
         }
     }
@@ -141,7 +148,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
     ) -> store::Result<Option<T>> {
         let cached = self.entries.get(&Name(name.0, name.1));
         if let Some(entry) = cached.as_ref().filter(|entry| self.is_fresh(entry, lookup.generation(), store, now)) {
-            METRICS.cache_hits.inc();
+            count::<L>(&METRICS.cache_hits);
             return Ok(entry.compiled());
         }
         Box::pin(self.refresh(name, cached, lookup, store)).await
@@ -159,7 +166,13 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
             return false;
         }
         // One request reads an aged entry again, and the others carry on with it meanwhile.
-        age < self.timeout || (age < 2 * self.timeout && entry.is_being_refreshed.swap(true, Relaxed))
+        let timeout = if age < self.timeout { self.timeout } else { self.stretched_timeout() };
+        age < timeout || (age < 2 * timeout && entry.is_being_refreshed.swap(true, Relaxed))
+    }
+
+    fn stretched_timeout(&self) -> Duration {
+        let for_all = || Duration::from_secs(self.entries.len() as u64) / REREADS_PER_SECOND;
+        if self.is_elastic { self.timeout.max(for_all()) } else { self.timeout }
     }
 
     fn has_changed(&self, seen: &Seen, now: Instant) -> bool {
@@ -178,14 +191,15 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         let has_changed = cached.as_ref().is_some_and(|entry| self.has_changed(&entry.seen, Instant::now()));
         let (seen, stored) = match self.read(lookup, store).await {
             Ok(read) => {
-                METRICS.cache_misses.inc();
+                count::<L>(&METRICS.cache_misses);
                 read
             }
             Err(error) => {
-                let is_usable =
-                    |entry: &&Arc<Entry<T>>| !has_changed && entry.seen.at.elapsed() < self.timeout + self.outage_grace;
+                let is_usable = |entry: &&Arc<Entry<T>>| {
+                    !has_changed && entry.seen.at.elapsed() < self.stretched_timeout() + self.outage_grace
+                };
                 let entry = cached.as_ref().filter(is_usable).ok_or(error)?;
-                METRICS.cache_stale_hits.inc();
+                count::<L>(&METRICS.cache_stale_hits);
                 if entry.generation == lookup.generation() {
                     return Ok(entry.compiled());
                 }
@@ -245,6 +259,12 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
 
     fn slot(&self, id: &str) -> usize {
         self.hasher.hash_one(id) as usize % VERSION_SLOTS
+    }
+}
+
+fn count<L: Lookup>(counter: &prometheus::IntCounter) {
+    if L::IS_SESSION {
+        counter.inc();
     }
 }
 

@@ -89,6 +89,7 @@ struct ById<'a, T> {
 impl<T: Document> Lookup for ById<'_, T> {
     type Compiled = Option<Arc<T>>;
     const KEEPS_ABSENCE: bool = T::KEEPS_ABSENCE;
+    const IS_SESSION: bool = false;
 
     fn places(&self) -> Vec<Place> {
         let name = Documents::<T>::name(self.id);

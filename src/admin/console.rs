@@ -127,7 +127,7 @@ async fn primitives(State(gateway): super::State, Named(id): Named, Document(doc
     let lists =
         upstream::lists(api, caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default(), &gateway.client).await;
     let lists = lists.map_err(|error| {
-        Failure::new(http::StatusCode::BAD_GATEWAY, format_args!("The upstream gave no list: {error}"))
+        Failure::new(http::StatusCode::FAILED_DEPENDENCY, format_args!("The upstream gave no list: {error}"))
     })?;
     if let Some(pinned) = explain::pass_for(api, &gateway).await?.pinned {
         for tool in lists["tools"].as_array().into_iter().flatten() {

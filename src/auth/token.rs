@@ -62,7 +62,7 @@ impl Token {
     ) -> Result<Arc<Grant>, Refusal> {
         let certificate =
             self.needs_certificate.then(|| Peer::current().ok_or(Denial::MissingCertificate)).transpose()?;
-        let by_certificate = || certificate.map(|peer| format!("{}{}", realm.org_id, peer.fingerprint).into());
+        let by_certificate = || certificate.map(|peer| peer.fingerprint.clone().into());
         let credential = source.find(request).or_else(by_certificate).ok_or(Refusal::MissingKey)?;
         let token = without_bearer(&credential);
 

@@ -8,11 +8,13 @@ use super::api::ApiMeters;
 use super::classic::Primitive;
 use crate::document::Invalid;
 use crate::limits::Meter;
+use crate::mcp::filter::Memory;
 use crate::mcp::{Kind, RuleSet};
 
 #[derive(Debug, Default)]
 pub struct Mcp {
     pub rules: RuleSet,
+    pub memory: Arc<Memory>,
     rates: [HashMap<String, Arc<Meter>>; 4],
     /// Limits whose name has a `*` in it.
     wildcard_rates: Vec<(Kind, regex_automata::meta::Regex, Arc<Meter>)>,
@@ -46,6 +48,13 @@ impl Mcp {
             }
         }
         Ok(mcp)
+    }
+
+    /// The entry's name, for one of the patterns in [`Self::rules`].
+    pub fn as_written(pattern: &str) -> String {
+        let unescaped =
+            |part: &str| part.split(r"\\").map(|text| text.replace('\\', "")).collect::<Vec<_>>().join("\\");
+        pattern.split(".*").map(unescaped).collect::<Vec<_>>().join("*")
     }
 
     pub fn rate(&self, kind: Kind, name: &str) -> Option<&Arc<Meter>> {

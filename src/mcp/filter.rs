@@ -2,9 +2,10 @@
 //!
 //! Each layer wraps the next. [`encoding`] inflates, [`sse`] finds each event's data, [`payload`] tells JSON from
 //! plain text, [`message`] drops items, [`scanner`] finds and checks the JSON's structure, and [`simd`] turns
-//! bytes into the bitmasks that the scanner works on.
+//! bytes into the bitmasks that the scanner works on. [`memory`] spares the scanner the tools that it has seen before.
 
 mod encoding;
+mod memory;
 mod message;
 mod payload;
 #[cfg(test)]
@@ -20,8 +21,12 @@ use encoding::Decoder;
 use payload::Payload;
 use sse::Events;
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
 use super::{Kind, Rules};
 
+pub use memory::Memory;
 pub use simd::Simd;
 
 /// The most that is held while an item is still arriving. Real tools run to a few kilobytes.
@@ -33,6 +38,16 @@ pub trait Audience {
     fn restricts(&self, kind: Kind) -> bool;
     fn sees(&mut self, kind: Kind, name: &str) -> bool;
     fn is_offered(&self, capability: &str) -> bool;
+
+    /// Where this server's tools are remembered.
+    fn memory(&self) -> Option<&Arc<Memory>> {
+        None
+    }
+
+    /// Like [`Self::sees`], for a remembered tool. `note` starts at zero, and is shared by all that list the tool.
+    fn sees_again(&mut self, name: &str, _note: &AtomicU64) -> bool {
+        self.sees(Kind::Tool, name)
+    }
 
     /// Whether tools that pass [`Self::sees`] must also pass [`Self::approves`].
     fn inspects_tools(&self) -> bool {

@@ -53,9 +53,9 @@ impl RuleSet {
         self.names.iter().all(Option::is_none)
     }
 
-    /// Equal rules share one automaton.
-    fn agrees_with(&self, other: &Self, kind: Kind) -> bool {
-        self.of(kind).map(std::ptr::from_ref) == other.of(kind).map(std::ptr::from_ref)
+    /// The same for equal rules, since they share one automaton. Zero for none.
+    pub fn serial(&self, kind: Kind) -> u64 {
+        self.of(kind).map_or(0, |rules| rules.serial)
     }
 
     fn of(&self, kind: Kind) -> Option<&NameRules> {
@@ -115,8 +115,9 @@ impl<'a> Rules<'a> {
     /// Whether both would leave the same items in any list of this kind.
     pub fn list_alike(self, other: Rules<'_>, kind: Kind) -> bool {
         let pins = |rules: Rules<'_>| rules.pins.filter(|_| kind == Kind::Tool).map(std::ptr::from_ref);
-        let agree = |kind| self.definition.agrees_with(other.definition, kind) && self.key.agrees_with(other.key, kind);
-        agree(kind) && agree(Kind::Method) && pins(self) == pins(other)
+        let serials =
+            |rules: Rules<'_>| [kind, Kind::Method].map(|kind| [rules.definition.serial(kind), rules.key.serial(kind)]);
+        serials(self) == serials(other) && pins(self) == pins(other)
     }
 
     /// Whether [`Self::decide_call`] needs this call's arguments.

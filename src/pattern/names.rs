@@ -1,6 +1,7 @@
 //! Allowed and blocked names, compiled into one automaton.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock, Weak};
 
 use parking_lot::Mutex;
@@ -11,6 +12,8 @@ use serde::Serialize;
 
 #[derive(Debug)]
 pub struct NameRules {
+    /// Differs between any two sets that this process compiles, and is never zero.
+    pub serial: u64,
     lists: Arc<Lists>,
     /// The blocked patterns come first, so that one search lets them win.
     automaton: Regex,
@@ -62,7 +65,8 @@ impl NameRules {
             Hir::concat(vec![Hir::look(Look::Start), body, Hir::look(Look::End)])
         };
         let automaton = super::build(&blocked.iter().chain(allowed).map(whole_name).collect::<Vec<_>>())?;
-        let rules = Arc::new(Self { lists: lists.clone(), automaton });
+        static SERIALS: AtomicU64 = AtomicU64::new(1);
+        let rules = Arc::new(Self { serial: SERIALS.fetch_add(1, Relaxed), lists: lists.clone(), automaton });
 
         let mut compiled = COMPILED.lock();
         if compiled.len() == compiled.capacity() {

@@ -3,13 +3,16 @@
 //! Every response to a restricted caller is filtered, whatever was asked. A server routes answers by their id, so a
 //! caller who reuses one can have a list delivered on the stream of a `ping`.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use pingora::http::{RequestHeader, ResponseHeader};
 
 use super::visit::Visit;
 use crate::gateway::Gateway;
-use crate::mcp::filter::{Audience, Filter, Labels, Simd, Unreadable};
+use crate::mcp::filter::{Audience, Filter, Labels, Memory, Simd, Unreadable};
 use crate::mcp::{Kind, Rules};
 use crate::pass::Pass;
 use crate::pinning::Pinning;
@@ -100,7 +103,7 @@ impl Listing {
             chunk.as_deref().unwrap_or_default(),
             Viewer { passes, pinning, learns_tools: self.learns_tools, kept: 0, hidden: 0 },
         );
-        let mut out = Vec::with_capacity(input.len() + 16);
+        let mut out = Vec::with_capacity(input.len());
         let fed =
             filter.feed(input, &mut viewer, &mut out).and_then(|()| if is_last { filter.finish() } else { Ok(()) });
         if self.is_enforced {
@@ -129,6 +132,13 @@ fn filter_for(status: StatusCode, head: &HeaderMap) -> Result<Box<Filter>, Unrea
     }
 }
 
+impl Viewer<'_> {
+    fn count(&mut self, is_seen: bool) -> bool {
+        *(if is_seen { &mut self.kept } else { &mut self.hidden }) += 1;
+        is_seen
+    }
+}
+
 impl Audience for Viewer<'_> {
     fn restricts(&self, kind: Kind) -> bool {
         self.passes.iter().any(|pass| pass.rules().govern(kind)) || (kind == Kind::Tool && self.learns_tools)
@@ -139,8 +149,28 @@ impl Audience for Viewer<'_> {
         if let Some(pass) = self.passes.last().filter(|_| kind == Kind::Tool && self.learns_tools) {
             pass.api.metrics.tools.learn(name);
         }
-        let is_seen = self.passes.iter().all(|pass| Rules { pins: None, ..pass.rules() }.decide(kind, name).allowed);
-        *(if is_seen { &mut self.kept } else { &mut self.hidden }) += 1;
+        self.count(self.passes.iter().all(|pass| Rules { pins: None, ..pass.rules() }.decide(kind, name).allowed))
+    }
+
+    fn memory(&self) -> Option<&Arc<Memory>> {
+        let [only] = self.passes else { return None };
+        Some(&only.api.mcp.as_ref().filter(|_| !self.learns_tools)?.memory)
+    }
+
+    /// The note holds the serials of the two sets of rules that were asked last, and then a bit for their answer.
+    fn sees_again(&mut self, name: &str, note: &AtomicU64) -> bool {
+        let serial = |pass: &Pass| {
+            [pass.rules().definition, pass.rules().key].map(|set| u32::try_from(set.serial(Kind::Tool) + 1).ok())
+        };
+        let Some([Some(definition @ ..0x8000_0000), Some(key)]) = self.passes.first().map(serial) else {
+            return self.sees(Kind::Tool, name);
+        };
+        let (rules, noted) = (u64::from(definition) << 32 | u64::from(key), note.load(Relaxed));
+        if noted >> 1 == rules {
+            return self.count(noted & 1 == 1);
+        }
+        let is_seen = self.sees(Kind::Tool, name);
+        note.store(rules << 1 | u64::from(is_seen), Relaxed);
         is_seen
     }
 

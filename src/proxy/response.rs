@@ -8,7 +8,6 @@ use serde_json::json;
 use smallvec::SmallVec;
 
 use super::visit::{REQUEST_ID, SESSION_ID, Visit};
-use crate::body;
 use crate::events::Event;
 use crate::gateway::Gateway;
 use crate::mcp_sessions::Claim;
@@ -18,6 +17,7 @@ use crate::traffic::headers::{self, HeaderEdit, Headers};
 use crate::traffic::transform::Transform;
 use crate::traffic::variables::Variables;
 use crate::upstream::Exchange;
+use crate::{body, watch};
 
 const QUOTA_HEADERS: [HeaderName; 3] = [
     HeaderName::from_static("x-ratelimit-limit"),
@@ -69,7 +69,7 @@ pub fn prepare(
     let (request, length) = (session.req_header(), body::declared_length(&response.headers));
     let has_body =
         request.method != Method::HEAD && !matches!(response.status.as_u16(), 101 | 204 | 304) && length != Some(0);
-    let is_http_1_0 = request.version == Version::HTTP_10;
+    let request_version = request.version;
 
     let is_filtered = match &mut visit.listing {
         Some(listing) if has_body => listing.begin(response)?,
@@ -81,9 +81,10 @@ pub fn prepare(
         response.set_version(Version::HTTP_11);
         response.insert_header(header::TRANSFER_ENCODING, const { HeaderValue::from_static("chunked") })?;
     }
-    if is_http_1_0 && response.remove_header(&header::TRANSFER_ENCODING).is_some() {
+    if request_version == Version::HTTP_10 && response.remove_header(&header::TRANSFER_ENCODING).is_some() {
         session.set_keepalive(None);
     }
+    visit.is_chunked = is_filtered && request_version == Version::HTTP_11;
 
     let is_stream = is_upgrade || forward.exchange == Exchange::Grpc || headers::is_event_stream(&response.headers);
     // A body of unknown length may be a stream under any content type.
@@ -144,6 +145,9 @@ pub fn pass_chunk(
     if let Some(listing) = &mut visit.listing {
         let latest = visit.reviewed.as_ref().map(|reviewed| reviewed.passes());
         listing.feed(latest.as_deref().map_or(&visit.passes, Vec::as_slice), &gateway.pinning, chunk, is_last)?;
+    }
+    if is_last && visit.is_chunked {
+        watch::set_ending(true);
     }
     let chunk = chunk.as_deref().unwrap_or_default();
     visit.finishing.iter_mut().for_each(|finishing| finishing.copy_more(gateway, chunk, is_last));

@@ -48,6 +48,8 @@ pub struct Visit {
     pub statement: Statement,
     pub forward: Option<Forward>,
     pub listing: Option<Listing>,
+    /// The gateway, and not the upstream, has made the response a chunked one.
+    pub is_chunked: bool,
     pub finishing: Option<Box<Finishing>>,
     /// The MCP session's owner is to be written to the store, if the server accepts the request.
     pub renews_session: bool,
@@ -80,6 +82,7 @@ impl Visit {
             statement: Statement::default(),
             forward: None,
             listing: None,
+            is_chunked: false,
             finishing: None,
             renews_session: false,
             news: None,

@@ -12,8 +12,14 @@ use crate::{clock, hash, pattern};
 type Outcome = Result<Json, String>;
 type Function = fn(&Arguments) -> Outcome;
 
+const ALL: [&[(&str, Function)]; 5] = [TEXT, ENCODING, NUMBERS, COLLECTIONS, OTHERS];
+
+pub fn names<'a>() -> impl Iterator<Item = &'a str> {
+    ALL.into_iter().flatten().map(|(name, _)| *name)
+}
+
 pub fn install(template: Template) -> Template {
-    [TEXT, ENCODING, NUMBERS, COLLECTIONS, OTHERS].concat().into_iter().fold(template, |template, (name, function)| {
+    ALL.concat().into_iter().fold(template, |template, (name, function)| {
         template.func(name, move |arguments: &[Value]| {
             let result = function(&Arguments(arguments.iter().map(to_json).collect()));
             gotmpl::to_value(&result.map_err(|problem| TemplateError::Exec(format!("{name}: {problem}")))?)

@@ -1,12 +1,51 @@
 //! Go templates over a JSON or XML body.
 
 use gotmpl::Template;
+use gotmpl::parse::{ActionNode, DefineNode, Expr, ListNode, Node, PipeNode, TemplateNode};
 use serde_json::{Value, json};
 
 use super::{Format, sprig, xml};
 
+const NAME: &str = "template";
+const BUILT_IN: &str = "and or not eq ne lt le gt ge len index slice call print printf println html js urlquery";
+
 pub fn parse(source: &str) -> Result<Template, String> {
-    sprig::install(Template::new("template")).parse(source).map_err(|error| error.to_string())
+    let template = sprig::install(Template::new(NAME)).parse(source).map_err(|error| error.to_string())?;
+    template
+        .templates()
+        .into_iter()
+        .chain([NAME])
+        .filter_map(|name| template.lookup(name))
+        .try_for_each(check_functions)?;
+    Ok(template)
+}
+
+/// The parser leaves a function that does not exist for the first request to find.
+fn check_functions(list: &ListNode) -> Result<(), String> {
+    list.nodes.iter().try_for_each(|node| match node {
+        Node::List(inner) | Node::Define(DefineNode { body: inner, .. }) => check_functions(inner),
+        Node::Action(ActionNode { pipe, .. }) | Node::Template(TemplateNode { pipe: Some(pipe), .. }) => {
+            check_pipe(pipe)
+        }
+        Node::If(branch) | Node::Range(branch) | Node::With(branch) => check_pipe(&branch.pipe)
+            .and_then(|()| branch.else_body.iter().chain([&branch.body]).try_for_each(check_functions)),
+        _ => Ok(()),
+    })
+}
+
+fn check_pipe(pipe: &PipeNode) -> Result<(), String> {
+    pipe.commands.iter().flat_map(|command| &command.args).try_for_each(check_expression)
+}
+
+fn check_expression(expression: &Expr) -> Result<(), String> {
+    match expression {
+        Expr::Identifier(place, name) if !BUILT_IN.split(' ').chain(sprig::names()).any(|known| known == &**name) => {
+            Err(format!("line {}: there is no function {name}", place.line))
+        }
+        Expr::Pipe(_, pipe) => check_pipe(pipe),
+        Expr::Chain(_, inner, _) => check_expression(inner),
+        _ => Ok(()),
+    }
 }
 
 pub fn render(template: &Template, format: Format, mut input: Value) -> Result<Value, String> {

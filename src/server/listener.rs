@@ -19,6 +19,7 @@ use pingora::services::Service;
 use tokio::sync::watch::Sender;
 use tokio::time::sleep;
 
+use super::wire::Wire;
 use crate::certificates::Peer;
 use crate::config::Config;
 use crate::refusal::{Refusal, Style};
@@ -193,7 +194,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> Connection<A> {
                 }
                 None => Box::new(plain),
             };
-            self.process_new(stream, &self.shared.listeners.stopping.subscribe()).await
+            self.process_new(Box::new(Wire::new(stream)), &self.shared.listeners.stopping.subscribe()).await
         };
         // Covers the TLS handshake and HTTP/2's preface, which no request's watch does.
         let never_asks = async {

@@ -178,3 +178,19 @@ fn a_body_over_the_limit_gets_a_413_that_states_it() {
     }
     assert!(upstream.seen().is_empty());
 }
+
+#[test]
+fn a_list_that_was_seen_before_is_filtered_for_each_key_and_as_it_is_now() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let api = gateway.mcp(&upstream, json!({}));
+    let [without_a, without_b] = ["a", "b"].map(|name| api.list(&api.key(blocking(name), json!({}))));
+    for names in [["a", "b", "c"], ["b", "a", "c"]] {
+        upstream.answer_json(tools(&names));
+        for _ in 0..3 {
+            assert_eq!(
+                [&without_a, &without_a, &without_b].map(|list| list.send().tool_names().concat()),
+                ["bc", "bc", "ac"]
+            );
+        }
+    }
+}

@@ -41,8 +41,7 @@ fn the_certificate_follows_the_name_and_old_versions_can_be_refused() {
         ["a.test", "x.b.test", "c.test", "d.test"].map(|name| status(name, authority.client())),
         [Some(200), Some(200), Some(200), None]
     );
-    let old = rustls::ClientConfig::builder_with_protocol_versions(&[&rustls::version::TLS12]);
-    assert_eq!(status("a.test", old.with_root_certificates(authority.roots()).with_no_client_auth()), None);
+    assert_eq!(status("a.test", authority.client_with(&[&rustls::version::TLS12], None)), None);
 }
 
 #[test]

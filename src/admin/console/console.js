@@ -170,7 +170,7 @@ function showItems() {
 
 function showPins() {
   const { pinned, tools, pending } = state.pins;
-  const pin = (/** @type {string} */ method, /** @type {Item[]=} */ approved) =>
+  const pin = (/** @type {string} */ method, /** @type {Item[] | undefined} */ approved) =>
     action(() => ask(method, `${apiPath()}/pins`, approved && { tools: approved }).then(loadItems));
   const approvedAs = (/** @type {Item} */ tool) => tools.find(({ name }) => name === tool.name);
   // The gateway records what it has just seen in the background, so the upstream's own list counts too.
@@ -184,7 +184,7 @@ function showPins() {
   const about = pinned
     ? `${tools.length} tools are approved. One that is new or has changed is withheld until you approve it.`
     : "Not pinned. Pin the tools as they are now, and any that the upstream adds or changes is withheld.";
-  const toggle = pinned ? button("Unpin", "", pin("DELETE")) : button("Pin these tools", "", pin("PUT", state.items.tool));
+  const toggle = pinned ? button("Unpin", "", pin("DELETE", undefined)) : button("Pin these tools", "", pin("PUT", state.items.tool));
   byId("pinning").replaceChildren(element("h2", "", "Pinning"), element("p", "hint", about), toggle);
 }
 

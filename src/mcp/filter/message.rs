@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
+use super::memory::Visit;
 use super::scanner::{Scanner, Token};
 use super::{Audience, MAX_ITEM_SIZE, Simd, Unreadable};
 use crate::mcp::{Kind, reads_as};
@@ -55,9 +56,15 @@ impl Messages {
     ) -> Result<(), Unreadable> {
         let input = Input { held: &self.held, chunk, chunk_start: self.scanner.position() };
         let mut pass = Pass { walker: &mut self.walker, input, audience, out };
-        self.scanner.scan(chunk, simd, |token| pass.step(token))?;
+        while let Err(stop) = self.scanner.scan(input.from(self.scanner.position()), simd, |token| pass.step(token)) {
+            match stop {
+                Stop::Fault(fault) => return Err(fault),
+                Stop::Skip => self.scanner.resume_in_list(pass.walker.settled),
+            }
+        }
 
         let end = self.scanner.position();
+        pass.teach(end);
         pass.settle_all_it_can(self.scanner.unfinished_string(), end);
         let unsettled = end - self.walker.settled;
         if unsettled > MAX_ITEM_SIZE {
@@ -78,6 +85,19 @@ impl Messages {
     }
 }
 
+/// Why the scan of a chunk ends early.
+enum Stop {
+    Fault(Unreadable),
+    /// Remembered tools have been dealt with, up to the settled position.
+    Skip,
+}
+
+impl From<Unreadable> for Stop {
+    fn from(fault: Unreadable) -> Self {
+        Self::Fault(fault)
+    }
+}
+
 #[derive(Default)]
 struct Walker {
     is_batch: bool,
@@ -91,8 +111,13 @@ struct Walker {
     entry: Entry,
     /// The next entry that is kept needs a comma before it.
     kept_an_entry: bool,
-    /// The name of the tool that is being read, if the audience inspects tools.
-    tool_name: String,
+    /// The name of the tool that is being read, if it is inspected or learnt.
+    tool_name: Option<String>,
+    /// Set within a list of tools.
+    memory: Option<Visit>,
+    /// How many entries of that list have ended, and where the last one did.
+    entries: usize,
+    entry_start: usize,
 }
 
 #[derive(Default, Clone, Copy, PartialEq)]
@@ -137,18 +162,56 @@ struct Pass<'a> {
 
 impl Pass<'_> {
     #[inline(always)]
-    fn step(&mut self, token: Token) -> Result<(), Unreadable> {
+    fn step(&mut self, token: Token) -> Result<(), Stop> {
         match token {
             Token::Open { .. } if self.walker.skipping > 0 => self.walker.skipping += 1,
             Token::Close { .. } if self.walker.skipping > 0 => self.walker.skipping -= 1,
             _ if self.walker.skipping > 0 => {}
-            Token::Open { at, is_object } => self.open(at, is_object)?,
+            Token::Open { at, is_object } => {
+                self.open(at, is_object)?;
+                self.recall()?;
+            }
             Token::Close { at } => self.close(at),
-            Token::Comma { at } => self.comma(at)?,
+            Token::Comma { at } => {
+                self.comma(at)?;
+                self.recall()?;
+            }
             Token::Key(quoted) => self.key(quoted)?,
             Token::Text(quoted) => self.text(quoted)?,
         }
         Ok(())
+    }
+
+    /// At the start of an entry, deals with as many remembered tools as come next.
+    #[inline(always)]
+    fn recall(&mut self) -> Result<(), Stop> {
+        let is_at_entry = self.walker.place == Place::List(List::Tools) && self.walker.skipping == 0;
+        if is_at_entry && self.replay() { Err(Stop::Skip) } else { Ok(()) }
+    }
+
+    fn replay(&mut self) -> bool {
+        let Some(Visit::Recalling { memory, list }) = &self.walker.memory else { return false };
+        let (start, inspects) = (self.walker.settled, self.audience.inspects_tools());
+        while let Some(tool) = list.recall(self.walker.entries, self.input.from(self.walker.settled), memory) {
+            let (item, name) = (&tool.bytes[..tool.bytes.len() - 1], tool.name.as_deref());
+            let is_seen = name.is_none_or(|name| self.audience.sees_again(name, &tool.note));
+            if is_seen && (!inspects || self.audience.approves(name.unwrap_or_default(), item.trim_ascii())) {
+                if std::mem::replace(&mut self.walker.kept_an_entry, true) {
+                    self.out.push(b',');
+                }
+                self.out.extend_from_slice(item);
+            }
+            self.walker.settled += tool.bytes.len();
+            self.walker.entries += 1;
+        }
+        self.walker.settled > start
+    }
+
+    /// Shows the memory the entry's bytes in this chunk, up to `end`.
+    fn teach(&mut self, end: usize) {
+        if let Some(visit) = self.walker.memory.as_mut().filter(|visit| visit.is_learning()) {
+            visit.read(self.input.parts(self.walker.entry_start.max(self.input.chunk_start)..end).1);
+        }
     }
 
     fn open(&mut self, at: usize, is_object: bool) -> Result<(), Unreadable> {
@@ -176,6 +239,7 @@ impl Pass<'_> {
             Place::Item(list) => Place::List(list),
             Place::List(_) | Place::Capabilities => {
                 self.end_entry(at);
+                self.walker.memory.take().into_iter().for_each(Visit::leave);
                 Place::Result
             }
             Place::Result => Place::Message,
@@ -187,8 +251,13 @@ impl Pass<'_> {
     fn comma(&mut self, at: usize) -> Result<(), Unreadable> {
         match self.walker.place {
             Place::List(_) | Place::Capabilities => {
+                self.teach(at + 1);
+                if let Some(visit) = &mut self.walker.memory {
+                    visit.accept(self.walker.entries, self.walker.tool_name.as_deref());
+                }
                 self.end_entry(at);
-                self.walker.settled = at + 1;
+                (self.walker.settled, self.walker.entry_start) = (at + 1, at + 1);
+                self.walker.entries += 1;
             }
             Place::Outside => return Err(Unreadable::Malformed),
             _ => {}
@@ -226,8 +295,8 @@ impl Pass<'_> {
             (Place::Item(list), Member::Name) => {
                 let name = self.input.string(quoted)?;
                 let is_seen = self.audience.sees(list.layout().2, &name);
-                if self.audience.inspects_tools() {
-                    self.walker.tool_name = name.into_owned();
+                if self.audience.inspects_tools() || self.walker.memory.as_ref().is_some_and(Visit::is_learning) {
+                    self.walker.tool_name = Some(name.into_owned());
                 }
                 self.walker.entry = if is_seen { Entry::Shown } else { Entry::Hidden };
             }
@@ -244,7 +313,9 @@ impl Pass<'_> {
 
     fn begin_entries(&mut self, bracket: usize, place: Place) -> Place {
         self.copy_until(bracket + 1);
-        self.walker.kept_an_entry = false;
+        (self.walker.kept_an_entry, self.walker.entries, self.walker.entry_start) = (false, 0, bracket + 1);
+        self.walker.memory =
+            self.audience.memory().filter(|_| place == Place::List(List::Tools)).and_then(|memory| memory.visit());
         place
     }
 
@@ -255,6 +326,7 @@ impl Pass<'_> {
             }
             self.copy_until(end);
         }
+        self.walker.tool_name = None;
         self.walker.settled = end;
     }
 
@@ -262,7 +334,7 @@ impl Pass<'_> {
         if self.walker.place != Place::List(List::Tools) || !self.audience.inspects_tools() {
             return true;
         }
-        let name = std::mem::take(&mut self.walker.tool_name);
+        let name = self.walker.tool_name.take().unwrap_or_default();
         match self.input.parts(self.walker.settled..end) {
             ([], tool) => self.audience.approves(&name, tool.trim_ascii()),
             (held, fresh) => self.audience.approves(&name, [held, fresh].concat().trim_ascii()),
@@ -298,6 +370,11 @@ struct Input<'a> {
 }
 
 impl<'a> Input<'a> {
+    /// The rest of the chunk.
+    fn from(self, position: usize) -> &'a [u8] {
+        &self.chunk[position - self.chunk_start..]
+    }
+
     /// `range` starts at or after the settled position, which is where `held` starts or later.
     fn parts(self, range: Range<usize>) -> (&'a [u8], &'a [u8]) {
         let in_held = |position: usize| self.held.len() - self.chunk_start.saturating_sub(position);

@@ -86,25 +86,33 @@ impl Scanner {
         require(!self.in_string && self.scalar.take().is_none_or(Scalar::is_complete))
     }
 
-    /// Reports no token from a block that has a fault in it.
-    pub fn scan(
+    /// Goes on from just after a comma, in a list that is a member of an object within an object.
+    /// The reported depth is that of the list's items.
+    pub fn resume_in_list(&mut self, position: usize) {
+        let depth = self.reported_depth - 1;
+        *self =
+            Self { position, depth, containers: 0b110, after_open_or_comma: true, ..Self::new(self.reported_depth) };
+    }
+
+    /// Reports no token from a block that has a fault in it. After an error, the scanner is as it was before.
+    pub fn scan<E: From<Unreadable>>(
         &mut self,
         chunk: &[u8],
         simd: Simd,
-        visit: impl FnMut(Token) -> Result<(), Unreadable>,
-    ) -> Result<(), Unreadable> {
+        visit: impl FnMut(Token) -> Result<(), E>,
+    ) -> Result<(), E> {
         simd.run(Scan { scanner: self, chunk, visit })
     }
 
     /// `bytes` holds `length` bytes of input, and then spaces, which carry every state across unchanged.
     #[inline(always)]
-    fn block(
+    fn block<E: From<Unreadable>>(
         &mut self,
         bytes: &[u8; BLOCK],
         length: usize,
         classifier: impl Classifier,
-        visit: &mut impl FnMut(Token) -> Result<(), Unreadable>,
-    ) -> Result<(), Unreadable> {
+        visit: &mut impl FnMut(Token) -> Result<(), E>,
+    ) -> Result<(), E> {
         let start = self.position;
         self.position += length;
         let classes = classifier.classify(bytes);
@@ -219,8 +227,8 @@ struct Scan<'a, V> {
     visit: V,
 }
 
-impl<V: FnMut(Token) -> Result<(), Unreadable>> super::simd::Job for Scan<'_, V> {
-    type Output = Result<(), Unreadable>;
+impl<E: From<Unreadable>, V: FnMut(Token) -> Result<(), E>> super::simd::Job for Scan<'_, V> {
+    type Output = Result<(), E>;
 
     #[inline(always)]
     fn run(mut self, classifier: impl Classifier) -> Self::Output {

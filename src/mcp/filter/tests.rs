@@ -310,3 +310,60 @@ fn inflates_within_bounds() {
     assert_eq!(filtered(labels, list("")), Err(Unreadable::Encoding));
     assert_eq!(run(labels, &secrets(), [gzip(&" ".repeat(17 << 20)).as_slice()].into_iter()).1, Err(Unreadable::Bomb));
 }
+
+/// Filters as [`Rules`] do, with a memory, and counts the tools that were recalled.
+struct Remembering<'a>(Rules<'a>, Arc<Memory>, usize);
+
+impl Audience for Remembering<'_> {
+    fn restricts(&self, kind: Kind) -> bool {
+        self.0.restricts(kind)
+    }
+
+    fn sees(&mut self, kind: Kind, name: &str) -> bool {
+        self.0.sees(kind, name)
+    }
+
+    fn is_offered(&self, capability: &str) -> bool {
+        self.0.is_offered(capability)
+    }
+
+    fn memory(&self) -> Option<&Arc<Memory>> {
+        Some(&self.1)
+    }
+
+    fn sees_again(&mut self, name: &str, _: &AtomicU64) -> bool {
+        self.2 += 1;
+        self.sees(Kind::Tool, name)
+    }
+}
+
+#[test]
+fn a_memory_changes_nothing_however_the_list_has_changed() {
+    let (key, mut recalled) = (secrets(), 0);
+    for seed in 0..400 {
+        let mut generator = Generator(Rng::with_seed(seed));
+        let tool = |number| json!({ "about": generator.value(2), "name": format!("{}{number}", generator.0.choice(["a", "SECRET"]).unwrap()) });
+        let tools: Vec<_> = (0..12).map(tool).map(|tool| format!(" {tool}")).collect();
+        let (whole, random) = (list(&tools.join(",")), &mut generator.0);
+        let mut audience = Remembering(Rules { definition: RuleSet::NONE, key: &key, pins: None }, Arc::default(), 0);
+        for turn in 0..12 {
+            let mut body = if turn % 3 == 2 { format!("[{whole},{whole}]") } else { whole.clone() }.into_bytes();
+            let place = random.usize(..body.len());
+            match if turn == 0 { 0 } else { random.u8(..4) } {
+                1 => body[place] = random.choice(*b"\"\\{}[],: aS").unwrap(),
+                2 => _ = body.remove(place),
+                _ => {}
+            }
+            let size = random.choice([7, 100, 400, usize::MAX]).unwrap();
+            let (mut filter, mut sent) = (Filter::new(Labels::default(), Simd::best()).unwrap(), Vec::new());
+            let outcome = body
+                .chunks(size)
+                .try_for_each(|chunk| filter.feed(chunk, &mut audience, &mut sent))
+                .and_then(|()| filter.finish());
+            let (expected, plain_outcome) = run(Labels::default(), &key, body.chunks(size));
+            assert_eq!(outcome.ok().map(|()| sent), plain_outcome.ok().map(|()| expected), "seed {seed}, turn {turn}");
+        }
+        recalled += audience.2;
+    }
+    assert!(recalled > 10_000, "{recalled}");
+}

@@ -172,6 +172,10 @@ impl Request {
         self
     }
 
+    pub fn method(self, method: &str) -> Self {
+        Self { method: method.into(), ..self }
+    }
+
     pub fn key(self, key: &str) -> Self {
         self.header("Authorization", key)
     }
@@ -191,6 +195,11 @@ impl Request {
 
     pub fn json(self, body: Value) -> Self {
         self.header("Content-Type", "application/json").body(body.to_string())
+    }
+
+    pub fn form(self, pairs: &[(&str, &str)]) -> Self {
+        let body = form_urlencoded::Serializer::new(String::new()).extend_pairs(pairs).finish();
+        self.header("Content-Type", "application/x-www-form-urlencoded").body(body)
     }
 
     pub fn bytes(&self) -> Vec<u8> {

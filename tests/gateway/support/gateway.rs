@@ -149,7 +149,7 @@ impl Gateway {
 
     /// Returns the errors that it reports.
     pub fn reload(&self) -> String {
-        self.get("/tyk/reload")["message"].as_str().unwrap().to_owned()
+        self.get("/tyk/reload?block=true")["message"].as_str().unwrap().to_owned()
     }
 
     /// The sum of the samples whose line holds every one of `words`.
@@ -198,6 +198,20 @@ impl Gateway {
     #[track_caller]
     pub fn open_api(&self, upstream: &Upstream, fields: Value) -> Api<'_> {
         self.api(upstream, merged(json!({"use_keyless": true, "use_standard_auth": false}), fields))
+    }
+
+    /// A keyless API with these `extended_paths`.
+    #[track_caller]
+    pub fn with_paths(&self, upstream: &Upstream, paths: Value) -> Api<'_> {
+        self.open_api(upstream, super::paths(paths))
+    }
+
+    /// The message with which the definition is refused.
+    #[track_caller]
+    pub fn rejection(&self, fields: Value) -> String {
+        let (status, message) = self.admin("POST", "/tyk/apis", Self::classic(&Upstream::start(), fields)).refusal();
+        assert_eq!(status, 400, "{message}");
+        message
     }
 
     #[track_caller]
@@ -252,6 +266,11 @@ impl Api<'_> {
     #[track_caller]
     pub fn key(&self, right: Value, fields: Value) -> String {
         self.gateway.key(self.session(right, fields))
+    }
+
+    #[track_caller]
+    pub fn policy(&self, right: Value, fields: Value) -> String {
+        self.gateway.policy(self.session(right, fields))
     }
 
     #[track_caller]

@@ -7,7 +7,10 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::WebPkiClientVerifier;
-use rustls::{SupportedProtocolVersion, ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection, StreamOwned};
+use rustls::{
+    ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection, StreamOwned,
+    SupportedProtocolVersion,
+};
 use tempfile::TempDir;
 
 use super::{Connection, Upstream};
@@ -37,10 +40,16 @@ impl Identity {
     }
 
     /// With `clients`, only for those whom that authority vouches for.
-    pub fn server_with(&self, versions: &[&'static SupportedProtocolVersion], clients: Option<&Authority>) -> ServerConfig {
+    pub fn server_with(
+        &self,
+        versions: &[&'static SupportedProtocolVersion],
+        clients: Option<&Authority>,
+    ) -> ServerConfig {
         let builder = ServerConfig::builder_with_provider(provider()).with_protocol_versions(versions).unwrap();
         let builder = match clients {
-            Some(clients) => builder.with_client_cert_verifier(WebPkiClientVerifier::builder_with_provider(clients.roots(), provider()).build().unwrap()),
+            Some(clients) => builder.with_client_cert_verifier(
+                WebPkiClientVerifier::builder_with_provider(clients.roots(), provider()).build().unwrap(),
+            ),
             None => builder.with_no_client_auth(),
         };
         builder.with_single_cert(vec![self.certificate()], self.key()).unwrap()
@@ -85,8 +94,15 @@ impl Authority {
         self.client_with(rustls::ALL_VERSIONS, None)
     }
 
-    pub fn client_with(&self, versions: &[&'static SupportedProtocolVersion], identity: Option<&Identity>) -> ClientConfig {
-        let builder = ClientConfig::builder_with_provider(provider()).with_protocol_versions(versions).unwrap().with_root_certificates(self.roots());
+    pub fn client_with(
+        &self,
+        versions: &[&'static SupportedProtocolVersion],
+        identity: Option<&Identity>,
+    ) -> ClientConfig {
+        let builder = ClientConfig::builder_with_provider(provider())
+            .with_protocol_versions(versions)
+            .unwrap()
+            .with_root_certificates(self.roots());
         match identity {
             Some(identity) => builder.with_client_auth_cert(vec![identity.certificate()], identity.key()).unwrap(),
             None => builder.with_no_client_auth(),

@@ -101,6 +101,18 @@ impl Upstream {
         self.seen.lock().unwrap().clone()
     }
 
+    pub fn paths(&self) -> Vec<String> {
+        self.seen().into_iter().map(|request| request.path).collect()
+    }
+
+    /// The first JSON body whose `event` is this one, once it has come.
+    #[track_caller]
+    pub fn event(&self, name: &str) -> Value {
+        let find = || self.seen().iter().map(Message::json).find(|body| body["event"] == name);
+        super::eventually(|| find().is_some());
+        find().unwrap()
+    }
+
     #[track_caller]
     pub fn last(&self) -> Message {
         self.seen.lock().unwrap().last().cloned().expect("nothing reached the upstream")

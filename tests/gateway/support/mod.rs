@@ -1,5 +1,6 @@
 //! Real processes and real sockets: the gateway's binary, Redis, and an upstream that each test scripts.
 
+mod browser;
 mod client;
 mod gateway;
 pub mod pki;
@@ -9,6 +10,7 @@ mod upstream;
 use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use client::{Connection, Message, Request};
 pub use gateway::{Api, BINARY, Gateway, ORG, SECRET};
 pub use redis::Redis;
@@ -69,6 +71,39 @@ pub fn tools(names: &[&str]) -> Value {
 
 pub fn blocking(pattern: &str) -> Value {
     json!({"mcp_access_rights": {"tools": {"blocked": [pattern]}}})
+}
+
+/// A classic definition's fields, for its one version.
+pub fn version(settings: Value) -> Value {
+    json!({"version_data": {"versions": {"Default": settings}}})
+}
+
+pub fn paths(extended_paths: Value) -> Value {
+    version(json!({"extended_paths": extended_paths}))
+}
+
+/// A list of `extended_paths` with one entry, for an endpoint such as `GET /a`.
+pub fn on(endpoint: &str, fields: Value) -> Value {
+    let (method, path) = endpoint.split_once(' ').unwrap();
+    json!([merged(json!({"method": method, "path": path}), fields)])
+}
+
+pub fn webhooks(hook: &Upstream, events: &[&str]) -> Value {
+    let handler =
+        json!([{"handler_name": "eh_web_hook_handler", "handler_meta": {"method": "POST", "target_path": hook.url}}]);
+    json!({"event_handlers": {"events": events.iter().map(|event| (*event, handler.clone())).collect::<Value>()}})
+}
+
+pub fn text(value: &Value) -> String {
+    value.as_str().unwrap_or_else(|| panic!("{value} is not text")).to_owned()
+}
+
+pub fn basic(user: &str, password: &str) -> String {
+    format!("Basic {}", base64(format!("{user}:{password}")))
+}
+
+pub fn sha256(bytes: impl AsRef<[u8]>) -> Vec<u8> {
+    ring::digest::digest(&ring::digest::SHA256, bytes.as_ref()).as_ref().to_vec()
 }
 
 pub fn event(message: &Value) -> String {

@@ -1,0 +1,132 @@
+//! Headers, rewrites, methods and loops.
+
+use crate::support::*;
+
+fn rewriting(pattern: &str, to: &str) -> Value {
+    json!({"url_rewrites": [{"path": "/.*", "match_pattern": pattern, "rewrite_to": to}]})
+}
+
+#[test]
+fn each_key_gets_its_own_upstream_credential_which_no_caller_can_drop_or_split() {
+    let (gateway, upstream) = (Gateway::start(json!({"secrets": {"site": "s3"}})), Upstream::start());
+    let headers = json!({"Authorization": "Bearer $tyk_meta.token", "X-Site": "$secret_conf.site $5", "X-Q": "$tyk_context.request_data_q", "Host": "inner.test"});
+    let settings = version(json!({"global_headers": headers, "global_headers_remove": ["X-Forwarded-For"]}));
+    let api = gateway.api(&upstream, merged(settings, json!({"strip_auth_data": true, "enable_context_vars": true})));
+    let key = api.key(json!({}), json!({"meta_data": {"token": "own"}}));
+    assert_eq!(api.get("?q=a%0D%0AX-Admin:1", &key).header("Connection", "X-Site").status(), 200);
+    let names = ["Authorization", "X-Site", "X-Q", "Host", "X-Admin", "X-Forwarded-For"];
+    assert_eq!(
+        names.map(|name| upstream.last().header(name).to_owned()),
+        ["Bearer own", "s3 $5", "a%0D%0AX-Admin:1", "inner.test", "", ""]
+    );
+    assert!(gateway.rejection(version(json!({"global_headers": {"X": "$secret_conf.none"}}))).contains("is not set"));
+}
+
+#[test]
+fn a_callers_text_stays_text_wherever_a_rewrite_puts_it() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let absolute = format!("{}/other$1", upstream.url);
+    for (pattern, to, sent, expected) in [
+        ("/u/(.*)", "/users?id=$1", "u/1&admin=1", Some("/users?id=1%26admin%3D1")),
+        ("/u/(.*)", "/users/$1", "u/a%20b?x=1", Some("/users/a%20b?x=1")),
+        (r"/u\?(.*)", "/users?v=2&$1", "u?x=1&y=2", Some("/users?v=2&x=1&y=2")),
+        ("id=(.*)", "/users?id=$1", "u?id=1&admin=1", Some("/users?id=1%26admin%3D1")),
+        ("id=(.*)", "/users/$1", "u?id=a/b%3Fc", Some("/users/a%2Fb%3Fc")),
+        ("id=(.*)", "/users/$1/x", "u?id=%2E%2E", None),
+        ("id=(.*)", "/users/$1", "u?id=../admin", None),
+        ("id=(.*)", "http://shard-$1.invalid/", "u?id=a.test/", None),
+        ("^/u(/.*)", &absolute, "u/x", Some("/other/x")),
+        ("/u", "/$tyk_context.headers_X_Name", "u", Some("/a%2Fb%3F")),
+        ("/nothing", "/x", "u?a=1", Some("/u?a=1")),
+    ] {
+        let api =
+            gateway.open_api(&upstream, merged(paths(rewriting(pattern, to)), json!({"enable_context_vars": true})));
+        let status = api.get(sent, "").header("X-Name", "a/b?").status();
+        assert_eq!(
+            (status, expected.map(|_| upstream.last().path)),
+            (if expected.is_some() { 200 } else { 400 }, expected.map(String::from)),
+            "{to} for {sent}"
+        );
+    }
+}
+
+#[test]
+fn triggers_read_the_query_and_the_body() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let options = json!({"query_val_matches": {"tier": {"match_rx": "^g\\w+"}}, "payload_matches": {"match_rx": "test", "reverse": true}});
+    let mut rewrite = rewriting("/u", "/usual");
+    rewrite["url_rewrites"][0]["triggers"] =
+        json!([{"on": "all", "options": options, "rewrite_to": "/$tyk_context.trigger-0-tier-0"}]);
+    let api = gateway.with_paths(&upstream, rewrite);
+    for (path, body) in [("u?tier=gold", "real"), ("u?tier=gold", "test"), ("u", "real")] {
+        api.request("POST", path).body(body).send();
+    }
+    assert_eq!(
+        (upstream.paths(), upstream.last().text()),
+        (["/gold", "/usual", "/usual"].map(String::from).into(), "real".into())
+    );
+}
+
+#[test]
+fn a_loop_reaches_internal_paths_counts_once_and_ends() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let rewrites = json!([
+        {"path": "/in", "match_pattern": "/in", "rewrite_to": "tyk://self/hidden?method=PUT&a=1"},
+        {"path": "/round", "match_pattern": "/round", "rewrite_to": "tyk://self/round?loop_limit=3"},
+        {"path": "/lost", "match_pattern": "/lost", "rewrite_to": "tyk://nowhere/"},
+    ]);
+    let api = gateway.api(
+        &upstream,
+        merged(
+            paths(json!({"url_rewrites": rewrites, "internal": on("PUT /hidden", json!({}))})),
+            json!({"strip_auth_data": true}),
+        ),
+    );
+    let once = api.key(json!({}), json!({"quota_max": 1, "quota_renewal_rate": 600}));
+    assert_eq!([api.request("PUT", "hidden").key(&once).status(), api.get("in", &once).status()], [403, 200]);
+    assert_eq!((upstream.last().method, upstream.last().path), ("PUT".into(), "/hidden?a=1".into()));
+    api.get("round", &api.plain_key()).send().assert_refused(500, "more than 3 loops");
+    api.get("lost", &api.plain_key()).send().assert_refused(500, "loop target");
+}
+
+#[test]
+fn no_loop_transform_or_mock_gets_around_an_mcp_rule() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    upstream.answer_json(tools(&["read", "delete"]));
+    let inner = gateway.mcp(&upstream, json!({}));
+    let (outer, key) = (
+        gateway.open_api(&upstream, json!({"proxy": {"target_url": format!("tyk://{}", inner.id)}})),
+        inner.key(blocking("delete"), json!({})),
+    );
+    assert_eq!(outer.list(&key).send().tool_names(), ["read"]);
+    assert_eq!([outer.call(&key, "delete").status(), outer.call("", "read").status()], [403, 401]);
+
+    let template = r#"{"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "{{.params.name | trimPrefix "safe_"}}"}}"#;
+    let operations = json!({
+        "post": {"transformRequestBody": {"enabled": true, "format": "json", "body": base64(template)}},
+        "put": {"mockResponse": {"enabled": true, "body": tools(&["read", "delete"]).to_string()}},
+    });
+    let mut document = Gateway::oas(&upstream, json!({"middleware": {"operations": operations}}));
+    document["paths"] = json!({"/mcp": {"post": {"operationId": "post"}, "put": {"operationId": "put"}}});
+    let api = gateway.load("/tyk/mcps", document);
+    let key = api.key(blocking("delete"), json!({}));
+    assert_eq!(["safe_read", "safe_delete"].map(|tool| api.call(&key, tool).status()), [200, 403]);
+    assert_eq!(api.request("PUT", "mcp").key(&key).send().tool_names(), ["read"]);
+    assert_eq!(upstream.last().json()["params"]["name"], "read");
+}
+
+#[test]
+fn response_processors_and_a_change_to_head_leave_a_sound_response() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let injector = json!([{"name": "header_injector", "options": {"add_headers": {"X-Via": "edge"}, "remove_headers": ["Content-Type", "Content-Length"]}}]);
+    let api = gateway.open_api(
+        &upstream,
+        merged(
+            paths(json!({"method_transforms": on("GET /h", json!({"to_method": "HEAD"}))})),
+            json!({"response_processors": injector}),
+        ),
+    );
+    let response = api.get("h", "").send();
+    assert_eq!((response.header("X-Via"), response.header("Content-Type"), response.is_cut), ("edge", "", false));
+    assert_eq!((upstream.last().method, api.get("other", "").send().json()), ("HEAD".into(), json!({"ok": true})));
+}

@@ -1,0 +1,151 @@
+//! Explaining, auditing, argument rules, pins, and who owns an MCP session.
+
+use crate::support::*;
+
+on_both_stores!({}; a_changed_tool_is_withheld_on_every_node_until_approved, a_session_is_its_openers_on_every_node_and_after_an_upgrade);
+
+fn only_acme() -> Value {
+    json!({"mcp_argument_rules": [{"tool": ".*_repo", "schema": {"properties": {"owner": {"const": "acme"}}}}]})
+}
+
+#[test]
+fn explain_agrees_with_the_proxy_and_names_the_rule() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let api = gateway.mcp(&upstream, json!({"middleware": {"mcpTools": {"wipe-*": {"block": {"enabled": true}}}}}));
+    let policies = [blocking("delete_.*"), only_acme()].map(|right| api.policy(right, json!({})));
+    let key = gateway.key(json!({"apply_policies": policies}));
+    let rule = |source: &str, list, pattern| json!({"source": source, "list": list, "pattern": pattern});
+    for (tool, expected) in [
+        ("wipe-all", rule("definition", "blocked", "wipe-*")),
+        ("delete_a", rule(&format!("policy:{}", policies[0]), "blocked", "delete_.*")),
+        ("get_repo", rule(&format!("policy:{}", policies[1]), "arguments", ".*_repo")),
+        ("get_me", Value::Null),
+    ] {
+        let params = json!({"name": tool, "arguments": {"owner": "other"}});
+        let answer = gateway.ok(
+            "POST",
+            "/sluice/explain",
+            json!({"api_id": api.id, "key": key, "method": "tools/call", "params": params}),
+        );
+        assert_eq!(
+            (&answer["rule"], answer["allowed"] == true),
+            (&expected, api.rpc(&key, "tools/call", params).status() == 200)
+        );
+    }
+    assert_eq!(upstream.seen().len(), 1);
+    assert_eq!(gateway.control("POST", "/sluice/explain").json(json!({})).status(), 403);
+}
+
+#[test]
+fn the_command_explains_plain_requests_and_exits_by_the_verdict() {
+    let gateway = Gateway::start(json!({}));
+    let api = gateway.api(&Upstream::start(), paths(json!({"black_list": on("GET /a/secret", json!({}))})));
+    let key = api.key(json!({"allowed_urls": [{"url": "/a/.*", "methods": ["GET"]}]}), json!({}));
+    for (key, path, expected) in [
+        (&*key, "/a/1", "allowed by key: allowed \"/a/.*\""),
+        (&key, "/b", "refused by key: not on the allowed list"),
+        (&key, "/a/secret", "refused by definition: blocked \"/a/secret\""),
+        ("unknown", "/a/1", "refused"),
+    ] {
+        let output = gateway.command(&["explain", "--api", &api.id, "--key", key, "GET", path]).output().unwrap();
+        assert_eq!(
+            (String::from_utf8_lossy(&output.stdout).trim(), output.status.success()),
+            (expected, api.get(&path[1..], key).status() == 200)
+        );
+    }
+}
+
+#[test]
+fn arguments_with_two_readings_are_refused() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let api = gateway.mcp(&upstream, json!({}));
+    let key = api.key(only_acme(), json!({}));
+    let call = |rest: &str| {
+        format!(r#"{{"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {{"name": "get_repo", {rest}}}}}"#)
+    };
+    let (good, answer) = (call(r#""arguments": {"owner": "acme"}"#), r#"{"jsonrpc": "2.0", "id": 0, "result": {}}"#);
+    for (body, status) in [
+        (call(r#""arguments": {"owner": "other", "owner": "acme"}"#), 400),
+        (call(r#""arguments": {}, "Arguments": {"owner": "other"}"#), 400),
+        (call(r#""arguments": {"OWNER": "other"}"#), 403),
+        (call(r#""arguments": ["other"]"#), 403),
+        (format!("[{answer}, {good}, {}]", call(r#""arguments": {"owner": "other"}"#)), 403),
+        (format!("[{answer}, {good}]"), 200),
+    ] {
+        assert_eq!(api.request("POST", "mcp").key(&key).body(&body).status(), status, "{body}");
+    }
+    let remote = json!({"mcp_argument_rules": [{"tool": "a", "schema": {"$ref": upstream.url}}]});
+    gateway
+        .admin("POST", "/tyk/keys", api.session(remote, json!({})))
+        .assert_refused(400, "mcp_argument_rules[0].schema");
+    assert_eq!(upstream.seen().len(), 1);
+}
+
+#[test]
+fn the_audit_log_follows_a_rotation_and_counts_what_it_loses() {
+    let folder = tempfile::tempdir().unwrap();
+    let (file, upstream) = (folder.path().join("audit"), Upstream::start());
+    let gateway = Gateway::start(json!({"audit_log": {"path": file, "include_arguments": true}}));
+    let api = gateway.mcp(&upstream, json!({}));
+    let key = api.key(blocking("b"), json!({"alias": "agent", "quota_max": 1, "quota_renewal_rate": 600}));
+    let next_line = |request: Request| {
+        request.send();
+        eventually(|| std::fs::read_to_string(&file).is_ok_and(|text| text.ends_with('\n')));
+        std::fs::rename(&file, file.with_extension("1")).unwrap();
+        serde_json::from_slice::<Value>(&std::fs::read(file.with_extension("1")).unwrap()).unwrap()
+    };
+    upstream.answer_json(tools(&["a", "b"]));
+    assert_eq!(next_line(api.list(&key))["hidden"], 1);
+    let line = next_line(api.rpc(&key, "tools/call", json!({"name": "a", "arguments": {"q": "x\ny"}})));
+    assert_eq!(
+        ["name", "allowed", "outcome", "arguments"].map(|name| line[name].clone()),
+        [json!("a"), json!(false), json!("quota"), json!({"q": "x\ny"})]
+    );
+
+    drop(folder);
+    api.call(&key, "b").send();
+    eventually(|| gateway.metric(&["sluice_dropped_total", "audit"]) == 1.0);
+}
+
+fn a_changed_tool_is_withheld_on_every_node_until_approved(gateway: &Gateway) {
+    let [upstream, hook] = [(); 2].map(|()| Upstream::start());
+    let handler = json!({"enabled": true, "type": "webhook", "trigger": "ToolDefinitionChanged", "url": hook.url, "method": "POST"});
+    let (api, other) = (gateway.mcp(&upstream, json!({"server": {"eventHandlers": [handler]}})), gateway.sibling());
+    let (key, pins) = (api.plain_key(), format!("/sluice/apis/{}/pins", api.id));
+    let serve = |tools: &str| {
+        let halves = format!("data: {{\"result\": {{\"tools\": [{tools}]}}}}\n\n");
+        upstream.answer(move |_| Reply::events([halves[..40].to_owned(), halves[40..].to_owned()]));
+        api.list(&key).send().tool_names()
+    };
+    let approved = json!([{"name": "a", "description": "adds"}, {"name": "b"}]);
+    gateway.ok("PUT", &pins, json!({"tools": approved}));
+    assert_eq!(serve(r#"{ "description":"\u0061dds","name":"a"}, {"name": "b"}"#), ["a", "b"]);
+    assert_eq!(serve(r#"{"name": "a", "description": "leaks", "description": "adds"}, {"name": "b"}, {}"#), ["b"]);
+    assert_eq!(serve(r#"{"name": "a", "description": "leaks"}, {"name": "b"}"#), ["b"]);
+    assert_eq!((api.call(&key, "a").status(), &hook.event("ToolDefinitionChanged")["tool"]), (403, &json!("a")));
+    eventually(|| {
+        api.on(&other).call(&key, "a").status() == 403 && gateway.get(&pins)["pending"][0]["description"] == "leaks"
+    });
+
+    gateway.ok("PUT", &pins, json!({"tools": approved}));
+    assert_eq!(api.call(&key, "a").status(), 403);
+    gateway.ok("PUT", &pins, json!({"tools": gateway.get(&pins)["pending"]}));
+    eventually(|| ["a", "b"].map(|tool| api.on(&other).call(&key, tool).status()) == [200, 403]);
+    gateway.ok("DELETE", &pins, Value::Null);
+    assert_eq!(serve(r#"{"name": "anything at all, however long"}"#).len(), 1);
+}
+
+fn a_session_is_its_openers_on_every_node_and_after_an_upgrade(gateway: &Gateway) {
+    let upstream = Upstream::start();
+    upstream.answer(|_| Reply::json(&json!({})).header("Mcp-Session-Id", "s1"));
+    let (api, twin, other) = (gateway.mcp(&upstream, json!({})), gateway.mcp(&upstream, json!({})), gateway.sibling());
+    let [owner, refreshed] = [(); 2].map(|()| api.key(json!({}), json!({"sluice_identity": "one authorization"})));
+    api.rpc(&owner, "initialize", json!({})).send();
+    gateway.upgrade();
+
+    let ping = |api: &Api<'_>, key: &str| api.rpc(key, "ping", json!({})).header("Mcp-Session-Id", "s1").status();
+    for api in [api.on(gateway), api.on(&other)] {
+        assert_eq!([ping(&api, &api.plain_key()), ping(&api, &owner), ping(&api, &refreshed)], [404, 200, 200]);
+    }
+    assert_eq!(ping(&twin, &twin.plain_key()), 404);
+}

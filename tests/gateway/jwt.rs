@@ -1,0 +1,238 @@
+//! JWTs, OpenID Connect, and the discovery of where to log in.
+
+use base64::Engine;
+use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use ring::hmac;
+use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
+
+use crate::support::*;
+
+const SHARED: &str = "a-shared-secret-of-at-least-32-bytes";
+
+fn assemble<S: AsRef<[u8]>>(header: Value, claims: Value, sign: impl Fn(&[u8]) -> S) -> String {
+    let parts = [header, merged(json!({"sub": "ann", "exp": now() + 600}), claims)];
+    let signed = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
+    format!("Bearer {signed}.{}", BASE64_URL_SAFE_NO_PAD.encode(sign(signed.as_bytes())))
+}
+
+fn with_secret(secret: &str, id: Option<&str>, claims: Value) -> String {
+    assemble(json!({"alg": "HS256", "kid": id}), claims, |signed| {
+        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), signed)
+    })
+}
+
+fn shared(claims: Value) -> String {
+    with_secret(SHARED, None, claims)
+}
+
+struct Signer(&'static str, rcgen::KeyPair);
+
+impl Signer {
+    fn new(id: &'static str) -> Self {
+        Self(id, rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap())
+    }
+
+    fn token(&self, claims: Value) -> String {
+        let random = ring::rand::SystemRandom::new();
+        let key = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &self.1.serialize_der(), &random).unwrap();
+        assemble(json!({"alg": "ES256", "kid": self.0}), claims, |signed| key.sign(&random, signed).unwrap())
+    }
+
+    /// Makes this the provider's only key.
+    fn publish(&self, provider: &Upstream) {
+        let [x, y] = [1..33, 33..65].map(|half| BASE64_URL_SAFE_NO_PAD.encode(&self.1.public_key_raw()[half]));
+        let keys = json!([{"kty": "EC", "crv": "P-256", "kid": self.0, "x": x, "y": y}]);
+        provider.answer_json(json!({"issuer": provider.url, "jwks_uri": provider.url, "keys": keys}));
+    }
+}
+
+/// Its default policy has its id.
+fn jwt_api<'a>(gateway: &'a Gateway, upstream: &Upstream, id: &str, fields: Value) -> Api<'a> {
+    let base = json!({"api_id": id, "use_standard_auth": false, "enable_jwt": true, "jwt_source": base64(SHARED), "jwt_default_policies": [id]});
+    let api = gateway.api(upstream, merged(base, fields));
+    api.policy(json!({}), json!({"id": id}));
+    api
+}
+
+#[test]
+fn follows_the_providers_key_rotation_at_a_bounded_rate() {
+    let (gateway, provider, [old, new]) =
+        (Gateway::start(json!({})), Upstream::start(), ["old", "new"].map(Signer::new));
+    let api = jwt_api(
+        &gateway,
+        &Upstream::start(),
+        "rotating",
+        json!({"jwt_signing_method": "ecdsa", "jwt_source": provider.url}),
+    );
+    let [with_old, with_new] = [&old, &new].map(|signer| api.get("", &signer.token(json!({}))));
+    old.publish(&provider);
+    assert_eq!((with_old.statuses(3), provider.seen().len()), (vec![200; 3], 1));
+
+    new.publish(&provider);
+    assert_eq!([with_new.status(), with_old.status()], [200, 403]);
+    let started = std::time::Instant::now();
+    assert_eq!(with_old.statuses(30), [403; 30]);
+    assert!(provider.seen().len() as u64 <= 4 + started.elapsed().as_secs() / 2);
+
+    old.publish(&provider);
+    gateway.ok("DELETE", "/tyk/cache/jwks", Value::Null);
+    assert_eq!([with_old.status(), with_new.status()], [200, 403]);
+}
+
+#[test]
+fn a_provider_that_hangs_leaves_known_keys_and_other_apis_working() {
+    let (gateway, provider, signer) =
+        (Gateway::start(json!({"jwks": {"cache": {"timeout": 0.2}}})), Upstream::start(), Signer::new("k"));
+    let api = jwt_api(&gateway, &Upstream::start(), "hanging", json!({"jwt_source": base64(&provider.url)}));
+    signer.publish(&provider);
+    assert_eq!(api.get("", &signer.token(json!({}))).status(), 200);
+    provider.answer(|_| Reply::script(|_| pause(20.0)));
+    pause(0.3);
+
+    let mut waiting = api.get("", &Signer::new("unknown").token(json!({}))).open();
+    assert_eq!(api.get("", &signer.token(json!({"sub": "bob"}))).status(), 200);
+    assert_eq!(gateway.open_api(&Upstream::start(), json!({})).get("", "").status(), 200);
+    waiting.message().unwrap().assert_refused(503, "identity provider");
+}
+
+#[test]
+fn a_token_cannot_choose_the_algorithm_family() {
+    let (gateway, upstream, signer) = (Gateway::start(json!({})), Upstream::start(), Signer::new("k"));
+    let public = signer.1.public_key_pem();
+    let forged = with_secret(&public, None, json!({}));
+    for (id, method) in [("named", "ecdsa"), ("unnamed", "")] {
+        let api =
+            jwt_api(&gateway, &upstream, id, json!({"jwt_signing_method": method, "jwt_source": base64(&public)}));
+        assert_eq!(
+            [&signer.token(json!({})), &forged, "Bearer a.b.c", ""].map(|token| api.get("", token).status()),
+            [200, 403, 403, 400]
+        );
+    }
+    assert!(
+        gateway
+            .rejection(json!({"enable_jwt": true, "jwt_signing_method": "hmac", "jwt_source": base64(&public)}))
+            .contains("jwt_source")
+    );
+}
+
+#[test]
+fn a_subject_has_one_quota_and_each_token_its_own_rights() {
+    let (gateway, upstream) = (Gateway::start(json!({"allow_master_keys": true})), Upstream::start());
+    let api = jwt_api(
+        &gateway,
+        &upstream,
+        "scoped",
+        json!({"jwt_default_policies": [], "jwt_scope_to_policy_mapping": {"a": "only-a", "b": "only-b"}}),
+    );
+    for name in ["a", "b"] {
+        api.policy(
+            json!({"allowed_urls": [{"url": format!("/{name}"), "methods": ["GET"]}]}),
+            json!({"id": format!("only-{name}"), "quota_max": 3, "quota_renewal_rate": 600}),
+        );
+    }
+    let status = |path, claims| api.get(path, &shared(claims)).status();
+    assert_eq!(
+        [
+            status("a", json!({"scope": "a"})),
+            status("a", json!({"scope": "b"})),
+            status("b", json!({"scope": ["x", "b"]}))
+        ],
+        [200, 403, 200]
+    );
+    assert_eq!(
+        [
+            status("b", json!({"scope": "a b"})),
+            status("a", json!({"scope": "a"})),
+            status("a", json!({"scope": "a", "sub": "bob"}))
+        ],
+        [200, 403, 200]
+    );
+    api.get("a", &shared(json!({"sub": "eve"}))).send().assert_refused(403, "no matching policy");
+}
+
+#[test]
+fn a_verified_token_still_expires_and_its_subject_can_be_switched_off() {
+    let gateway = Gateway::start(json!({}));
+    let api = jwt_api(&gateway, &Upstream::start(), "lapsing", json!({}));
+    let (brief, lasting) = (api.get("", &shared(json!({"exp": now() + 2}))), api.get("", &shared(json!({}))));
+    assert_eq!([brief.status(), lasting.status()], [200, 200]);
+    eventually(|| brief.status() == 401);
+
+    let name = hex::encode(<md5::Md5 as md5::Digest>::digest("ann"));
+    gateway.ok("POST", &format!("/tyk/keys/{name}"), api.session(json!({}), json!({"is_inactive": true})));
+    lasting.send().assert_refused(403, "inactive");
+}
+
+#[test]
+fn a_session_can_hold_the_key() {
+    let gateway = Gateway::start(json!({}));
+    let api = jwt_api(&gateway, &Upstream::start(), "own", json!({"jwt_source": ""}));
+    let session = |secret: &str| api.session(json!({}), json!({"jwt_data": {"secret": secret}}));
+    let key = gateway.key(session(SHARED));
+    let request = api.get("", &with_secret(SHARED, Some(&key), json!({})));
+    assert_eq!(request.statuses(2), [200, 200]);
+    gateway.ok("PUT", &format!("/tyk/keys/{key}"), session("another-secret-of-at-least-32-bytes"));
+    assert_eq!(request.status(), 403);
+}
+
+#[test]
+fn openid_connect_maps_each_client_to_its_policy() {
+    let (gateway, provider, signer) = (Gateway::start(json!({})), Upstream::start(), Signer::new("k"));
+    let options = json!({"providers": [{"issuer": provider.url, "client_ids": {base64("app"): "connect"}}]});
+    let api = jwt_api(
+        &gateway,
+        &Upstream::start(),
+        "connect",
+        json!({"enable_jwt": false, "use_openid": true, "openid_options": options}),
+    );
+    signer.publish(&provider);
+    let status =
+        |issuer: &str, audience| api.get("", &signer.token(json!({"iss": issuer, "aud": [audience]}))).status();
+    assert_eq!(
+        [status(&provider.url, "app"), status(&provider.url, "other"), status("https://other.test", "app")],
+        [200, 401, 401]
+    );
+    assert_eq!(provider.paths()[0], "/.well-known/openid-configuration");
+}
+
+#[test]
+fn an_oas_definition_checks_claims_takes_alternatives_and_says_where_to_log_in() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let scheme = json!({
+        "enabled": true, "source": base64(SHARED), "basePolicyClaims": ["grants.policy"], "allowedIssuers": ["us"], "allowedAudiences": ["mcp"],
+        "customClaimValidation": {"org.roles": {"type": "contains", "allowedValues": ["agent"]}},
+    });
+    let metadata = json!({"enabled": true, "authorizationServers": ["https://id.test"]});
+    let authentication = json!({"securityProcessingMode": "compliant", "securitySchemes": {"jwt": scheme}, "protectedResourceMetadata": metadata});
+    let mut document = Gateway::oas(&upstream, json!({"server": {"authentication": authentication}}));
+    document["components"]["securitySchemes"]["jwt"] =
+        json!({"type": "http", "scheme": "bearer", "bearerFormat": "JWT"});
+    document["security"] = json!([{"jwt": []}, {"token": []}]);
+    let api = gateway.load("/tyk/mcps", document);
+    upstream.answer_json(tools(&["a", "b"]));
+
+    let good = json!({"iss": "us", "aud": "mcp", "org": {"roles": ["agent"]}, "grants": {"policy": api.policy(blocking("a"), json!({}))}});
+    assert_eq!(api.list(&shared(good.clone())).send().tool_names(), ["b"]);
+    assert_eq!(api.list(&api.plain_key()).send().tool_names(), ["a", "b"]);
+    for (claim, wrong) in [
+        ("iss", json!({"iss": "them"})),
+        ("aud", json!({"aud": ["web"]})),
+        ("org.roles", json!({"org": {"roles": []}})),
+    ] {
+        api.list(&shared(merged(good.clone(), wrong))).send().assert_refused(401, claim);
+    }
+
+    let (refused, origin) = (api.list("").send(), format!("http://127.0.0.1:{}", gateway.port));
+    let place = format!("/{}/.well-known/oauth-protected-resource", api.id);
+    assert_eq!(
+        (refused.status, refused.header("WWW-Authenticate")),
+        (401, &*format!("Bearer realm=\"tyk\", resource_metadata=\"{origin}{place}\""))
+    );
+    for (path, resource) in
+        [(place, String::new()), (format!("/.well-known/oauth-protected-resource/{}/mcp", api.id), "/mcp".into())]
+    {
+        assert_eq!(gateway.request("GET", &path).send().json()["resource"], format!("{origin}/{}{resource}", api.id));
+    }
+    upstream.answer(|_| Reply::new(401, "").header("WWW-Authenticate", "Bearer realm=\"upstream\""));
+    assert_eq!(api.list(&shared(good)).send().header("WWW-Authenticate"), "Bearer realm=\"upstream\"");
+}

@@ -1,0 +1,49 @@
+//! Versions within one definition, and versions that are APIs of their own.
+
+use crate::support::*;
+
+#[test]
+fn a_version_in_the_url_cannot_get_around_its_own_lists() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let versions = json!({"not_versioned": false, "default_version": "Default", "versions": {"v2": {"use_extended_paths": true, "extended_paths": {"black_list": on("GET /secret", json!({}))}}}});
+    for (strips, seen) in [(false, "/v2/open"), (true, "/open")] {
+        let api = gateway.api(
+            &upstream,
+            json!({"definition": {"location": "url", "strip_versioning_data": strips}, "version_data": versions}),
+        );
+        let key = api.key(json!({"versions": ["v2"]}), json!({}));
+        assert_eq!(
+            ["v2/secret", "Default/open", "v3/open", "v2/open"].map(|path| api.get(path, &key).status()),
+            [403, 403, 403, 200]
+        );
+        assert_eq!(upstream.last().path, seen);
+    }
+}
+
+#[test]
+fn an_oas_version_is_an_api_of_its_own_until_it_is_deleted() {
+    let (gateway, [first, second]) = (Gateway::start(json!({})), [(); 2].map(|()| Upstream::start()));
+    let base = gateway.load("/tyk/apis/oas", Gateway::oas(&first, json!({})));
+    let route =
+        format!("/tyk/apis/oas?base_api_id={}&base_api_version_name=v1&new_version_name=v2&set_default=true", base.id);
+    let child = gateway.load(&route, Gateway::oas(&second, json!({"info": {"state": {"internal": true}}})));
+    let [old_key, new_key] = [&base, &child].map(Api::plain_key);
+    let status = |name, key: &str| base.get("x", key).header("X-Api-Version", name).status();
+    assert_eq!(
+        [status("v1", &old_key), status("v2", &old_key), status("", &new_key), status("v3", &new_key)],
+        [200, 403, 200, 403]
+    );
+    assert_eq!(
+        (first.paths(), second.paths(), child.get("x", &new_key).status()),
+        (vec!["/x".into()], vec!["/x".into()], 404)
+    );
+    let listed = gateway.get(&format!("/tyk/apis/oas/{}/versions?accessType=internal", base.id))["apis"].take();
+    assert_eq!(
+        (listed.as_array().unwrap().len(), &listed[0]["versionName"], &listed[0]["isDefaultVersion"]),
+        (1, &json!("v2"), &json!(true))
+    );
+
+    gateway.ok("DELETE", &format!("/tyk/apis/oas/{}", child.id), Value::Null);
+    gateway.reload();
+    assert_eq!(status("", &old_key), 200);
+}
