@@ -25,7 +25,7 @@ pub use proofs::Password;
 pub use right::Right;
 pub use rights::{AccessRight, Limit, McpRights};
 pub use session::Session;
-pub use token::{mask, mint, org_of};
+pub use token::{label_of, mask, mint, org_of};
 
 /// Declares a part of a stored document. As in Tyk, a field that is empty is left out when it is written.
 macro_rules! stored {

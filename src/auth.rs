@@ -113,7 +113,7 @@ impl Authentication {
                 .then(certificates)
                 .transpose()
                 .at("client_certificates")?,
-            resource: ResourceMetadata::compile(&settings.protected_resource_metadata)
+            resource: ResourceMetadata::compile(&settings.protected_resource_metadata, config)
                 .at("protected_resource_metadata")?,
         })
     }

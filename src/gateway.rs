@@ -130,7 +130,9 @@ impl Gateway {
         tokio::spawn(gateway.clone().follow_notices(gateway.store.notices()));
         tokio::spawn(gateway.clone().reload_when_wanted());
         tokio::spawn(streams::review_forever(gateway.clone()));
-        tokio::spawn(uptime::test_forever(gateway.clone()));
+        if !gateway.config.uptime_tests.disable {
+            tokio::spawn(uptime::test_forever(gateway.clone()));
+        }
         Ok(gateway)
     }
 

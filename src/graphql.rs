@@ -6,7 +6,7 @@ mod walk;
 
 use apollo_compiler::executable::Operation;
 use apollo_compiler::parser::Parser;
-use apollo_compiler::validation::{DiagnosticList, Valid};
+use apollo_compiler::validation::{DiagnosticList, Valid, WithErrors};
 use apollo_compiler::{ExecutableDocument, introspection};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -82,9 +82,12 @@ impl Graph {
         let mut answer = None;
         for query in queries {
             let mut parser = Parser::new().token_limit(MAX_TOKENS).recursion_limit(MAX_NESTING);
-            let parsed = parser.parse_executable(&self.schema, &query.text, "query");
-            let document = parsed.and_then(|document| document.validate(&self.schema));
-            let document = document.map_err(|invalid| Fault::Invalid(messages(&invalid.errors)))?;
+            let fault = |invalid: WithErrors<ExecutableDocument>| Fault::Invalid(messages(&invalid.errors));
+            let document = parser
+                .parse_executable(&self.schema, &query.text, "query")
+                .map_err(fault)?
+                .validate(&self.schema)
+                .map_err(fault)?;
             let chosen = document.operations.get(query.operation.as_deref()).map_err(request_fault)?;
 
             // Every operation is judged, since servers differ on which one they run.

@@ -14,7 +14,7 @@ const CONCURRENT_CHECKS: usize = 64;
 pub async fn test_forever(gateway: Arc<Gateway>) {
     let mut rounds = tokio::time::interval(gateway.config.uptime_tests.config.time_wait.get());
     rounds.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    while !gateway.config.uptime_tests.disable {
+    loop {
         rounds.tick().await;
         let (live, mut runs) = (gateway.live(), Vec::new());
         for api in live.catalog.apis().filter(|api| api.is_active) {

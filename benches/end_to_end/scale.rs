@@ -120,7 +120,11 @@ fn beside_huge_lists(call: Request, list: Request) {
     };
     let (alone, is_done) = (latencies(), AtomicBool::new(false));
     let crowded = std::thread::scope(|scope| {
-        scope.spawn(|| while !is_done.load(Relaxed) && list.status() == 200 {});
+        scope.spawn(|| {
+            while !is_done.load(Relaxed) {
+                assert_eq!(list.status(), 200);
+            }
+        });
         (latencies(), is_done.store(true, Relaxed)).0
     });
     println!(

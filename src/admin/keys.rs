@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use super::reply::{self, Document, Failure, Named, Query, Reply};
 use crate::access::{self, Record, Session};
 use crate::document::{self, AtField, Invalid};
+use crate::events::Handlers;
 use crate::gateway::{Gateway, Live};
 use crate::{clock, hash};
 
@@ -88,6 +89,7 @@ async fn add(gateway: &Arc<Gateway>, name: Option<&str>, query: &Query, document
     }
     save(gateway, &record, session, !query.flag("suppress_reset")).await?;
 
+    announce(gateway, &record, "TokenCreated", "Key generated.");
     let mut answer = reply::done("added", &token)?;
     if gateway.config.hash_keys {
         answer["key_hash"] = record.id().into();
@@ -116,6 +118,7 @@ async fn update(State(gateway): super::State, Named(name): Named, query: Query, 
         (session.quota_renews, session.last_updated) = (old.quota_renews, old.last_updated);
     }
     save(&gateway, &record, session, resets_quota).await?;
+    announce(&gateway, &record, "TokenUpdated", "Key modified.");
     reply::done("modified", record.token.as_deref().unwrap_or(&name))
 }
 
@@ -128,6 +131,7 @@ async fn delete(State(gateway): super::State, Named(name): Named, query: Query) 
         .keys
         .reset_quota(&record, &access::merge(session.clone(), &gateway.live().policies).unwrap_or(session))
         .await?;
+    announce(&gateway, &record, "TokenDeleted", "Key deleted.");
     reply::done("deleted", record.token.as_deref().unwrap_or(&name))
 }
 
@@ -159,6 +163,12 @@ async fn set_policies(State(gateway): super::State, Named(id): Named, Document(d
     require_rights(&gateway, &session, &enforceable(&gateway, &session).await?)?;
     gateway.keys.save(&record, &session, record.stored.as_ref().and_then(|stored| stored.lifetime)).await?;
     reply::done("updated", &id)
+}
+
+/// To the configuration's handlers, since a key belongs to no one API.
+fn announce(gateway: &Gateway, record: &Record, kind: &'static str, message: &str) {
+    let meta = || json!({ "Message": message, "Key": access::label_of(record.id(), &gateway.config) });
+    gateway.events.raise(&Handlers::default(), kind, meta);
 }
 
 fn unreadable(invalid: Invalid) -> Failure {

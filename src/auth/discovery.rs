@@ -5,8 +5,10 @@ use http::{HeaderValue, Response, StatusCode, header};
 use serde::Deserialize;
 use serde_json::json;
 
-use crate::document::Invalid;
+use crate::config::Config;
+use crate::document::{AtField, Invalid};
 use crate::refusal::json_response;
+use crate::traffic::variables::{Text, Variables};
 use crate::traffic::{self, Inbound, headers};
 
 pub const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
@@ -25,11 +27,12 @@ pub struct MetadataSettings {
 pub struct ResourceMetadata {
     /// Tyk's place for the document, below the listen path.
     pub path: String,
+    resource: Text,
     settings: MetadataSettings,
 }
 
 impl ResourceMetadata {
-    pub fn compile(settings: &MetadataSettings) -> Result<Option<Self>, Invalid> {
+    pub fn compile(settings: &MetadataSettings, config: &Config) -> Result<Option<Self>, Invalid> {
         if settings.enabled && settings.authorization_servers.is_empty() {
             return Err(Invalid::new("authorization_servers", "expected at least one URL"));
         }
@@ -37,13 +40,17 @@ impl ResourceMetadata {
             "" => WELL_KNOWN.to_owned(),
             own => format!("/{own}"),
         };
-        Ok(settings.enabled.then(|| Self { path, settings: settings.clone() }))
+        let resource = Text::compile(&settings.resource, config).at("resource")?;
+        Ok(settings.enabled.then(|| Self { path, resource, settings: settings.clone() }))
     }
 
     /// Without a `resource` in the definition, that is `path` at the host that the client asked for.
     pub fn document(&self, request: &Inbound<'_>, path: &str) -> Response<Bytes> {
         let MetadataSettings { resource, authorization_servers, scopes_supported, .. } = &self.settings;
-        let resource = if resource.is_empty() { &format!("{}{path}", origin(request)) } else { resource };
+        let mut variables = Variables::default();
+        variables.describe_request(request, &[], "");
+        let resource =
+            if resource.is_empty() { format!("{}{path}", origin(request)) } else { self.resource.render(&variables) };
         let mut document = json!({ "resource": resource, "authorization_servers": authorization_servers, "bearer_methods_supported": ["header"] });
         if !scopes_supported.is_empty() {
             document["scopes_supported"] = json!(scopes_supported);

@@ -67,16 +67,16 @@ impl Selector {
         name.filter(|name| !name.is_empty())
     }
 
-    /// For a request whose name for a version has been recognised.
-    pub fn consume(&self, request: &mut Inbound<'_>) -> Result<(), Refusal> {
+    /// For a request that names a version. A segment that stays in the path is looked past only if it `is_known`.
+    pub fn consume(&self, request: &mut Inbound<'_>, is_known: bool) -> Result<(), Refusal> {
         match (&self.place, self.strips) {
             (Place::Header(name), true) => request.unset(name),
             (Place::Parameter(name), true) => request.query = query::without_parameter(&request.query, name),
-            (Place::Path(_), strips) => {
+            (Place::Path(_), strips) if strips || is_known => {
                 let rest = request.below.tail(1 + first_segment(request).map_or(0, str::len));
                 if strips { request.move_to(rest)? } else { request.unversioned = Some(rest) }
             }
-            (_, false) => {}
+            _ => {}
         }
         Ok(())
     }

@@ -137,10 +137,8 @@ impl Versions {
 
     pub fn choose(&self, request: &mut Inbound<'_>) -> Result<Choice<'_>, Refusal> {
         let named = self.menu.as_ref().and_then(|menu| menu.selector.read(request));
-        if let Some(menu) =
-            self.menu.as_ref().filter(|menu| named.as_ref().is_some_and(|name| menu.entries.contains_key(name)))
-        {
-            menu.selector.consume(request)?;
+        if let Some((menu, name)) = self.menu.as_ref().zip(named.as_ref()) {
+            menu.selector.consume(request, menu.entries.contains_key(name))?;
         }
         self.named(named.as_deref())
     }

@@ -71,7 +71,8 @@ impl<'a> Inbound<'a> {
 
     /// Moves the request to another path below the same listen path.
     pub fn move_to(&mut self, below: RequestPath) -> Result<(), Refusal> {
-        self.move_under(&self.listen_path().to_owned(), below)
+        let listen_path = self.listen_path().to_owned();
+        self.move_under(&listen_path, below)
     }
 
     pub fn move_under(&mut self, listen_path: &str, below: RequestPath) -> Result<(), Refusal> {

@@ -78,3 +78,13 @@ fn records_reach_redis_with_tags_and_detail_and_no_credential() {
     );
     assert!(response.starts_with("HTTP/1.1 200 OK") && response.ends_with(r#"{"ok":true}"#));
 }
+
+#[test]
+fn changes_to_a_key_are_told_by_its_hash() {
+    let hook = Upstream::start();
+    let gateway = Gateway::start(webhooks(&hook, &["TokenCreated", "TokenDeleted"]));
+    let added =
+        gateway.ok("POST", "/tyk/keys", gateway.api(&Upstream::start(), json!({})).session(json!({}), json!({})));
+    gateway.ok("DELETE", &format!("/tyk/keys/{}", text(&added["key"])), Value::Null);
+    assert_eq!(["TokenCreated", "TokenDeleted"].map(|name| hook.event(name)["key"] == added["key_hash"]), [true; 2]);
+}

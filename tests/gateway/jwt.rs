@@ -236,3 +236,31 @@ fn an_oas_definition_checks_claims_takes_alternatives_and_says_where_to_log_in()
     upstream.answer(|_| Reply::new(401, "").header("WWW-Authenticate", "Bearer realm=\"upstream\""));
     assert_eq!(api.list(&shared(good)).send().header("WWW-Authenticate"), "Bearer realm=\"upstream\"");
 }
+
+#[test]
+fn an_outside_issuers_scheme_publishes_metadata_and_leaves_tokens_to_the_other() {
+    let gateway = Gateway::start(json!({}));
+    let metadata = json!({"enabled": true, "resource": "https://$tyk_context.headers_Host/x", "authorizationServers": ["https://id.test"]});
+    let document = |more| {
+        let issuer = merged(json!({"enabled": true, "protectedResourceMetadata": metadata}), more);
+        let declared = json!({"issuer": {"type": "oauth2", "flows": {"authorizationCode": {"scopes": {"read": ""}}}}});
+        let base = Gateway::oas(
+            &Upstream::start(),
+            json!({"server": {"authentication": {"securitySchemes": {"issuer": issuer}}}}),
+        );
+        merged(
+            base,
+            json!({"components": {"securitySchemes": declared}, "security": [{"token": [], "issuer": ["write"]}]}),
+        )
+    };
+    let api = gateway.load("/tyk/mcps", document(json!({})));
+    let published = api.get(".well-known/oauth-protected-resource", "").header("Host", "gw.test").send().json();
+    assert_eq!(
+        (&published["resource"], &published["scopes_supported"]),
+        (&json!("https://gw.test/x"), &json!(["read", "write"]))
+    );
+    assert_eq!([api.list("").status(), api.list(&api.plain_key()).status()], [401, 200]);
+    gateway
+        .admin("POST", "/tyk/mcps", document(json!({"scopeCheck": {"enabled": true}})))
+        .assert_refused(400, "scopeCheck");
+}

@@ -47,3 +47,15 @@ fn an_oas_version_is_an_api_of_its_own_until_it_is_deleted() {
     gateway.reload();
     assert_eq!(status("", &old_key), 200);
 }
+
+#[test]
+fn an_unknown_version_can_fall_back_to_the_default() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let selector =
+        json!({"location": "url-param", "key": "v", "fallback_to_default": true, "strip_versioning_data": true});
+    let api = gateway.open_api(
+        &upstream,
+        json!({"definition": selector, "version_data": {"not_versioned": false, "default_version": "Default"}}),
+    );
+    assert_eq!((api.get("a?v=9&b=1", "").status(), upstream.last().path), (200, "/a?b=1".into()));
+}

@@ -4,6 +4,8 @@ use serde_json::{Value, json};
 
 use super::translator::{Node, Writer};
 
+const METADATA: &str = "protectedResourceMetadata";
+
 pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer) {
     let is_on = settings.get("enabled").flag();
     out.set("use_keyless", !is_on, &settings.get("enabled"));
@@ -16,24 +18,15 @@ pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer) {
         "",
         &[("stripAuthorizationData", "strip_auth_data"), ("baseIdentityProvider", "base_identity_provided_by")],
     );
-    if let Some(metadata) = settings.enabled("protectedResourceMetadata") {
-        let section = "protected_resource_metadata";
-        out.copy(
-            &metadata,
-            section,
-            &[("enabled", "enabled"), ("wellKnownPath", "well_known_path"), ("resource", "resource")],
-        );
-        out.copy(
-            &metadata,
-            section,
-            &[("authorizationServers", "authorization_servers"), ("scopesSupported", "scopes_supported")],
-        );
+    if let Some(metadata) = settings.enabled(METADATA) {
+        resource_metadata(&metadata, metadata.get("scopesSupported").read(), out);
     }
+    let publishers = publishers(root, settings, out);
     if !is_on {
         settings.take();
         return;
     }
-    schemes(root, settings, out);
+    schemes(root, settings, &publishers, out);
     if let Some(hmac) = settings.enabled("hmac") {
         out.copy(
             &hmac,
@@ -66,16 +59,61 @@ pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer) {
     }
 }
 
+fn resource_metadata(metadata: &Node<'_>, scopes: Vec<String>, out: &mut Writer) {
+    let section = "protected_resource_metadata";
+    out.copy(
+        metadata,
+        section,
+        &[("enabled", "enabled"), ("wellKnownPath", "well_known_path"), ("resource", "resource")],
+    );
+    out.copy(metadata, section, &[("authorizationServers", "authorization_servers")]);
+    out.set(&format!("{section}.scopes_supported"), scopes, metadata);
+}
+
+/// The OAuth schemes that stand for an outside issuer. They publish metadata, and leave the tokens to another scheme.
+fn publishers<'a>(root: &Node<'_>, settings: &Node<'a>, out: &mut Writer) -> Vec<&'a str> {
+    let mut schemes = settings.get("securitySchemes").members();
+    schemes.retain(|(_, scheme)| !scheme.get(METADATA).is_absent());
+    for (name, scheme) in schemes.iter().filter_map(|(name, scheme)| Some((name, scheme.clone().if_enabled()?))) {
+        ["header", "query", "cookie"].into_iter().for_each(|source| _ = scheme.get(source).take());
+        let Some(metadata) = scheme.enabled(METADATA) else { continue };
+        let flows = root.get("components.securitySchemes").member(name).get("flows").members();
+        let mut scopes: Vec<_> = flows
+            .iter()
+            .flat_map(|(_, flow)| flow.get("scopes").members())
+            .map(|(scope, _)| scope.to_owned())
+            .collect();
+        if metadata.get("autoDeriveScopes").read::<Option<bool>>() != Some(false) {
+            scopes.extend(
+                root.get("security")
+                    .items()
+                    .iter()
+                    .flat_map(|requirement| requirement.member(name).read::<Vec<String>>()),
+            );
+        }
+        scopes.sort();
+        scopes.dedup();
+        resource_metadata(&metadata, scopes, out);
+    }
+    schemes.into_iter().map(|(name, _)| name).collect()
+}
+
 /// In Tyk's usual mode only the first requirement counts. In its compliant mode, a caller must meet any one.
-fn schemes(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer) {
+fn schemes(root: &Node<'_>, settings: &Node<'_>, publishers: &[&str], out: &mut Writer) {
     let is_compliant = settings.get("securityProcessingMode").text() == "compliant";
     let names = |requirement: &Node<'_>| requirement.members().into_iter().map(|(name, _)| name.to_owned()).collect();
     let mut requirements: Vec<Vec<String>> = root.get("security").items().iter().map(names).collect();
     requirements.extend(settings.get("security").read::<Vec<Vec<String>>>());
+    requirements.retain_mut(|names| {
+        names.retain(|name| !publishers.contains(&name.as_str()));
+        !names.is_empty()
+    });
     requirements.truncate(if is_compliant { usize::MAX } else { 1 });
 
     let mut methods = Vec::<(&str, &str)>::new();
-    for (name, scheme) in settings.get("securitySchemes").members() {
+    for (name, scheme) in
+        settings.get("securitySchemes").members().into_iter().filter(|(name, _)| !publishers.contains(name))
+    {
         let declared = root.get("components.securitySchemes").member(name);
         match scheme.if_enabled() {
             Some(scheme) if requirements.iter().flatten().any(|required| required == name) => {

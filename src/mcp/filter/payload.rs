@@ -4,6 +4,7 @@ use super::message::Messages;
 use super::{Audience, Simd, Unreadable};
 
 #[derive(Default)]
+#[allow(clippy::large_enum_variant, reason = "a box would cost every message an allocation")]
 pub enum Payload {
     #[default]
     Unknown,
