@@ -39,6 +39,7 @@ mod streams;
 mod telemetry;
 mod tls;
 mod traffic;
+mod turns;
 mod upstream;
 mod uptime;
 mod watch;

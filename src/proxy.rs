@@ -28,7 +28,7 @@ use pingora::{Error, Result};
 use crate::admin::Admin;
 use crate::gateway::Gateway;
 use crate::refusal::Refusal;
-use crate::watch;
+use crate::{turns, watch};
 use admit::Outcome;
 use visit::Visit;
 
@@ -135,8 +135,10 @@ impl ProxyHttp for Proxy {
         is_last: bool,
         visit: &mut Box<Visit>,
     ) -> Result<()> {
-        visit.record.iter_mut().for_each(|record| record.sent(chunk.as_deref().unwrap_or_default()));
-        Ok(visit.forward()?.sent(chunk.as_ref().map_or(0, Bytes::len), is_last)?)
+        let chunk = chunk.as_deref().unwrap_or_default();
+        turns::count(chunk.len());
+        visit.record.iter_mut().for_each(|record| record.sent(chunk));
+        Ok(visit.forward()?.sent(chunk.len(), is_last)?)
     }
 
     async fn response_filter(

@@ -36,15 +36,19 @@ impl Load {
             requests: requests.iter().map(Request::bytes).collect(),
             turn: AtomicUsize::new(0),
         };
-        while load.turn.load(Relaxed) < load.requests.len() {
+        while load.sent() < load.requests.len() {
             load.run(Duration::from_millis(500));
         }
         load
     }
 
+    pub fn sent(&self) -> usize {
+        self.turn.load(Relaxed)
+    }
+
     /// Returns the CPU microseconds for one request.
-    fn run(&self, length: Duration) -> f64 {
-        let (until, cpu, first) = (Instant::now() + length, self.cpu(), self.turn.load(Relaxed));
+    pub fn run(&self, length: Duration) -> f64 {
+        let (until, cpu, first) = (Instant::now() + length, self.cpu(), self.sent());
         let client = || {
             let mut connection = Connection::open(self.port);
             while Instant::now() < until {
@@ -56,7 +60,7 @@ impl Load {
             }
         };
         std::thread::scope(|scope| (0..CONNECTIONS).for_each(|_| drop(scope.spawn(client))));
-        (self.cpu() - cpu) * 1e6 / (self.turn.load(Relaxed) - first) as f64
+        (self.cpu() - cpu) * 1e6 / (self.sent() - first) as f64
     }
 
     fn cpu(&self) -> f64 {

@@ -20,7 +20,7 @@ use clap::Parser;
 
 use load::{Load, Schedule};
 use rig::{Node, Rig};
-use support::{Request, json};
+use support::json;
 
 #[derive(Parser)]
 struct Options {
@@ -63,8 +63,7 @@ fn main() {
     let mut bars = Vec::new();
     println!("{:10} {:8} {:>11} {:>8} {:>9}", "workload", "proxy", "CPU µs/req", "× nginx", "peak MiB");
     for (workload, file, method) in WORKLOADS.into_iter().filter(|(name, ..)| is_wanted(name)) {
-        let plain = rig::with_call(Request::new(rig.proxy.port, "GET", &format!("/{file}")), method);
-        let mut loads = vec![Load::checked(vec![rig.proxy.pid()], vec![plain], &rig.file(file))];
+        let mut loads = vec![Load::checked(vec![rig.proxy.pid()], vec![rig.request(file, method)], &rig.file(file))];
         let expected = if method == "tools/list" { rig.filtered(file) } else { rig.file(file) };
         loads.extend(
             nodes

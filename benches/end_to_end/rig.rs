@@ -34,7 +34,9 @@ impl Rig {
                 .to_string(),
         );
         write("117.sse", format!("event: message\ndata: {}\n\n", data::list(117).collect::<String>()));
-        [117, 1000, 10_000].into_iter().for_each(|tools| write(&format!("{tools}.json"), data::list(tools).collect()));
+        [100, 117, 1000, 10_000]
+            .into_iter()
+            .for_each(|tools| write(&format!("{tools}.json"), data::list(tools).collect()));
 
         let files = "sendfile on; open_file_cache max=16; types { application/json json; text/event-stream sse; }";
         let origin = Nginx::start(
@@ -51,6 +53,11 @@ impl Rig {
         let mut upstream = Upstream::start();
         upstream.url = format!("http://127.0.0.1:{}", origin.port);
         Self { proxy: Nginx::start(&folder, PROXY_CORE, &pool, pass), upstream, _origin: origin, folder }
+    }
+
+    /// Through nginx.
+    pub fn request(&self, file: &str, method: &str) -> Request {
+        with_call(Request::new(self.proxy.port, "GET", &format!("/{file}")), method)
     }
 
     pub fn file(&self, name: &str) -> String {

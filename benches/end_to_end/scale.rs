@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::net::TcpListener;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -40,6 +40,11 @@ pub fn run(rig: &Rig, schedule: Schedule) {
     let (node, crowded) = (fresh(), fresh());
     let callers = node.callers(rig);
     let usual = |method| small(&node, vec![callers.request("small.json", method)]);
+    let (busy, commands) = (usual(""), node.redis.commands_run());
+    let sent = busy.sent();
+    busy.run(Duration::from_secs(10));
+    let share = (node.redis.commands_run() - commands) as f64 / (busy.sent() - sent) as f64;
+    println!("  one busy key with limits takes {share:.4} Redis commands a request");
     compare("1,000 APIs in turn", [usual(""), small(&crowded, with_apis(&crowded, rig))]);
 
     let (api, _) = &callers.mcp;
@@ -49,15 +54,19 @@ pub fn run(rig: &Rig, schedule: Schedule) {
     compare("1,000 patterns on a key", [usual("tools/call"), small(&node, vec![call])]);
     compare("a repeated JWT in place of a key", [usual(""), small(&node, vec![with_jwt(&node, rig)])]);
 
-    let nodes = [fresh(), fresh()];
-    let list = |(node, file): (&Node, &str)| {
-        Load::checked(node.pids(), vec![node.callers(rig).request(file, "tools/list")], &rig.filtered(file))
-    };
-    compare("10,000 tools in place of 1,000", [(&nodes[0], "1000.json"), (&nodes[1], "10000.json")].map(list));
-    let [few, many] = nodes.map(|node| rig::memory_kib(node.pids()[0], "VmHWM") / 1024.0);
-    println!("  peak memory: {few:.0} and {many:.0} MiB");
+    for (title, tools) in [("1,000 tools in place of 100", 100), ("10,000 tools in place of 1,000", 1000)] {
+        let nodes = [fresh(), fresh()];
+        let list = |(node, tools): (&Node, usize)| {
+            let file = format!("{tools}.json");
+            Load::checked(node.pids(), vec![node.callers(rig).request(&file, "tools/list")], &rig.filtered(&file))
+        };
+        compare(title, [(&nodes[0], tools), (&nodes[1], 10 * tools)].map(list));
+        let [few, many] = nodes.map(|node| rig::memory_kib(node.pids()[0], "VmHWM") / 1024.0);
+        println!("  peak memory: {few:.0} and {many:.0} MiB");
+    }
 
-    beside_huge_lists(callers.request("small.json", "tools/call"), callers.request("10000.json", "tools/list"));
+    beside_huge_lists("nginx", |file, method| rig.request(file, method));
+    beside_huge_lists("sluice", |file, method| callers.request(file, method));
     let streams = idle_streams(&crowded);
     compare(
         &format!("beside {} idle streams", streams.len()),
@@ -107,7 +116,8 @@ fn with_jwt(node: &Node, rig: &Rig) -> Request {
     api.get("small.json", &format!("Bearer {}", token.unwrap()))
 }
 
-fn beside_huge_lists(call: Request, list: Request) {
+fn beside_huge_lists(proxy: &str, request: impl Fn(&str, &str) -> Request) {
+    let (call, list) = (request("small.json", "tools/call"), request("10000.json", "tools/list"));
     let latencies = || {
         let mut connection = Connection::open(call.port);
         let timed = |_| {
@@ -115,7 +125,7 @@ fn beside_huge_lists(call: Request, list: Request) {
             assert_eq!(connection.exchange(&call).unwrap().status, 200);
             started.elapsed().as_secs_f64() * 1000.0
         };
-        let times: Vec<_> = (0..5000).map(timed).collect();
+        let times: Vec<_> = (0..2000).map(timed).collect();
         [50, 99].map(|percent| percentile(times.clone(), percent))
     };
     let (alone, is_done) = (latencies(), AtomicBool::new(false));
@@ -128,7 +138,7 @@ fn beside_huge_lists(call: Request, list: Request) {
         (latencies(), is_done.store(true, Relaxed)).0
     });
     println!(
-        "  a call's median and 99th percentile: {alone:.2?} ms alone, {crowded:.2?} ms beside lists of 10,000 tools"
+        "  {proxy}: a call's median and 99th percentile: {alone:.2?} ms alone, {crowded:.2?} ms beside lists of 10,000 tools"
     );
 }
 

@@ -17,7 +17,7 @@ use crate::traffic::headers::{self, HeaderEdit, Headers};
 use crate::traffic::transform::Transform;
 use crate::traffic::variables::Variables;
 use crate::upstream::Exchange;
-use crate::{body, watch};
+use crate::{body, turns, watch};
 
 const QUOTA_HEADERS: [HeaderName; 3] = [
     HeaderName::from_static("x-ratelimit-limit"),
@@ -142,6 +142,7 @@ pub fn pass_chunk(
     is_last: bool,
 ) -> Result<(), Refusal> {
     visit.forward()?.received(is_last)?;
+    turns::count(chunk.as_ref().map_or(0, Bytes::len));
     if let Some(listing) = &mut visit.listing {
         let latest = visit.reviewed.as_ref().map(|reviewed| reviewed.passes());
         listing.feed(latest.as_deref().map_or(&visit.passes, Vec::as_slice), &gateway.pinning, chunk, is_last)?;

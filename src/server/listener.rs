@@ -24,7 +24,7 @@ use crate::certificates::Peer;
 use crate::config::Config;
 use crate::refusal::{Refusal, Style};
 use crate::telemetry::{Held, METRICS};
-use crate::watch;
+use crate::{turns, watch};
 
 /// Enough for every scraper and script, on the ports that are not for clients.
 const MANAGEMENT_CONNECTIONS: usize = 1024;
@@ -224,7 +224,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> HttpServerApp for Connection<A> {
         if let Some(peer) = self.peer.get() {
             request = Box::pin(peer.clone().scope(request));
         }
-        watch::supervise(self.shared.header_timeout, request).await?
+        watch::supervise(self.shared.header_timeout, turns::take(request)).await?
     }
 
     fn server_options(&self) -> Option<&HttpServerOptions> {

@@ -1,10 +1,9 @@
-//! A client's connection, with two economies that Pingora lacks.
+//! A client's connection, which sends the end of a chunked response in one write.
 //!
-//! Pingora sends a chunked response's header, each chunk and the end mark in a system call each, also when it has
-//! them all at once. And it writes for as long as the socket takes it, while the thread's other requests wait.
+//! Pingora sends the header, each chunk and the end mark in a system call each, also when it has them all at once.
 
 use std::io;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
@@ -23,20 +22,17 @@ use crate::watch;
 const END_MARK: &[u8] = b"0\r\n\r\n";
 /// Copying more than this costs more than the system call that it saves.
 const MAX_GATHERED: usize = 16 << 10;
-/// After this many bytes, the thread's other requests get a turn.
-const TURN_SIZE: usize = 256 << 10;
 
 #[derive(Debug)]
 pub struct Wire {
     inner: Stream,
     /// The last writes of a response, held while [`watch::is_ending`] says that the end mark comes next.
     gathered: BytesMut,
-    written_this_turn: usize,
 }
 
 impl Wire {
     pub fn new(inner: Stream) -> Self {
-        Self { inner, gathered: BytesMut::new(), written_this_turn: 0 }
+        Self { inner, gathered: BytesMut::new() }
     }
 
     fn poll_drain(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -68,16 +64,10 @@ impl AsyncWrite for Wire {
             return Poll::Ready(Ok(length));
         }
         ready!(self.poll_drain(context))?;
-        if self.written_this_turn >= TURN_SIZE {
-            self.written_this_turn = 0;
-            ready!(pin!(tokio::task::yield_now()).poll(context));
-        }
-        let written = ready!(match slices {
+        match slices {
             [only] => Pin::new(&mut self.inner).poll_write(context, only),
             _ => Pin::new(&mut self.inner).poll_write_vectored(context, slices),
-        })?;
-        self.written_this_turn += written;
-        Poll::Ready(Ok(written))
+        }
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -43,6 +43,17 @@ fn metrics_are_never_on_the_proxys_port() {
 }
 
 #[test]
+fn the_control_and_metrics_ports_can_keep_to_an_address_of_their_own() {
+    let metrics = free_port();
+    let gateway = Gateway::start(
+        json!({"listen_address": "127.0.0.2", "control_listen_address": "127.0.0.1", "metrics_port": metrics}),
+    );
+    let ports = [gateway.port, gateway.control_port, metrics];
+    let open_on = |host: &str| ports.map(|port| std::net::TcpStream::connect((host, port)).is_ok());
+    assert_eq!(["127.0.0.1", "127.0.0.2"].map(open_on), [[false, true, true], [true, false, false]]);
+}
+
+#[test]
 fn the_access_log_is_structured_and_no_log_holds_a_key() {
     let settings =
         json!({"log_level": "debug", "log_format": "json", "access_logs": {"enabled": true}, "hash_keys": false});

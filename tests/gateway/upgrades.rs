@@ -107,6 +107,20 @@ fn a_stream_is_cut_when_the_grace_period_ends() {
 }
 
 #[test]
+fn the_old_process_makes_way_for_a_restart_when_its_successor_crashes() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let _stream = upstream.stream_once();
+    let mut client = gateway.open_api(&upstream, json!({})).get("", "").open();
+    let head = client.head().unwrap();
+    gateway.upgrade();
+    eventually(|| gateway.log().contains("the new process is serving"));
+    gateway.signal(Signal::KILL);
+    assert!(client.body(head).is_cut);
+    eventually(|| gateway.has_exited());
+    assert!(gateway.log().contains("the new process has failed"));
+}
+
+#[test]
 fn sigterm_waits_for_requests_but_not_for_idle_connections() {
     let (gateway, upstream) = (Gateway::start(json!({"graceful_shutdown_timeout_duration": 600})), Upstream::start());
     let (api, stream) = (gateway.open_api(&upstream, json!({})), upstream.stream_once());

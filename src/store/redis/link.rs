@@ -22,6 +22,9 @@ const COMMAND_TIMEOUT: Duration = Duration::from_millis(800);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const PING_INTERVAL: Duration = Duration::from_secs(2);
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
+/// A longer burst counts as a gap. `fred` gives each of its eight channels this room, and fills it in at once.
+const QUEUED_NOTICES: usize = 1024;
+const FEW_EVENTS: usize = 32;
 
 pub struct Link {
     config: Config,
@@ -101,7 +104,7 @@ impl Link {
         tried: &mut Option<oneshot::Sender<()>>,
         last_reported: &mut Option<String>,
     ) -> Result<std::convert::Infallible> {
-        let (mut commands, mut listener) = tokio::try_join!(self.connect(), self.connect())?;
+        let (mut commands, mut listener) = tokio::try_join!(self.connect(FEW_EVENTS), self.connect(QUEUED_NOTICES))?;
         within(COMMAND_TIMEOUT, commands.client.ping::<()>(None)).await?;
         let mut messages = listener.client.message_rx();
         let subscribed = within(COMMAND_TIMEOUT, listener.client.subscribe(CHANNEL)).await;
@@ -149,10 +152,10 @@ impl Link {
         }
     }
 
-    async fn connect(&self) -> Result<Connection> {
+    async fn connect(&self, broadcast_channel_capacity: usize) -> Result<Connection> {
         let tcp = TcpConfig { nodelay: Some(true), ..TcpConfig::default() };
         let connection = ConnectionConfig { tcp, max_command_attempts: 1, ..ConnectionConfig::default() };
-        let performance = PerformanceConfig { broadcast_channel_capacity: 4096, ..PerformanceConfig::default() };
+        let performance = PerformanceConfig { broadcast_channel_capacity, ..PerformanceConfig::default() };
         let client = Client::new(self.config.clone(), Some(performance), Some(connection), None);
         let connection = Connection { task: client.connect(), client };
         within(CONNECT_TIMEOUT, connection.client.wait_for_connect()).await?;
