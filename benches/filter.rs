@@ -42,9 +42,9 @@ fn main() {
         stream(list.as_bytes().chunks(CHUNK), rules, Simd::best(), |out| filtered.extend(out));
         assert_eq!(filtered, by_reference(), "the filter and the reference disagree");
 
-        let by_filter =
-            |simd| median(|| stream(list.as_bytes().chunks(CHUNK), rules, simd, |out| drop(black_box(out))));
-        let times = [median(|| drop(black_box(by_reference()))), by_filter(Simd::Portable), by_filter(Simd::best())];
+        let by_filter = |simd| stream(list.as_bytes().chunks(CHUNK), rules, simd, |out| drop(black_box(out)));
+        let times =
+            medians([&|| drop(black_box(by_reference())), &|| by_filter(Simd::Portable), &|| by_filter(Simd::best())]);
         let [plain, portable, best] =
             times.map(|time| format!("{:.0} MB/s", list.len() as f64 / time.as_secs_f64() / 1e6));
         println!(
@@ -70,15 +70,20 @@ fn stream(
     filter.finish().expect("the list is whole");
 }
 
-fn median(mut work: impl FnMut()) -> Duration {
-    let (started, mut times) = (Instant::now(), Vec::new());
-    while times.len() < 9 || started.elapsed() < Duration::from_secs(1) {
-        let start = Instant::now();
-        work();
-        times.push(start.elapsed());
+/// The works take turns, so that a slow spell hits all.
+fn medians<const N: usize>(works: [&dyn Fn(); N]) -> [Duration; N] {
+    let (started, mut rounds) = (Instant::now(), Vec::new());
+    while rounds.len() < 9 || started.elapsed() < Duration::from_secs(5) {
+        rounds.push(works.map(|work| {
+            let start = Instant::now();
+            work();
+            start.elapsed()
+        }));
     }
-    times.sort();
-    times[times.len() / 2]
+    std::array::from_fn(|place| {
+        rounds.sort_by_key(|round| round[place]);
+        rounds[rounds.len() / 2][place]
+    })
 }
 
 /// Runs first, and makes the list as it goes, so that the peak is the filter's own.

@@ -35,6 +35,10 @@ pub fn run(rig: &Rig, schedule: Schedule) {
             [(&nodes[0], 1), (&nodes[1], KEYS)].map(|(node, count)| small(node, with_keys(node, rig, count, &limits))),
         );
         println!("  the node with many keys holds {:.0} MiB", rig::memory_kib(nodes[1].pids()[0], "VmRSS") / 1024.0);
+        let commands = nodes[1].redis.run(&["INFO", "commandstats"]);
+        if let Some(scripts) = commands.lines().find_map(|line| line.strip_prefix("cmdstat_evalsha:")) {
+            println!("  its counter scripts, as Redis times them: {scripts}");
+        }
     }
 
     let (node, crowded) = (fresh(), fresh());
