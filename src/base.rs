@@ -1,0 +1,12 @@
+//! What knows nothing of gateways: time, hashes, patterns, documents, TLS, and how a task is run.
+
+pub mod clock;
+pub mod deadline;
+pub mod document;
+pub mod fairness;
+pub mod hash;
+pub mod network;
+pub mod outbound;
+pub mod pattern;
+pub mod schema;
+pub mod tls;
