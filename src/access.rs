@@ -36,11 +36,11 @@ macro_rules! stored {
         pub struct $name {
             $(
                 $(#[$field_meta])*
-                #[serde(skip_serializing_if = "crate::document::is_default")]
+                #[serde(skip_serializing_if = "crate::base::document::is_default")]
                 pub $field: $type,
             )*
             #[serde(rename = "$rest")]
-            pub rest: $crate::document::Rest,
+            pub rest: $crate::base::document::Rest,
         }
     };
 }

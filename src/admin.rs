@@ -32,8 +32,9 @@ use pingora::protocols::http::ServerSession;
 use pingora::server::ShutdownWatch;
 use tower::ServiceExt;
 
+use crate::base::deadline;
+use crate::body;
 use crate::gateway::Gateway;
-use crate::{body, watch};
 use reply::Failure;
 
 const MAX_BODY_SIZE: u64 = 32 << 20;
@@ -182,7 +183,7 @@ impl HttpServerApp for Admin {
             read = session.read_request() => read.ok().filter(|has_request| *has_request)?,
             _ = closing.wait_for(|is_closing| *is_closing) => return None,
         };
-        watch::relax();
+        deadline::relax();
         if *shutdown.borrow() {
             session.set_keepalive(None);
         }

@@ -10,12 +10,13 @@ use http::{HeaderMap, StatusCode, header};
 use serde_json::{Value, json};
 
 use crate::access::Grant;
+use crate::base::clock;
+use crate::body;
 use crate::definition::Api;
 use crate::mcp::Call;
 use crate::store::Store;
 use crate::telemetry::Backlog;
 use crate::traffic::{self, Inbound, headers};
-use crate::{body, clock};
 
 const LIST: &str = "analytics-tyk-system-analytics";
 /// The most of a request, and of a response, that a detailed record holds.

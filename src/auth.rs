@@ -13,11 +13,11 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use crate::access::{Grant, Keys, Policies};
+use crate::base::document::{AtField, Invalid};
+use crate::base::outbound::Client;
 use crate::certificates::Certificates;
 use crate::config::{Config, Includes};
-use crate::document::{AtField, Invalid};
 use crate::oauth::Clients;
-use crate::outbound::Client;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::Inbound;
 pub use basic::{check_password, decode_basic};

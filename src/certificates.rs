@@ -16,10 +16,11 @@ use x509_parser::prelude::{FromDer, X509Certificate};
 use x509_parser::x509::SubjectPublicKeyInfo;
 
 use crate::access::{Document, Documents};
+use crate::base::document::Invalid;
+use crate::base::hash;
+use crate::base::tls::PROVIDER;
 use crate::config::{Config, Includes};
-use crate::document::Invalid;
-use crate::tls::PROVIDER;
-use crate::{hash, store};
+use crate::store;
 pub use peer::Peer;
 
 pub type Certificates = Documents<Certificate>;

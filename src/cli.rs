@@ -10,8 +10,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::base::document::{Finding, Report};
 use crate::config::Config;
-use crate::document::{Finding, Report};
 use crate::gateway::Live;
 use crate::server::{self, Predecessor};
 use crate::telemetry::logs;
@@ -51,7 +51,7 @@ enum Command {
 /// Runs the `sluice` command with the process's arguments.
 pub fn main() -> ExitCode {
     let Arguments { conf, upgrade, command } = Arguments::parse();
-    std::sync::LazyLock::force(&crate::tls::PROVIDER);
+    std::sync::LazyLock::force(&crate::base::tls::PROVIDER);
     let outcome = match command.unwrap_or(Command::Serve) {
         Command::Serve => serve(&conf, upgrade),
         Command::Check => check(&conf),

@@ -14,11 +14,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::document::{self, Finding, Invalid, Report};
-use crate::hash::HashFunction;
-use crate::pattern::Anchors;
+use crate::base::document::{self, Finding, Invalid, Report};
+use crate::base::hash::HashFunction;
+use crate::base::network::Network;
+use crate::base::pattern::Anchors;
 
-use crate::network::Network;
 use features::{Analytics, AuditLog, HealthCheck, Jwks, Monitor, Security, UptimeTests};
 pub use includes::Includes;
 pub use secret::Secret;
@@ -264,7 +264,7 @@ impl<const DEFAULT: u64> Seconds<DEFAULT> {
     }
 
     pub fn get(self) -> Duration {
-        if self.is_set() { crate::clock::seconds(self.0) } else { Duration::from_secs(DEFAULT) }
+        if self.is_set() { crate::base::clock::seconds(self.0) } else { Duration::from_secs(DEFAULT) }
     }
 }
 

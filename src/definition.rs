@@ -19,8 +19,8 @@ use std::sync::Arc;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use crate::base::document::{self, Invalid};
 use crate::config::{Config, Includes};
-use crate::document::{self, Invalid};
 
 pub use api::Api;
 pub use catalog::Catalog;

@@ -8,10 +8,10 @@ use futures::StreamExt;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::outbound::Client;
 use crate::config::{Config, Includes, Secret};
-use crate::document::{self, AtField, Invalid};
 use crate::limits::{Scope, Shift};
-use crate::outbound::Client;
 use crate::refusal::Refusal;
 use crate::script::Workers;
 use crate::telemetry::METRICS;

@@ -7,11 +7,11 @@ use serde_json::{Value, json};
 
 use crate::access::{AccessRight, Policies};
 use crate::auth::Caller;
+use crate::base::outbound;
+use crate::base::pattern::Rule;
 use crate::definition::{Api, Catalog, Choice, Version};
 use crate::mcp::Request;
-use crate::outbound;
 use crate::pass::{self, Pass};
-use crate::pattern::Rule;
 use crate::refusal::Refusal;
 use crate::traffic::lists::Passage;
 use crate::traffic::{Endpoint, RequestPath};

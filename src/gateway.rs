@@ -12,15 +12,15 @@ use tokio::sync::Notify;
 use tokio::sync::broadcast::error::RecvError;
 
 use crate::access::{Keys, Policies, Session};
+use crate::base::document::{self, Finding, Invalid, Report};
+use crate::base::outbound::Client;
 use crate::certificates::Certificates;
 use crate::config::Config;
 use crate::definition::{Api, Catalog};
-use crate::document::{self, Finding, Invalid, Report};
 use crate::events::{self, Events};
 use crate::limits::Limiter;
 use crate::mcp_sessions::McpSessions;
 use crate::oauth::Clients;
-use crate::outbound::Client;
 use crate::pinning::Pinning;
 use crate::script::Workers;
 use crate::store::{Notice, Store};

@@ -11,7 +11,7 @@ use apollo_compiler::{ExecutableDocument, introspection};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::document::Invalid;
+use crate::base::document::Invalid;
 pub use request::{Query, read};
 pub use rights::{FieldLimit, Rights, TypeFields};
 

@@ -35,8 +35,6 @@ mod traffic;
 mod upstream;
 mod uptime;
 
-use base::{clock, deadline as watch, document, fairness as turns, hash, network, outbound, pattern, schema, tls};
-
 pub use cli::main;
 
 /// What the project's own benchmarks measure. Not part of the interface.

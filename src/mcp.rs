@@ -6,7 +6,7 @@ mod pins;
 mod request;
 mod rules;
 
-use crate::document::reads_as;
+use crate::base::document::reads_as;
 pub use arguments::ArgumentRule;
 pub use pins::{Pins, Sighting};
 pub use request::{Call, Fault, Request, RequestId};

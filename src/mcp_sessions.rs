@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use quick_cache::sync::Cache;
 
-use crate::hash;
+use crate::base::hash;
 use crate::refusal::Refusal;
 use crate::store::Store;
 

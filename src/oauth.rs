@@ -12,13 +12,14 @@ use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use crate::auth;
+use crate::base::document::{AtField, Invalid};
+use crate::base::outbound;
 use crate::config::Secret;
 use crate::definition::Api;
-use crate::document::{AtField, Invalid};
 use crate::gateway::Gateway;
 use crate::refusal::{Denial, Refusal, json_response};
 use crate::traffic::{Inbound, headers};
-use crate::{auth, outbound};
 pub use client::{Client, Clients, client_id};
 
 const MAX_FORM_SIZE: u64 = 1 << 20;

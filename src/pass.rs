@@ -6,9 +6,9 @@ use serde_json::{Value, json};
 
 use crate::access::{AccessRight, Policies, Right};
 use crate::auth::Caller;
+use crate::base::pattern::{List, Rule};
 use crate::definition::{Api, Mcp};
 use crate::mcp::{Decision, Kind, RuleSet, Rules, Ruling, Source};
-use crate::pattern::{List, Rule};
 use crate::pinning::Pinned;
 use crate::refusal::Refusal;
 

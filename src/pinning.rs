@@ -9,10 +9,10 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
 use crate::access::{Document, Documents};
+use crate::base::hash;
 use crate::config::Config;
 use crate::definition::Api;
 use crate::events::Events;
-use crate::hash;
 use crate::mcp::{Pins, Sighting};
 use crate::store::{self, Store};
 use crate::telemetry::METRICS;

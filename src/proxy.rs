@@ -26,9 +26,9 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, Result};
 
 use crate::admin::Admin;
+use crate::base::{deadline, fairness};
 use crate::gateway::Gateway;
 use crate::refusal::Refusal;
-use crate::{turns, watch};
 use admit::Outcome;
 use visit::Visit;
 
@@ -84,7 +84,7 @@ impl ProxyHttp for Proxy {
     }
 
     async fn request_filter(&self, session: &mut Session, visit: &mut Box<Visit>) -> Result<bool> {
-        watch::relax();
+        deadline::relax();
         subrequest::resume(session, visit);
         if visit.forward.is_some() {
             return Ok(false);
@@ -136,7 +136,7 @@ impl ProxyHttp for Proxy {
         visit: &mut Box<Visit>,
     ) -> Result<()> {
         let chunk = chunk.as_deref().unwrap_or_default();
-        turns::count(chunk.len());
+        fairness::count(chunk.len());
         visit.record.iter_mut().for_each(|record| record.sent(chunk));
         Ok(visit.forward()?.sent(chunk.len(), is_last)?)
     }
@@ -193,7 +193,7 @@ impl ProxyHttp for Proxy {
         visit: &mut Box<Visit>,
         reused: bool,
     ) -> Box<Error> {
-        watch::use_upstream(None);
+        deadline::use_upstream(None);
         let may_resend = visit.forward().is_ok_and(|forward| failure::may_resend(session, forward, &error, reused));
         error.set_retry(may_resend);
         error

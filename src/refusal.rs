@@ -9,7 +9,7 @@ use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, header};
 use serde_json::{Value, json};
 
-use crate::clock;
+use crate::base::clock;
 use crate::graphql;
 use crate::limits::{Exceeded, Scope};
 use crate::mcp::filter::Unreadable;

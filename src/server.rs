@@ -17,8 +17,8 @@ use pingora::server::{RunArgs, ShutdownSignal, ShutdownSignalWatch};
 use tokio::time::{Instant, sleep};
 
 use crate::admin::{Admin, Port};
+use crate::base::document::{self, AtField, Finding, Invalid};
 use crate::config::Config;
-use crate::document::{self, AtField, Finding, Invalid};
 use crate::gateway::Gateway;
 use crate::proxy::Proxy;
 use crate::store::Store;
@@ -48,9 +48,9 @@ pub fn background_runtime() -> std::io::Result<tokio::runtime::Runtime> {
 /// Finds the faults in the settings that would stop a start, short of binding ports and opening the store.
 pub fn check(config: &Config) -> Result<(), Invalid> {
     if !document::is_default(&config.proxy_ssl_ca_file) {
-        crate::tls::read_certificates(&config.proxy_ssl_ca_file).at("proxy_ssl_ca_file")?;
+        crate::base::tls::read_certificates(&config.proxy_ssl_ca_file).at("proxy_ssl_ca_file")?;
     } else if let Some(file) = std::env::var_os("SSL_CERT_FILE") {
-        crate::tls::read_certificates(file.as_ref()).at("SSL_CERT_FILE")?;
+        crate::base::tls::read_certificates(file.as_ref()).at("SSL_CERT_FILE")?;
     }
     tls::acceptor(config, Arc::default())?;
     crate::events::global_handlers(config)?;

@@ -12,8 +12,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use tokio::sync::broadcast;
 
+use crate::base::document::Invalid;
 use crate::config::{Config, Storage};
-use crate::document::Invalid;
 use crate::telemetry::METRICS;
 
 pub use counter::{Answer, Ask, Counter, Return, Window};

@@ -11,11 +11,11 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use crate::auth::Caller;
+use crate::base::deadline;
 use crate::gateway::{Gateway, Live};
 use crate::mcp::Kind;
 use crate::pass::Pass;
 use crate::refusal::Refusal;
-use crate::watch;
 
 /// With the time that a notice takes, a change arrives within a second.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(400);
@@ -77,7 +77,7 @@ impl Streams {
     pub fn add(self: &Arc<Self>, passes: &[Pass], news: Option<Arc<News>>) -> Reviewed {
         let stream = Arc::new(Stream {
             passes: ArcSwap::from_pointee(passes.to_vec()),
-            lifeline: Mutex::new(Some(watch::lifeline())),
+            lifeline: Mutex::new(Some(deadline::lifeline())),
             news,
         });
         let id = self.count.fetch_add(1, Relaxed);

@@ -13,8 +13,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use serde::Deserialize;
 
-use crate::document::{self, AtField, Invalid};
-use crate::outbound::Client;
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::outbound::Client;
 use crate::refusal::Refusal;
 pub use breaker::{Breaker, BreakerRow, Turn};
 pub use check::{Check, UptimeSettings};

@@ -7,9 +7,9 @@ use serde_json::{Map, Value};
 
 use super::proofs::Proofs;
 use super::{AccessRight, Holder, Policies, Right, Session, merge, token};
-use crate::clock;
+use crate::base::clock;
+use crate::base::document::{AtField, Invalid};
 use crate::config::{Config, Secret};
-use crate::document::{AtField, Invalid};
 use crate::limits::{Meters, Monitor};
 use crate::refusal::Refusal;
 

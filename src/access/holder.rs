@@ -6,8 +6,8 @@ use super::cache::{Lookup, Place, Text};
 use super::grant::{Grant, Owner};
 use super::keys::key_place;
 use super::{Policies, Session, token};
+use crate::base::document::{self, Invalid};
 use crate::config::{Config, Secret};
-use crate::document::{self, Invalid};
 use crate::limits::Meters;
 
 /// Marks the sessions that Tyk keeps for the subjects of JWTs.

@@ -8,8 +8,8 @@ use super::cache::{Cache, Lookup, Place};
 use super::grant::{Grant, Owner};
 use super::holder::GrantLookup;
 use super::{Holder, Policies, Session, Subject, merge, token};
+use crate::base::document::{self, Invalid};
 use crate::config::Config;
-use crate::document::{self, Invalid};
 use crate::limits::{Meter, Meters, Monitor, Quota, Scope};
 use crate::refusal::Refusal;
 use crate::store::{self, Notice, Store};
@@ -211,9 +211,10 @@ impl Keys {
                 let used: i64 = counter.as_ref().and_then(|counter| counter.value.parse().ok()).unwrap_or(0);
                 *remaining = Some(max.saturating_sub(used).max(0));
                 let left =
-                    counter.and_then(|counter| counter.lifetime).filter(|left| *left < crate::clock::CENTURY / 2);
-                *renews =
-                    left.map_or(*renews, |left| crate::clock::whole_seconds(crate::clock::since_epoch() + left) as i64);
+                    counter.and_then(|counter| counter.lifetime).filter(|left| *left < crate::base::clock::CENTURY / 2);
+                *renews = left.map_or(*renews, |left| {
+                    crate::base::clock::whole_seconds(crate::base::clock::since_epoch() + left) as i64
+                });
             }
             store::Result::Ok(())
         };

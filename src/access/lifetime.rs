@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Session;
-use crate::clock;
+use crate::base::clock;
 use crate::config::Config;
 
 /// What an API says about the lifetime of its keys.

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Session;
 use super::policy::{Partitions, Policies, Policy};
 use super::rights::{AccessRight, Limit, NameLists, NamedLimit};
-use crate::document::Invalid;
+use crate::base::document::Invalid;
 
 /// The session as it is enforced: each API that has limits of its own also has its scope.
 pub fn apply(mut session: Session, policies: &Policies) -> Result<Session, Invalid> {

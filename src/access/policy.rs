@@ -11,8 +11,8 @@ use serde_json::{Map, Value, json};
 
 use super::Session;
 use super::rights::{AccessRights, Limit};
+use crate::base::document::{self, AtField, Invalid, Report};
 use crate::config::PolicySource;
-use crate::document::{self, AtField, Invalid, Report};
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Policy {

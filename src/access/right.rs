@@ -6,13 +6,14 @@ use foldhash::HashMap;
 
 use super::grant::Owner;
 use super::rights::{AccessRight, Limit, NamedLimit};
-use crate::document::{self, AtField, Invalid};
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::pattern::{List, Rule};
+use crate::base::{clock, hash};
+use crate::graphql;
 use crate::limits::{Meter, Scope, Throttle};
 use crate::mcp::{ArgumentRule, Kind, RuleSet};
-use crate::pattern::{List, Rule};
 use crate::refusal::Refusal;
 use crate::traffic::{Endpoint, Endpoints, Matching};
-use crate::{clock, graphql, hash};
 
 /// For each [`Kind`], by name.
 type NamedRates = [HashMap<String, Arc<Meter>>; 4];

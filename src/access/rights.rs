@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::stored;
-use crate::document::{self, AtField, Invalid};
+use crate::base::document::{self, AtField, Invalid};
 use crate::graphql::{FieldLimit, TypeFields};
 use crate::limits::{Quota, Rate, Smoothing};
 use crate::mcp::Kind;

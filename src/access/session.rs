@@ -5,8 +5,8 @@ use serde_json::{Map, Value};
 use super::proofs::{JwtData, Password};
 use super::rights::{self, AccessRights, Limit};
 use super::{Policies, stored};
+use crate::base::document::{self, Invalid};
 use crate::config::Config;
-use crate::document::{self, Invalid};
 use crate::limits::{Monitor, Smoothing};
 
 stored!(MonitorSettings { trigger_limits: Vec<f64> });
@@ -84,7 +84,7 @@ impl Session {
     pub fn start_trial(&mut self, policies: &Policies) {
         let mut trials = self.policy_ids().iter().filter_map(|id| policies.get(id)).map(|policy| policy.key_expires_in);
         if let Some(seconds) = trials.rfind(|seconds| *seconds > 0) {
-            self.expires = crate::clock::unix_now().saturating_add(seconds);
+            self.expires = crate::base::clock::unix_now().saturating_add(seconds);
         }
     }
 

@@ -7,8 +7,8 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::{Deserialize, Serialize};
 
+use crate::base::hash::{self, HashFunction};
 use crate::config::Config;
-use crate::hash::{self, HashFunction};
 
 const ORG_ID_LENGTH: usize = 24;
 
@@ -35,7 +35,7 @@ fn format(org: &str, name: &str, function: Option<HashFunction>) -> String {
         None => format!("{org}{id}"),
         Some(function) => {
             let claims = Claims { org: org.to_owned(), id: id.to_owned(), h: function.name().to_owned() };
-            BASE64_STANDARD.encode(crate::document::write(&claims).to_string())
+            BASE64_STANDARD.encode(crate::base::document::write(&claims).to_string())
         }
     }
 }

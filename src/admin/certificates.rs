@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use x509_parser::prelude::{GeneralName, X509Name};
 
 use super::reply::{self, Failure, Named, Query, Reply};
+use crate::base::document::{self, AtField};
 use crate::certificates::Certificate;
-use crate::document::{self, AtField};
 use crate::gateway::Gateway;
 
 pub fn routes() -> Router<Arc<Gateway>> {

@@ -9,11 +9,11 @@ use serde_json::Value;
 
 use super::reply::{self, Document, Failure, Named, Query, Reply};
 use super::versions;
+use crate::base::document::{self, AtField};
+use crate::base::hash;
 use crate::config::Config;
 use crate::definition::{Definition, EXTENSION, Format, folder};
-use crate::document::{self, AtField};
 use crate::gateway::{Gateway, Live};
-use crate::hash;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     let formats = [("/tyk/apis", Format::Classic), ("/tyk/apis/oas", Format::Oas), ("/tyk/mcps", Format::Mcp)];

@@ -12,10 +12,10 @@ use serde_json::{Value, json};
 
 use super::reply::{self, Document, Failure, Named, Query, Reply};
 use crate::access::{self, Record, Session};
-use crate::document::{self, AtField, Invalid};
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::{clock, hash};
 use crate::events::Handlers;
 use crate::gateway::{Gateway, Live};
-use crate::{clock, hash};
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new()

@@ -11,8 +11,8 @@ use serde_json::Value;
 
 use super::reply::{Document, Failure, Named, Query, Reply};
 use super::{definitions, versions};
+use crate::base::document;
 use crate::definition::{EXTENSION, Format, import};
-use crate::document;
 use crate::gateway::Gateway;
 use crate::traffic::headers;
 

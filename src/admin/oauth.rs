@@ -11,11 +11,11 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::reply::{self, Document, Failure, Named, Query, Reply};
+use crate::base::{document, hash};
 use crate::config::Secret;
 use crate::definition::Api;
 use crate::gateway::{Gateway, Live};
 use crate::oauth::{Client, Server};
-use crate::{document, hash};
 
 const PAGE_SIZE: usize = 100;
 

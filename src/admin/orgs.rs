@@ -10,8 +10,8 @@ use serde_json::json;
 
 use super::reply::{self, Document, Failure, Named, Query, Reply};
 use crate::access::Session;
+use crate::base::{clock, document};
 use crate::gateway::Gateway;
-use crate::{clock, document};
 
 pub fn routes() -> Router<Arc<Gateway>> {
     ["/tyk/org/keys", "/tyk/orgs/keys"].into_iter().fold(Router::new(), |router, base| {

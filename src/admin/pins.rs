@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use super::definitions;
 use super::reply::{self, Document, Failure, Named, Reply};
+use crate::base::document::Invalid;
 use crate::definition::Format;
-use crate::document::Invalid;
 use crate::gateway::Gateway;
 use crate::pinning::Ledger;
 

@@ -12,7 +12,7 @@ use serde_json::Value;
 use super::keys::check_mcp_settings;
 use super::reply::{self, Document, Failure, Named, Reply};
 use crate::access::Policy;
-use crate::document::{self, AtField};
+use crate::base::document::{self, AtField};
 use crate::gateway::Gateway;
 
 pub fn routes() -> Router<Arc<Gateway>> {

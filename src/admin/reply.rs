@@ -11,7 +11,7 @@ use http::request::Parts;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::document::{self, Invalid};
+use crate::base::document::{self, Invalid};
 use crate::refusal::Refusal;
 use crate::store::Unavailable;
 use crate::traffic::query;

@@ -9,9 +9,9 @@ use serde_json::{Value, json};
 
 use super::definitions;
 use super::reply::{self, Failure, Named, Query, Reply};
+use crate::base::document::{self, member_mut};
 use crate::config::Config;
 use crate::definition::{Api, EXTENSION, Entry, Format};
-use crate::document::{self, member_mut};
 use crate::gateway::{Gateway, Live};
 
 pub fn routes() -> Router<Arc<Gateway>> {

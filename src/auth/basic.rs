@@ -13,10 +13,10 @@ use tokio::sync::Semaphore;
 
 use super::{Realm, Source};
 use crate::access::Grant;
-use crate::document::{AtField, Invalid};
+use crate::base::document::{AtField, Invalid};
+use crate::base::{clock, hash, pattern};
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::{Inbound, headers};
-use crate::{clock, hash, pattern};
 
 const DEFAULT_CACHE_SECONDS: f64 = 60.0;
 /// A flood of wrong passwords keeps no more cores busy than this.

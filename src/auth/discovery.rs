@@ -5,8 +5,8 @@ use http::{HeaderValue, Response, StatusCode, header};
 use serde::Deserialize;
 use serde_json::json;
 
+use crate::base::document::{AtField, Invalid};
 use crate::config::Config;
-use crate::document::{AtField, Invalid};
 use crate::refusal::json_response;
 use crate::traffic::variables::{Text, Variables};
 use crate::traffic::{self, Inbound, headers};

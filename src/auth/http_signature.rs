@@ -12,7 +12,7 @@ use x509_parser::x509::SubjectPublicKeyInfo;
 
 use super::{Realm, Settings, Source};
 use crate::access::Grant;
-use crate::clock;
+use crate::base::clock;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::{self, Inbound, headers};
 

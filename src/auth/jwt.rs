@@ -14,11 +14,12 @@ use serde::Deserialize;
 
 use super::{Caller, Realm, Settings, Source, without_bearer};
 use crate::access::Subject;
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::hash;
 use crate::config::Config;
-use crate::document::{self, AtField, Invalid};
+use crate::oauth;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::Inbound;
-use crate::{hash, oauth};
 pub use claims::{ClaimRules, Claims};
 use claims::{Skews, Unverified};
 pub use keys::KeySetSettings;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use crate::access::Grant;
+use crate::base::document::{self, Invalid};
 use crate::certificates::{Certificates, Peer, Reference};
 use crate::config::Includes;
-use crate::document::{self, Invalid};
 use crate::refusal::{Denial, Refusal};
 
 /// Each is a client's own certificate, or an authority's.

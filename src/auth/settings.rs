@@ -8,7 +8,7 @@ use super::basic::BasicSettings;
 use super::discovery::MetadataSettings;
 use super::jwt::{ClaimRules, KeySetSettings, OpenIdSettings, Scopes};
 use super::source::{self, SourceSettings};
-use crate::document::Invalid;
+use crate::base::document::Invalid;
 
 /// Each method's name in `auth_configs`, and in `base_identity_provided_by`, in the order in which they are tried.
 const METHODS: [(&str, &str); 6] = [

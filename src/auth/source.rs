@@ -7,8 +7,8 @@ use http::{HeaderName, header};
 use serde::Deserialize;
 
 use super::token::SignatureSettings;
-use crate::document::{AtField, Invalid};
-use crate::outbound;
+use crate::base::document::{AtField, Invalid};
+use crate::base::outbound;
 use crate::traffic::headers::{self, Headers};
 use crate::traffic::{Inbound, query};
 

@@ -7,13 +7,14 @@ use serde::Deserialize;
 use super::source::SourceSettings;
 use super::{Realm, Source, without_bearer};
 use crate::access::Grant;
+use crate::base::document::{AtField, Invalid};
+use crate::base::{clock, hash};
 use crate::certificates::Peer;
 use crate::config::{Config, Secret};
-use crate::document::{AtField, Invalid};
+use crate::oauth;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::variables::{Text, Variables};
 use crate::traffic::{Inbound, mock};
-use crate::{clock, hash, oauth};
 
 /// Each second of skew costs a forged signature two more hashes.
 const MAX_SIGNATURE_SKEW: u32 = 900;

@@ -13,8 +13,8 @@ use reqwest::RequestBuilder;
 use tokio::sync::OnceCell;
 use url::Url;
 
-use crate::document::Invalid;
-use crate::tls::{self, Trust};
+use crate::base::document::Invalid;
+use crate::base::tls::{self, Trust};
 pub use polled::Polled;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -38,7 +38,7 @@ impl Client {
     }
 
     pub async fn get_json(&self, url: Url) -> Result<serde_json::Value, String> {
-        crate::document::parse(&fetch(self.request(Method::GET, url).await?).await?)
+        crate::base::document::parse(&fetch(self.request(Method::GET, url).await?).await?)
             .map_err(|invalid| invalid.to_string())
     }
 

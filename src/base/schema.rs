@@ -6,7 +6,7 @@ use std::sync::Arc;
 use jsonschema::{Draft, PatternOptions, Validator};
 use serde_json::Value;
 
-use crate::document::{self, Invalid};
+use crate::base::document::{self, Invalid};
 
 const MAX_OBJECTION_LENGTH: usize = 500;
 

@@ -9,8 +9,8 @@ use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 
 use super::Certificate;
-use crate::tls::PROVIDER;
-use crate::{clock, hash};
+use crate::base::tls::PROVIDER;
+use crate::base::{clock, hash};
 
 tokio::task_local! {
     /// Pingora shows its hooks only a digest of the certificate.

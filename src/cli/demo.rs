@@ -11,10 +11,10 @@ use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::manage::Manager;
+use crate::base::hash;
+use crate::base::outbound::{self, Client};
 use crate::config::Config;
 use crate::definition::EXTENSION;
-use crate::hash;
-use crate::outbound::{self, Client};
 use crate::server::{Server, Sockets};
 use client::{Calls, View};
 

@@ -4,9 +4,9 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::manage::Manager;
+use crate::base::document::as_text;
+use crate::base::outbound::Client;
 use crate::config::Config;
-use crate::document::as_text;
-use crate::outbound::Client;
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -3,9 +3,9 @@
 use http::Method;
 use serde_json::Value;
 
+use crate::base::document;
+use crate::base::outbound::{self, Client};
 use crate::config::Secret;
-use crate::document;
-use crate::outbound::{self, Client};
 
 pub struct Manager {
     pub url: String,

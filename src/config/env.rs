@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::{Config, GUARDS};
-use crate::document::{self, Invalid};
+use crate::base::document::{self, Invalid};
 
 const PREFIX: &str = "TYK_GW";
 

@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
 use super::Config;
-use crate::document::Invalid;
+use crate::base::document::Invalid;
 
 /// The configuration, for the time that one definition is compiled.
 pub struct Includes<'a> {

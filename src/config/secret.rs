@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
 use super::Config;
-use crate::document::{self, Finding, Invalid};
-use crate::hash;
+use crate::base::document::{self, Finding, Invalid};
+use crate::base::hash;
 
 /// Text that stays out of logs and is compared in constant time.
 #[derive(Clone, Default, PartialEq, Deserialize, Serialize)]

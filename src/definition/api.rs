@@ -14,12 +14,13 @@ use super::primitives::Mcp;
 use super::routes::Mount;
 use super::version::{Surroundings, Versions};
 use crate::auth::Authentication;
+use crate::base::document::{AtField, Invalid};
+use crate::base::network::{self, Network};
+use crate::base::{clock, hash};
 use crate::config::{Config, Includes};
-use crate::document::{AtField, Invalid};
 use crate::events::Handlers;
 use crate::graphql::Graph;
 use crate::limits::{Meter, Meters, Rate, Scope};
-use crate::network::{self, Network};
 use crate::oauth::Provider;
 use crate::refusal::Refusal;
 use crate::telemetry::{ApiMetrics, Vitals};
@@ -27,7 +28,7 @@ use crate::traffic::cache::CachePlan;
 use crate::traffic::cors::Cors;
 use crate::traffic::scripts::Middleware;
 use crate::upstream::{Check, Transport, Upstream};
-use crate::{access, analytics, clock, hash};
+use crate::{access, analytics};
 
 #[derive(Debug)]
 pub struct Api {

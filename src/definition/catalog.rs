@@ -9,8 +9,8 @@ use foldhash::HashMap;
 use super::folder::{self, Files};
 use super::routes::{Routed, Routes};
 use super::{Api, Definition};
+use crate::base::document::{self, Finding, Invalid, Report};
 use crate::config::Config;
-use crate::document::{self, Finding, Invalid, Report};
 
 #[derive(Debug, Default)]
 pub struct Catalog {

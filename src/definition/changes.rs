@@ -8,9 +8,9 @@ use serde::Deserialize;
 
 use super::paths::VersionSettings;
 use super::version::Surroundings;
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::outbound;
 use crate::config::Config;
-use crate::document::{self, AtField, Invalid};
-use crate::outbound;
 use crate::traffic::headers::{HeaderChanges, HeaderRow};
 use crate::traffic::rewrite::Rewrite;
 use crate::traffic::scripts::Script;

@@ -4,10 +4,10 @@ use http::StatusCode;
 
 use super::paths::{OperationRow, SchemaRow, VersionSettings};
 use super::version::Surroundings;
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::schema::Schema;
 use crate::body;
-use crate::document::{self, AtField, Invalid};
 use crate::refusal::Refusal;
-use crate::schema::Schema;
 use crate::traffic::openapi::Operation;
 use crate::traffic::{Endpoints, Inbound, Matching, mock};
 

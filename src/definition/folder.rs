@@ -8,9 +8,9 @@ use serde_json::Value;
 
 use super::classic::Views;
 use super::{Definition, EXTENSION, Format};
+use crate::base::document::{self, Finding, Invalid};
+use crate::base::hash;
 use crate::config::Config;
-use crate::document::{self, Finding, Invalid};
-use crate::hash;
 
 const SUFFIXES: [(Format, &str); 2] = [(Format::Mcp, "-mcp"), (Format::Oas, "-oas")];
 

@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::classic::OasOnly;
 use super::{Format, support};
-use crate::document::{self, Invalid};
+use crate::base::document::{self, Invalid};
 use translator::{Reader, Writer};
 
 pub const EXTENSION: &str = "x-tyk-api-gateway";

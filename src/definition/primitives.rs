@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use super::api::ApiMeters;
 use super::classic::Primitive;
-use crate::document::Invalid;
+use crate::base::document::Invalid;
 use crate::limits::Meter;
 use crate::mcp::filter::Memory;
 use crate::mcp::{Kind, RuleSet};
@@ -40,7 +40,7 @@ impl Mcp {
                 Some(meter) if name.contains('*') => {
                     mcp.wildcard_rates.push((
                         *kind,
-                        crate::pattern::regex(&format!("(?s)^{}$", pattern(primitive)))?,
+                        crate::base::pattern::regex(&format!("(?s)^{}$", pattern(primitive)))?,
                         meter,
                     ));
                 }

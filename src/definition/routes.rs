@@ -10,8 +10,8 @@ use percent_encoding::percent_decode_str;
 use regex_automata::meta::Regex;
 
 use super::Api;
-use crate::document::{AtField, Invalid};
-use crate::pattern;
+use crate::base::document::{AtField, Invalid};
+use crate::base::pattern;
 use crate::traffic::without_port;
 
 /// Where an API listens.

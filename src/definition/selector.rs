@@ -3,11 +3,11 @@
 use regex_automata::meta::Regex;
 use serde::Deserialize;
 
-use crate::document::{AtField, Invalid};
+use crate::base::document::{AtField, Invalid};
+use crate::base::{outbound, pattern};
 use crate::refusal::Refusal;
 use crate::traffic::headers::{self, Headers};
 use crate::traffic::{Inbound, query};
-use crate::{outbound, pattern};
 
 /// A classic definition's `definition`.
 #[derive(Debug, Default, Deserialize)]

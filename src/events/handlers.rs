@@ -11,11 +11,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::Event;
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::outbound::{self, Client};
+use crate::base::{clock, hash};
 use crate::config::{Includes, Secret};
-use crate::document::{self, AtField, Invalid};
-use crate::outbound::{self, Client};
 use crate::script::{Format, Language, Program, Workers};
-use crate::{clock, hash};
 
 /// Tyk ships these. Where the file is missing, the body that Sluice makes by itself stands in.
 const STOCK_TEMPLATES: [&str; 3] = ["default_webhook.json", "breaker_webhook.json", "monitor_template.json"];

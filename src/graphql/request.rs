@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::Fault;
-use crate::document;
+use crate::base::document;
 
 const MAX_BATCH: usize = 100;
 

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::lease::{Lease, Receipt, Taken};
 use super::smoothing::{Allowance, Shift, Smoothing};
 use super::{Exceeded, Limiter, Standing, Statement};
-use crate::clock::{self, CENTURY};
+use crate::base::clock::{self, CENTURY};
 use crate::config::Config;
 use crate::store::{Counter, Health, Store, Window};
 

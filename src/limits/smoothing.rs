@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::clock;
-use crate::document::Invalid;
+use crate::base::clock;
+use crate::base::document::Invalid;
 use crate::store::{Counter, Store};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, Serialize)]
@@ -114,7 +114,7 @@ impl Allowance {
     async fn replace(&mut self, store: &Store, counter: &Counter, smoothing: &Smoothing, permits: u64) -> bool {
         let delay = clock::seconds(smoothing.delay as f64);
         let level = Level { permits, held_until: clock::since_epoch() + delay };
-        let text = crate::document::write(&level).to_string();
+        let text = crate::base::document::write(&level).to_string();
         // Long enough to step all the way down. An allowance that is forgotten starts again at the threshold.
         let lifetime = clock::seconds(delay.as_secs_f64() * (2 + permits / smoothing.step) as f64) + counter.period;
         let is_replaced =

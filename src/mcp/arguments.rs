@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::document::{AtField, Invalid};
-use crate::pattern::{NameRules, Verdict};
-use crate::schema::Schema;
+use crate::base::document::{AtField, Invalid};
+use crate::base::pattern::{NameRules, Verdict};
+use crate::base::schema::Schema;
 
 #[derive(Debug)]
 pub struct ArgumentRule {

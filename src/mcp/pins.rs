@@ -5,7 +5,7 @@ use foldhash::{HashMap, HashSet};
 use parking_lot::RwLock;
 use serde_json::Value;
 
-use crate::document;
+use crate::base::document;
 
 #[derive(Debug, Default)]
 pub struct Pins {

@@ -109,7 +109,8 @@ impl Request {
 
     /// Reads `body` again, this time into trees. Few calls need that.
     pub fn read_arguments(&mut self, body: &[u8]) -> Result<(), Fault> {
-        let mut whole = crate::document::parse_strictly(body).map_err(|error| Fault::TwoReadings(error.to_string()))?;
+        let mut whole =
+            crate::base::document::parse_strictly(body).map_err(|error| Fault::TwoReadings(error.to_string()))?;
         let messages = match &mut whole {
             serde_json::Value::Array(batch) => batch.as_mut_slice(),
             single => std::slice::from_mut(single),
@@ -117,7 +118,7 @@ impl Request {
         for (call, message) in
             self.calls.iter_mut().zip(messages.iter_mut().filter(|message| message["method"].is_string()))
         {
-            if crate::document::has_lookalike(&message["params"], "arguments") {
+            if crate::base::document::has_lookalike(&message["params"], "arguments") {
                 return Err(Fault::Ambiguous("arguments"));
             }
             call.arguments =

@@ -9,7 +9,7 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
 use super::{ArgumentRule, Call, Pins};
-use crate::pattern::{List, NameRules, Rule, Verdict};
+use crate::base::pattern::{List, NameRules, Rule, Verdict};
 
 /// What a name is the name of.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Deserialize, Serialize)]

@@ -10,8 +10,8 @@ use url::Url;
 
 use super::tokens::Record;
 use super::{Client, Error, Form, Provider, Server, UNKNOWN_CLIENT};
+use crate::base::{document, hash};
 use crate::traffic::headers;
-use crate::{document, hash};
 
 const CODE_LIFETIME: Duration = Duration::from_secs(250);
 

@@ -6,8 +6,8 @@ use url::Url;
 
 use super::Server;
 use crate::access::{Document, Documents};
+use crate::base::document::{self, Rest};
 use crate::config::{Config, Secret};
-use crate::document::{self, Rest};
 use crate::store;
 
 pub type Clients = Documents<Client>;

@@ -9,9 +9,10 @@ use serde_json::{Value, json};
 use super::tokens::Record;
 use super::{Client, Error, Form, Provider, Server};
 use crate::access::{Password, Session};
+use crate::auth;
+use crate::base::{document, hash};
 use crate::config::Secret;
 use crate::refusal::Refusal;
-use crate::{auth, document, hash};
 
 const INVALID_GRANT: Error =
     Error::Oauth("invalid_grant", "The grant is invalid, expired or used, or it belongs to another client.");

@@ -7,9 +7,9 @@ use serde_json::{Value, json};
 
 use super::{Client, Error, Server};
 use crate::access::{self, Session};
+use crate::base::{clock, document, hash};
 use crate::refusal::Refusal;
 use crate::store::{self, Ranking};
-use crate::{clock, document, hash};
 
 /// A code or a token, as Tyk stores it.
 #[derive(Debug, Clone, Default, Deserialize, Serialize)]

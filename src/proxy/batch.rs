@@ -14,8 +14,8 @@ use tokio::sync::Semaphore;
 
 use super::subrequest;
 use super::visit::Visit;
-use crate::document::{self, AtField, Invalid};
-use crate::outbound;
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::outbound;
 use crate::refusal::{Refusal, Style, json_response};
 use crate::traffic::{self, headers};
 

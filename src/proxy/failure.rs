@@ -5,14 +5,14 @@ use pingora::{Error, ErrorSource, ErrorType};
 
 use super::forward::Forward;
 use super::visit::Visit;
+use crate::base::deadline;
 use crate::refusal::Refusal;
-use crate::watch;
 
 /// Whether the request may go out again, after a pooled connection turned out to be closed.
 pub fn may_resend(session: &Session, forward: &Forward, error: &Error, was_reused: bool) -> bool {
-    let was_unread = watch::was_request_unread();
+    let was_unread = deadline::was_request_unread();
     if forward.has_responded()
-        || watch::has_expired()
+        || deadline::has_expired()
         || session.retry_buffer_truncated()
         || error.esource != ErrorSource::Upstream
     {
@@ -40,8 +40,8 @@ pub fn explain(error: &Error, visit: &Visit) -> Option<Refusal> {
         (Some(refusal @ Refusal::UnreadableResponse(_)), ..) => (refusal.clone(), "unreadable"),
         (Some(refusal @ Refusal::UpstreamTls(_)), ..) => (refusal.clone(), "tls"),
         (Some(Refusal::UpstreamUnresolved), ..) => (Refusal::UpstreamUnresolved, "lookup"),
-        _ if watch::has_expired() && is_client_late => return Some(Refusal::BodyTooSlow),
-        _ if watch::has_expired() => (Refusal::UpstreamTimeout, "timeout"),
+        _ if deadline::has_expired() && is_client_late => return Some(Refusal::BodyTooSlow),
+        _ if deadline::has_expired() => (Refusal::UpstreamTimeout, "timeout"),
         (Some(refusal), ..) => return Some(refusal.clone()),
         (_, ErrorSource::Downstream, ReadTimedout) => return Some(Refusal::BodyTooSlow),
         (_, ErrorSource::Downstream, WriteError | WriteTimedout | ReadError | ConnectionClosed | H2Error) => {

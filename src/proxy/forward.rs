@@ -12,6 +12,7 @@ use pingora::upstreams::peer::{HttpPeer, Peer};
 use serde_json::json;
 
 use super::visit::{REQUEST_ID, Visit};
+use crate::base::deadline;
 use crate::config::Config;
 use crate::definition::{Api, Version};
 use crate::events::Events;
@@ -19,7 +20,6 @@ use crate::gateway::Gateway;
 use crate::refusal::Refusal;
 use crate::traffic::{self, Inbound};
 use crate::upstream::{Breaker, Exchange, Scheme, Target, Turn};
-use crate::watch;
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
@@ -97,7 +97,7 @@ impl Forward {
     }
 
     pub async fn peer(&mut self, gateway: &Gateway) -> Result<Box<HttpPeer>, Refusal> {
-        watch::relax();
+        deadline::relax();
         self.body_sent = 0;
         let mut peer = self
             .api
@@ -105,7 +105,7 @@ impl Forward {
             .transport
             .peer(&self.target, self.exchange, &gateway.resolver, &gateway.certificates)
             .await?;
-        peer.options.tracer = Some(watch::tracer());
+        peer.options.tracer = Some(deadline::tracer());
         peer.options.total_connection_timeout =
             peer.options.total_connection_timeout.min(Some(self.first_byte_timeout));
         Ok(peer)
@@ -158,7 +158,7 @@ impl Forward {
         if !is_reused {
             self.api.metrics.upstream_connections.inc();
         }
-        watch::use_upstream((peer.options.alpn == ALPN::H1).then_some(socket));
+        deadline::use_upstream((peer.options.alpn == ALPN::H1).then_some(socket));
         self.await_next(awaits_body);
     }
 
@@ -175,14 +175,14 @@ impl Forward {
         self.awaits_body = awaits_body;
         let timeout =
             self.idle_timeout.unwrap_or(if awaits_body { self.pause_timeout } else { self.first_byte_timeout });
-        watch::expect_progress_by(Instant::now() + timeout);
+        deadline::expect_progress_by(Instant::now() + timeout);
     }
 
     pub fn responded(&mut self, idle_timeout: Duration) {
         let now = Instant::now();
         self.api.metrics.upstream_first_byte.observe((now - self.admitted).as_secs_f64());
         self.idle_timeout = Some(idle_timeout);
-        watch::expect_progress_by(now + idle_timeout);
+        deadline::expect_progress_by(now + idle_timeout);
     }
 
     pub fn has_responded(&self) -> bool {
@@ -191,13 +191,13 @@ impl Forward {
 
     pub fn received(&mut self, is_last: bool) -> Result<(), Refusal> {
         // A body that ends when its connection does would look complete after the watch has cut it.
-        if watch::has_expired() {
+        if deadline::has_expired() {
             return Err(Refusal::UpstreamTimeout);
         }
         if is_last {
-            watch::use_upstream(None);
+            deadline::use_upstream(None);
         } else if let Some(timeout) = self.idle_timeout {
-            watch::expect_progress_by(Instant::now() + timeout);
+            deadline::expect_progress_by(Instant::now() + timeout);
         }
         Ok(())
     }

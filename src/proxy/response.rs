@@ -8,6 +8,8 @@ use serde_json::json;
 use smallvec::SmallVec;
 
 use super::visit::{REQUEST_ID, SESSION_ID, Visit};
+use crate::base::{deadline, fairness};
+use crate::body;
 use crate::events::Event;
 use crate::gateway::Gateway;
 use crate::mcp_sessions::Claim;
@@ -17,7 +19,6 @@ use crate::traffic::headers::{self, HeaderEdit, Headers};
 use crate::traffic::transform::Transform;
 use crate::traffic::variables::Variables;
 use crate::upstream::Exchange;
-use crate::{body, turns, watch};
 
 const QUOTA_HEADERS: [HeaderName; 3] = [
     HeaderName::from_static("x-ratelimit-limit"),
@@ -142,13 +143,13 @@ pub fn pass_chunk(
     is_last: bool,
 ) -> Result<(), Refusal> {
     visit.forward()?.received(is_last)?;
-    turns::count(chunk.as_ref().map_or(0, Bytes::len));
+    fairness::count(chunk.as_ref().map_or(0, Bytes::len));
     if let Some(listing) = &mut visit.listing {
         let latest = visit.reviewed.as_ref().map(|reviewed| reviewed.passes());
         listing.feed(latest.as_deref().map_or(&visit.passes, Vec::as_slice), &gateway.pinning, chunk, is_last)?;
     }
     if is_last && visit.is_chunked {
-        watch::set_ending(true);
+        deadline::set_ending(true);
     }
     let chunk = chunk.as_deref().unwrap_or_default();
     visit.finishing.iter_mut().for_each(|finishing| finishing.copy_more(gateway, chunk, is_last));

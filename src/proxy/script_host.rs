@@ -11,10 +11,10 @@ use serde_json::{Value, json};
 
 use super::batch::{Batch, Item};
 use crate::access::{self, Session};
+use crate::base::document::{self, Invalid};
+use crate::base::outbound;
 use crate::definition::Api;
-use crate::document::{self, Invalid};
 use crate::gateway::Gateway;
-use crate::outbound;
 use crate::script::Host;
 use crate::traffic::headers;
 

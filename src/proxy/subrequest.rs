@@ -11,9 +11,9 @@ use pingora::proxy::subrequest::{BodyMode, Ctx};
 use tokio::sync::{Semaphore, mpsc};
 
 use super::visit::Visit;
+use crate::base::deadline;
 use crate::refusal::Refusal;
 use crate::traffic::headers;
-use crate::watch;
 
 /// The subrequest sets deadlines of its own as soon as it runs.
 const START_TIMEOUT: Duration = Duration::from_secs(60);
@@ -60,7 +60,7 @@ pub async fn prepare(
         to_subrequest.try_send(HttpTask::Body(Some(body), true)).map_err(|_| Refusal::Internal)?;
     }
     let run = async move {
-        let is_in_time = watch::supervise(START_TIMEOUT, subrequest.run()).await.is_some();
+        let is_in_time = deadline::supervise(START_TIMEOUT, subrequest.run()).await.is_some();
         // The subrequest takes a closed channel for a client that has left.
         drop(to_subrequest);
         is_in_time

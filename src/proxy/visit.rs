@@ -16,6 +16,7 @@ use super::listing::Listing;
 use super::response::Finishing;
 use crate::access::Grant;
 use crate::analytics::Draft;
+use crate::base::{deadline, network};
 use crate::config::Config;
 use crate::definition::Api;
 use crate::gateway::Gateway;
@@ -27,7 +28,6 @@ use crate::script::Failure;
 use crate::streams::{News, Reviewed};
 use crate::telemetry::{ApiMetrics, Backlog, Held, logs};
 use crate::traffic::{self, Inbound};
-use crate::{network, watch};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -206,7 +206,7 @@ impl Drop for Visit {
         }
         let (status, cause) = match self.status {
             Some(status) => (status, self.cause),
-            None if watch::has_expired() => (504, Some(Refusal::UpstreamTimeout.terms().cause)),
+            None if deadline::has_expired() => (504, Some(Refusal::UpstreamTimeout.terms().cause)),
             None => (CLIENT_LEFT, None),
         };
         let took = self.started.elapsed();

@@ -6,8 +6,8 @@ use gotmpl::{Template, TemplateError, Value};
 use serde_json::{Value as Json, json};
 
 use super::xml;
-use crate::document::as_text;
-use crate::{clock, hash, pattern};
+use crate::base::document::as_text;
+use crate::base::{clock, hash, pattern};
 
 type Outcome = Result<Json, String>;
 type Function = fn(&Arguments) -> Outcome;

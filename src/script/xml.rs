@@ -60,5 +60,5 @@ fn checked(name: &str) -> Result<&str, &'static str> {
 }
 
 fn escaped(value: &Value) -> String {
-    gotmpl::html_escape(&crate::document::as_text(value))
+    gotmpl::html_escape(&crate::base::document::as_text(value))
 }

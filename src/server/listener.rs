@@ -20,11 +20,11 @@ use tokio::sync::watch::Sender;
 use tokio::time::sleep;
 
 use super::wire::Wire;
+use crate::base::{deadline, fairness};
 use crate::certificates::Peer;
 use crate::config::Config;
 use crate::refusal::{Refusal, Style};
 use crate::telemetry::{Held, METRICS};
-use crate::{turns, watch};
 
 /// Enough for every scraper and script, on the ports that are not for clients.
 const MANAGEMENT_CONNECTIONS: usize = 1024;
@@ -224,7 +224,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> HttpServerApp for Connection<A> {
         if let Some(peer) = self.peer.get() {
             request = Box::pin(peer.clone().scope(request));
         }
-        watch::supervise(self.shared.header_timeout, turns::take(request)).await?
+        deadline::supervise(self.shared.header_timeout, fairness::take(request)).await?
     }
 
     fn server_options(&self) -> Option<&HttpServerOptions> {

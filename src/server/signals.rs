@@ -9,8 +9,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
 use super::{Predecessor, Server, Sockets, upgrade};
+use crate::base::document::{self, Finding};
 use crate::config::Config;
-use crate::document::{self, Finding};
 use crate::store::Health;
 use crate::telemetry::METRICS;
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use socket2::{Domain, Socket, Type};
 
+use crate::base::document::Invalid;
 use crate::config::Config;
-use crate::document::Invalid;
 
 const BACKLOG: i32 = 65_535;
 

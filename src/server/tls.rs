@@ -9,9 +9,9 @@ use rustls::crypto::CryptoProvider;
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::tls::{self, AnyClient, PROVIDER, TLS_1_2, TLS_1_3};
 use crate::config::{CertificateFiles, Config, HttpServerOptions};
-use crate::document::{self, AtField, Invalid};
-use crate::tls::{self, AnyClient, PROVIDER, TLS_1_2, TLS_1_3};
 
 /// `None` unless `use_ssl` is set.
 pub fn acceptor(config: &Config, wants_certificates: Arc<AtomicBool>) -> Result<Option<Acceptor>, Invalid> {

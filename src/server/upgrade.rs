@@ -63,7 +63,7 @@ async fn hand_over(channel: UnixStream, sockets: &Sockets, files: &[PathBuf]) ->
         Ok(channel) => channel,
         Err(error) => return error.to_string(),
     };
-    let _ = channel.write_all(crate::document::write(&files).to_string().as_bytes()).await;
+    let _ = channel.write_all(crate::base::document::write(&files).to_string().as_bytes()).await;
     let _ = channel.shutdown().await;
     let mut answer = Vec::new();
     let _ = channel.take(64 << 10).read_to_end(&mut answer).await;

@@ -17,7 +17,7 @@ use pingora::protocols::{
 };
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::watch;
+use crate::base::deadline;
 
 const END_MARK: &[u8] = b"0\r\n\r\n";
 /// Copying more than this costs more than the system call that it saves.
@@ -26,7 +26,7 @@ const MAX_GATHERED: usize = 16 << 10;
 #[derive(Debug)]
 pub struct Wire {
     inner: Stream,
-    /// The last writes of a response, held while [`watch::is_ending`] says that the end mark comes next.
+    /// The last writes of a response, held while [`deadline::is_ending`] says that the end mark comes next.
     gathered: BytesMut,
 }
 
@@ -58,7 +58,7 @@ impl AsyncWrite for Wire {
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let length: usize = slices.iter().map(|slice| slice.len()).sum();
-        if self.gathered.len() + length <= MAX_GATHERED && watch::is_ending() {
+        if self.gathered.len() + length <= MAX_GATHERED && deadline::is_ending() {
             self.gathered.reserve(length.max(2048));
             slices.iter().for_each(|slice| self.gathered.extend_from_slice(slice));
             return Poll::Ready(Ok(length));
@@ -76,8 +76,8 @@ impl AsyncWrite for Wire {
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.gathered.ends_with(END_MARK) {
-            watch::set_ending(false);
-        } else if !self.gathered.is_empty() && watch::is_ending() {
+            deadline::set_ending(false);
+        } else if !self.gathered.is_empty() && deadline::is_ending() {
             return Poll::Ready(Ok(()));
         }
         ready!(self.poll_drain(context))?;

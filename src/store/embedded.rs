@@ -13,8 +13,8 @@ use tokio::sync::{Mutex, broadcast};
 
 use super::notice::Codec;
 use super::{Answer, Ask, Backend, Counter, Health, Notice, Ranking, Result, Stored, Unavailable};
-use crate::clock;
-use crate::document::Invalid;
+use crate::base::clock;
+use crate::base::document::Invalid;
 
 const NOTICE_POLL_INTERVAL: Duration = Duration::from_millis(200);
 const PURGE_INTERVAL: Duration = Duration::from_secs(60);

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
+use crate::base::hash::{self, HashFunction};
 use crate::config::Config;
-use crate::hash::{self, HashFunction};
 
 /// Go's number for SHA-256.
 const SHA_256: u8 = 5;
@@ -60,7 +60,7 @@ impl Codec {
         let signature = self.sign(command, &payload);
         let wire =
             Wire { command: command.into(), payload, signature, algorithm: SHA_256, sluice_node: self.node.clone() };
-        crate::document::write(&wire).to_string()
+        crate::base::document::write(&wire).to_string()
     }
 
     /// `None` for this node's own notices, and for those that do not concern Sluice.

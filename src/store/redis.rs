@@ -16,7 +16,7 @@ use tokio::sync::broadcast;
 use super::counter::SHARE_DIVISOR;
 use super::notice::Codec;
 use super::{Answer, Ask, Backend, Counter, Health, Notice, Ranking, Result, Return, Stored, Window};
-use crate::document::Invalid;
+use crate::base::document::Invalid;
 use link::{CHANNEL, Link};
 
 static FIXED_WINDOW: LazyLock<Script> = LazyLock::new(|| Script::from_lua(include_str!("redis/fixed_window.lua")));

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use parking_lot::RwLock;
 use prometheus::{IntCounter, IntCounterVec};
 
-use crate::clock;
+use crate::base::clock;
 
 const MAX_TOOLS: usize = 1000;
 const MAX_NAME_LENGTH: usize = 128;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
-use crate::clock;
+use crate::base::clock;
 use crate::config::Config;
 
 const MAX_WINDOW: u64 = 3600;

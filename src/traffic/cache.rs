@@ -10,8 +10,8 @@ use regex_automata::meta::Regex;
 use serde::Deserialize;
 
 use super::{Endpoints, Inbound, Matching, endpoint_row, headers};
-use crate::document::{self, AtField, Invalid};
-use crate::{clock, hash, outbound, pattern};
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::{clock, hash, outbound, pattern};
 
 pub const MAX_ENTRY_SIZE: usize = 2 << 20;
 const DEFAULT_TIMEOUT: f64 = 60.0;

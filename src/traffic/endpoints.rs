@@ -4,8 +4,8 @@ use http::Method;
 use smallvec::SmallVec;
 
 use super::RequestPath;
-use crate::document::{self, Invalid};
-use crate::pattern::{Anchors, PathTable};
+use crate::base::document::{self, Invalid};
+use crate::base::pattern::{Anchors, PathTable};
 
 /// A request, as endpoint rules see it.
 #[derive(Debug, Clone)]
@@ -82,7 +82,7 @@ impl Matching {
     /// The checked expression for one pattern.
     pub fn expression(self, pattern: &str, ignore_case: bool) -> Result<String, Invalid> {
         let expression = self.anchors.expand(pattern, self.ignore_case || ignore_case);
-        crate::pattern::check(&expression)?;
+        crate::base::pattern::check(&expression)?;
         Ok(expression)
     }
 

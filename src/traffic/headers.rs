@@ -9,9 +9,9 @@ use serde_json::Value;
 
 use super::endpoint_row;
 use super::variables::{Text, Variables};
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::outbound;
 use crate::config::Config;
-use crate::document::{self, AtField, Invalid};
-use crate::outbound;
 
 endpoint_row!(HeaderRow { pub delete_headers: Vec<String>, pub add_headers: BTreeMap<String, String>, act_on: bool });
 

@@ -8,9 +8,9 @@ use pingora::protocols::http::ServerSession;
 
 use super::headers::{self, Headers};
 use super::{Endpoint, RequestPath};
+use crate::base::network::{self, Network};
 use crate::body;
 use crate::config::Config;
-use crate::network::{self, Network};
 use crate::refusal::Refusal;
 
 pub struct Inbound<'a> {

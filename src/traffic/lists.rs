@@ -6,8 +6,8 @@ use serde::Deserialize;
 
 use super::mock::Mock;
 use super::{Endpoint, Endpoints, Matching, Row, endpoint_row};
-use crate::document::{self, AtField, Invalid};
-use crate::pattern::{List, Rule};
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::pattern::{List, Rule};
 use crate::refusal::Refusal;
 
 endpoint_row!(ListRow { method_actions: BTreeMap<String, MethodAction> });

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use http::{Response, StatusCode};
 
 use super::endpoint_row;
-use crate::document::{AtField, Invalid};
-use crate::outbound;
+use crate::base::document::{AtField, Invalid};
+use crate::base::outbound;
 
 endpoint_row!(MockRow { code: u16, body: String, headers: BTreeMap<String, String> });
 

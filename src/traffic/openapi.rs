@@ -4,8 +4,8 @@ use jsonschema::Draft;
 use serde_json::{Map, Value, json};
 
 use super::{Inbound, headers, query};
-use crate::document::{self, Invalid};
-use crate::schema::Schema;
+use crate::base::document::{self, Invalid};
+use crate::base::schema::Schema;
 
 const MAX_REFERENCE_CHAIN: usize = 16;
 

@@ -10,10 +10,10 @@ use serde::Deserialize;
 
 use super::variables::{self, Text, Variables};
 use super::{Inbound, endpoint_row, headers, query};
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::{outbound, pattern};
 use crate::config::Config;
-use crate::document::{self, AtField, Invalid};
 use crate::refusal::Refusal;
-use crate::{outbound, pattern};
 pub use builder::Location;
 
 const DEFAULT_LOOP_LIMIT: usize = 5;

@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 
 use super::headers::{self, HeaderEdit};
 use super::{Inbound, RequestPath, endpoint_row, mock, query};
+use crate::base::document::{self, AtField, Invalid};
 use crate::config::Includes;
-use crate::document::{self, AtField, Invalid};
 use crate::refusal::json_response;
 use crate::script::{Entry, Language, Program};
 
@@ -162,7 +162,7 @@ pub fn apply(given: &Value, returned: &Value, request: &mut Inbound<'_>) -> Resu
         query.clone_into(&mut request.query);
     }
     if let Some(method) = changed("Method") {
-        request.method = crate::outbound::method(method)?;
+        request.method = crate::base::outbound::method(method)?;
     }
     if let Some(body) = changed("Body").filter(|_| returned["IgnoreBody"] != true) {
         request.set_body(body.to_owned().into());

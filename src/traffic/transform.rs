@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 use super::endpoint_row;
 use super::headers::{self, HeaderEdit};
 use super::variables::Variables;
+use crate::base::document::{self, AtField, Invalid};
 use crate::config::Includes;
-use crate::document::{self, AtField, Invalid};
 use crate::script::{Failure, Format, Language, Program, Workers};
 
 endpoint_row!(TemplateRow { template_data: TemplateData });

@@ -3,8 +3,8 @@
 use serde_json::{Map, Value, json};
 
 use super::{Inbound, headers, query};
+use crate::base::document::{self, Invalid};
 use crate::config::Config;
-use crate::document::{self, Invalid};
 
 #[derive(Debug, Default)]
 pub struct Text(pub(super) Vec<Piece>);

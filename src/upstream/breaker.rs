@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::clock;
-use crate::document::Invalid;
+use crate::base::clock;
+use crate::base::document::Invalid;
 use crate::traffic::endpoint_row;
 
 /// While the breaker is open, one request this often finds out whether the upstream is back.

@@ -10,8 +10,8 @@ use http::{HeaderMap, Method, StatusCode};
 use serde::Deserialize;
 
 use super::Target;
-use crate::document::{self, AtField, Invalid};
-use crate::outbound::{self, Client};
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::outbound::{self, Client};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 

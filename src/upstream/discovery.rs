@@ -7,9 +7,9 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Scheme, Target};
-use crate::clock;
-use crate::document::{self, AtField, Invalid};
-use crate::outbound::{self, Client, Polled};
+use crate::base::clock;
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::outbound::{self, Client, Polled};
 use crate::refusal::Refusal;
 
 const DEFAULT_TIMEOUT: f64 = 120.0;

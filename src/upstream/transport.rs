@@ -14,12 +14,12 @@ use serde::Deserialize;
 
 use super::tunnel::{self, Proxy};
 use super::{Resolver, Scheme, Target};
+use crate::base::document::{AtField, Invalid};
+use crate::base::hash;
+use crate::base::tls::TLS_1_3;
 use crate::certificates::{self, Certificates, Reference};
 use crate::config::{Config, Includes};
-use crate::document::{AtField, Invalid};
-use crate::hash;
 use crate::refusal::Refusal;
-use crate::tls::TLS_1_3;
 
 /// Below the 5 s after which Node and uvicorn close an idle connection.
 const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(4);

@@ -15,7 +15,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use super::{Scheme, Target};
-use crate::tls::{self, Trust};
+use crate::base::tls::{self, Trust};
 
 const MAX_ANSWER_SIZE: usize = 16 << 10;
 

@@ -1,8 +1,8 @@
 use serde_json::{Value, json};
 
 use super::*;
+use crate::base::document::{self, Report};
 use crate::config::PolicySource;
-use crate::document::{self, Report};
 
 /// Applies all of `policies`, which are named `p0`, `p1` and so on.
 fn merged(mut session: Value, policies: &[Value]) -> Result<Value, Invalid> {

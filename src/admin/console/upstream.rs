@@ -3,8 +3,8 @@
 use http::{HeaderMap, HeaderValue, Method, header};
 use serde_json::{Map, Value, json};
 
+use crate::base::outbound::{self, Client};
 use crate::definition::Api;
-use crate::outbound::{self, Client};
 use crate::traffic::variables::Variables;
 use crate::upstream::Scheme;
 

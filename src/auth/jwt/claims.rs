@@ -8,8 +8,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::auth::Settings;
-use crate::clock;
-use crate::document;
+use crate::base::{clock, document};
 use crate::refusal::Denial;
 
 /// A token taken apart. Nothing in it is to be believed yet.

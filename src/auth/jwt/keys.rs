@@ -14,10 +14,10 @@ use super::claims::Unverified;
 use super::subjects::Subjects;
 use crate::access::Grant;
 use crate::auth::{Realm, Settings};
-use crate::clock;
+use crate::base::clock;
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::outbound::{self, Client, Polled};
 use crate::config::Config;
-use crate::document::{self, AtField, Invalid};
-use crate::outbound::{self, Client, Polled};
 use crate::refusal::{Denial, Refusal};
 
 /// The most keys that one token is tried against.

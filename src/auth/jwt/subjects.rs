@@ -9,8 +9,8 @@ use serde_json::Value;
 use super::claims::texts;
 use crate::access::Subject;
 use crate::auth::{Realm, Settings};
+use crate::base::{document, hash};
 use crate::refusal::Denial;
-use crate::{document, hash};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]

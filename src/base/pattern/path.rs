@@ -8,7 +8,7 @@ use regex_automata::{Input, MatchKind, PatternSet};
 use smallvec::SmallVec;
 
 use super::go;
-use crate::document::{AtField, Invalid};
+use crate::base::document::{AtField, Invalid};
 
 /// Whether a pattern must match from the path's start, and up to its end.
 #[derive(Debug, Clone, Copy, Default)]

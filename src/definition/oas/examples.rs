@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::document;
+use crate::base::document;
 use crate::traffic::openapi::resolve;
 
 /// Where a schema that refers to itself is cut off.

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::EXTENSION;
 use super::middleware::METHODS;
-use crate::document::{self, Invalid, member_mut};
+use crate::base::document::{self, Invalid, member_mut};
 
 /// `option` gives the request's parameters, under Tyk's names.
 pub fn extend(document: &mut Value, option: impl Fn(&str) -> Option<String>) -> Result<(), Invalid> {

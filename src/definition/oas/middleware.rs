@@ -135,7 +135,7 @@ pub fn operations(
     }
     unmatched
         .into_iter()
-        .filter(|(_, settings)| crate::document::is_switched_on(settings.take()))
+        .filter(|(_, settings)| crate::base::document::is_switched_on(settings.take()))
         .map(|(_, settings)| format!("{} (no operation has this id)", settings.path))
         .collect()
 }

@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::VERSION;
 use super::translator::{Node, Writer};
-use crate::tls::{TLS_1_2, TLS_1_3};
+use crate::base::tls::{TLS_1_2, TLS_1_3};
 
 /// The most that one target's weight counts for.
 const MAX_WEIGHT: usize = 1000;

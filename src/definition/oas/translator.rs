@@ -7,8 +7,8 @@ use std::collections::HashMap;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use crate::clock;
-use crate::document::{self, Invalid};
+use crate::base::clock;
+use crate::base::document::{self, Invalid};
 
 /// Keeps the first fault to itself until [`Reader::finish`], so that a translation reads as a plain list of rules.
 #[derive(Default)]

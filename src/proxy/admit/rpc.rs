@@ -4,6 +4,8 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::{Admission, Arrival};
+use crate::base::clock;
+use crate::body;
 use crate::definition::{Api, Version};
 use crate::mcp::{Call, Kind, Request};
 use crate::mcp_sessions::Claim;
@@ -12,7 +14,6 @@ use crate::proxy::listing::Listing;
 use crate::proxy::notifications::Notifications;
 use crate::proxy::visit::SESSION_ID;
 use crate::refusal::Refusal;
-use crate::{body, clock};
 
 /// Parsing more than these, onto a tape and into trees, would hold up the thread's other requests.
 const INLINE_PARSE_SIZE: usize = 256 << 10;

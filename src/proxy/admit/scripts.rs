@@ -5,13 +5,13 @@ use http::Response;
 use serde_json::{Map, Value, json};
 
 use super::Admission;
-use crate::access::Password;
+use crate::access::{self, Password};
+use crate::base::document;
 use crate::definition::Api;
 use crate::proxy::script_host::ScriptHost;
 use crate::refusal::Refusal;
 use crate::script::Failure;
 use crate::traffic::scripts::{self, Script};
-use crate::{access, document};
 
 impl Admission<'_> {
     /// Returns the answer of the first script that has one.

@@ -2,9 +2,9 @@
 
 use fred::types::config::{ClusterDiscoveryPolicy, Config, Server, ServerConfig, TlsConnector};
 
+use crate::base::document::{self, AtField, Invalid};
+use crate::base::tls::{self, Trust};
 use crate::config::Storage;
-use crate::document::{self, AtField, Invalid};
-use crate::tls::{self, Trust};
 
 const DEFAULT_PORT: u16 = 6379;
 
