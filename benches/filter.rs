@@ -1,7 +1,7 @@
 //! The list filter beside a plain `serde_json` reference, on lists of 100 to 10,000 tools.
 
 mod data;
-#[path = "../src/mcp/filter/reference.rs"]
+#[path = "../src/protocol/mcp/filter/reference.rs"]
 mod reference;
 
 use std::hint::black_box;

@@ -17,13 +17,12 @@ mod definition;
 mod events;
 mod explain;
 mod gateway;
-mod graphql;
 mod limits;
-mod mcp;
 mod mcp_sessions;
 mod oauth;
 mod pass;
 mod pinning;
+mod protocol;
 mod proxy;
 mod refusal;
 mod script;
@@ -34,6 +33,8 @@ mod telemetry;
 mod traffic;
 mod upstream;
 mod uptime;
+
+use protocol::{graphql, mcp};
 
 pub use cli::main;
 

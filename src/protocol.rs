@@ -1,0 +1,4 @@
+//! HTTP, MCP and GraphQL: reading a message, and judging it. Nothing here knows of keys or definitions.
+
+pub mod graphql;
+pub mod mcp;
