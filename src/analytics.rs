@@ -13,7 +13,7 @@ use crate::access::Grant;
 use crate::base::clock;
 use crate::body;
 use crate::definition::Api;
-use crate::mcp::Call;
+use crate::protocol::mcp::Call;
 use crate::store::Store;
 use crate::telemetry::Backlog;
 use crate::traffic::{self, Inbound, headers};

@@ -34,13 +34,11 @@ mod traffic;
 mod upstream;
 mod uptime;
 
-use protocol::{graphql, mcp};
-
 pub use cli::main;
 
 /// What the project's own benchmarks measure. Not part of the interface.
 #[doc(hidden)]
 pub mod benchmarked {
-    pub use crate::mcp::filter::{Audience, Filter, Labels, Simd};
-    pub use crate::mcp::{Kind, RuleSet, Rules};
+    pub use crate::protocol::mcp::filter::{Audience, Filter, Labels, Simd};
+    pub use crate::protocol::mcp::{Kind, RuleSet, Rules};
 }

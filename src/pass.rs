@@ -8,8 +8,8 @@ use crate::access::{AccessRight, Policies, Right};
 use crate::auth::Caller;
 use crate::base::pattern::{List, Rule};
 use crate::definition::{Api, Mcp};
-use crate::mcp::{Decision, Kind, RuleSet, Rules, Ruling, Source};
 use crate::pinning::Pinned;
+use crate::protocol::mcp::{Decision, Kind, RuleSet, Rules, Ruling, Source};
 use crate::refusal::Refusal;
 
 #[derive(Debug, Clone)]

@@ -13,7 +13,7 @@ use crate::base::hash;
 use crate::config::Config;
 use crate::definition::Api;
 use crate::events::Events;
-use crate::mcp::{Pins, Sighting};
+use crate::protocol::mcp::{Pins, Sighting};
 use crate::store::{self, Store};
 use crate::telemetry::METRICS;
 

@@ -10,10 +10,10 @@ use http::{HeaderValue, Response, StatusCode, header};
 use serde_json::{Value, json};
 
 use crate::base::clock;
-use crate::graphql;
 use crate::limits::{Exceeded, Scope};
-use crate::mcp::filter::Unreadable;
-use crate::mcp::{Fault, Kind};
+use crate::protocol::graphql;
+use crate::protocol::mcp::filter::Unreadable;
+use crate::protocol::mcp::{Fault, Kind};
 use crate::store::Unavailable;
 pub use denial::Denial;
 

@@ -13,8 +13,8 @@ use tokio::sync::{Notify, oneshot};
 use crate::auth::Caller;
 use crate::base::deadline;
 use crate::gateway::{Gateway, Live};
-use crate::mcp::Kind;
 use crate::pass::Pass;
+use crate::protocol::mcp::Kind;
 use crate::refusal::Refusal;
 
 /// With the time that a notice takes, a change arrives within a second.

@@ -9,9 +9,9 @@ use super::rights::{AccessRight, Limit, NamedLimit};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::pattern::{List, Rule};
 use crate::base::{clock, hash};
-use crate::graphql;
 use crate::limits::{Meter, Scope, Throttle};
-use crate::mcp::{ArgumentRule, Kind, RuleSet};
+use crate::protocol::graphql;
+use crate::protocol::mcp::{ArgumentRule, Kind, RuleSet};
 use crate::refusal::Refusal;
 use crate::traffic::{Endpoint, Endpoints, Matching};
 

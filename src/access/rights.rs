@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use super::stored;
 use crate::base::document::{self, AtField, Invalid};
-use crate::graphql::{FieldLimit, TypeFields};
 use crate::limits::{Quota, Rate, Smoothing};
-use crate::mcp::Kind;
+use crate::protocol::graphql::{FieldLimit, TypeFields};
+use crate::protocol::mcp::Kind;
 use crate::traffic::Matching;
 
 /// The most patterns of every sort that a key may have for one API.
@@ -109,8 +109,10 @@ impl AccessRight {
             Matching::default().expression(&entry.path, false).at("path").and(limits(&entry.methods).at("methods"))
         };
         document::each(&self.endpoints, endpoint).at("endpoints")?;
-        document::each(&self.mcp_argument_rules, |rule| crate::mcp::ArgumentRule::compile(&rule.tool, &rule.schema))
-            .at("mcp_argument_rules")?;
+        document::each(&self.mcp_argument_rules, |rule| {
+            crate::protocol::mcp::ArgumentRule::compile(&rule.tool, &rule.schema)
+        })
+        .at("mcp_argument_rules")?;
         limits(&self.json_rpc_methods).at("json_rpc_methods")?;
         limits(&self.mcp_primitives).at("mcp_primitives")?;
         match self.mcp_primitives.iter().position(|entry| matches!(entry.kind, None | Some(Kind::Method))) {

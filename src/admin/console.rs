@@ -20,7 +20,7 @@ use crate::access::{self, McpRights, Policies, Policy, Session};
 use crate::base::document::{self, Invalid};
 use crate::definition::{Api, Format};
 use crate::gateway::{Gateway, Live};
-use crate::mcp::Kind;
+use crate::protocol::mcp::Kind;
 use crate::store::Notice;
 
 /// How many keys are read to fill the picker. Any other can be pasted.

@@ -13,12 +13,13 @@ use crate::base::document::{self, Invalid};
 use crate::base::network::Network;
 use crate::events::HandlerSettings;
 use crate::limits::Rate;
-use crate::mcp::Kind;
+use crate::protocol::graphql;
+use crate::protocol::mcp::Kind;
 use crate::traffic::cache::CacheOptions;
 use crate::traffic::cors::Cors;
 use crate::traffic::scripts::MiddlewareSettings;
 use crate::upstream::{ProxySettings, UptimeSettings};
-use crate::{auth, graphql, oauth};
+use crate::{auth, oauth};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]

@@ -8,8 +8,8 @@ use super::api::ApiMeters;
 use super::classic::Primitive;
 use crate::base::document::Invalid;
 use crate::limits::Meter;
-use crate::mcp::filter::Memory;
-use crate::mcp::{Kind, RuleSet};
+use crate::protocol::mcp::filter::Memory;
+use crate::protocol::mcp::{Kind, RuleSet};
 
 #[derive(Debug, Default)]
 pub struct Mcp {

@@ -12,10 +12,10 @@ use pingora::http::{RequestHeader, ResponseHeader};
 
 use super::visit::Visit;
 use crate::gateway::Gateway;
-use crate::mcp::filter::{Audience, Filter, Labels, Memory, Simd, Unreadable};
-use crate::mcp::{Kind, Rules};
 use crate::pass::Pass;
 use crate::pinning::Pinning;
+use crate::protocol::mcp::filter::{Audience, Filter, Labels, Memory, Simd, Unreadable};
+use crate::protocol::mcp::{Kind, Rules};
 use crate::refusal::Refusal;
 use crate::traffic::headers::{self, Headers};
 

@@ -7,7 +7,7 @@ use http::header;
 use pingora::protocols::http::HttpTask;
 use serde_json::{Value, json};
 
-use crate::mcp::Kind;
+use crate::protocol::mcp::Kind;
 use crate::streams::News;
 use crate::traffic::headers;
 

@@ -10,7 +10,7 @@ use rmcp::transport::StreamableHttpClientTransport;
 use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
 use serde_json::{Value, json};
 
-use crate::mcp::Kind;
+use crate::protocol::mcp::Kind;
 
 const TIMEOUT: Duration = Duration::from_secs(30);
 

@@ -7,7 +7,7 @@ use super::{VERSION, examples};
 use crate::definition::Format;
 use crate::definition::classic::{OasOnly, Primitive};
 use crate::limits::Rate;
-use crate::mcp::Kind;
+use crate::protocol::mcp::Kind;
 
 pub const METHODS: [&str; 8] = ["get", "put", "post", "delete", "options", "head", "patch", "trace"];
 

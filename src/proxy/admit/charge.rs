@@ -8,8 +8,8 @@ use super::{Admission, Arrival};
 use crate::definition::{Api, Version};
 use crate::events::Event;
 use crate::limits::{Bill, Monitor, Standing};
-use crate::mcp::Kind;
 use crate::pass::Pass;
+use crate::protocol::mcp::Kind;
 use crate::proxy::response;
 use crate::refusal::Refusal;
 

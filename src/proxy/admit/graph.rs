@@ -8,7 +8,7 @@ use http::{Response, StatusCode};
 use super::Admission;
 use crate::body;
 use crate::definition::Api;
-use crate::graphql::{self, Graph};
+use crate::protocol::graphql::{self, Graph};
 use crate::refusal::{Refusal, json_response};
 use crate::upstream::Exchange;
 

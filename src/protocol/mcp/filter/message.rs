@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::memory::Visit;
 use super::scanner::{Scanner, Token};
 use super::{Audience, MAX_ITEM_SIZE, Simd, Unreadable};
-use crate::mcp::{Kind, reads_as};
+use crate::protocol::mcp::{Kind, reads_as};
 
 /// An item's own members lie this deep: message, result, list, item.
 const ITEM_DEPTH: u32 = 4;

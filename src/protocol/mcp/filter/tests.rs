@@ -4,7 +4,7 @@ use fastrand::Rng;
 use serde_json::{Map, Value, json};
 
 use super::*;
-use crate::mcp::RuleSet;
+use crate::protocol::mcp::RuleSet;
 
 const JSON: Labels = Labels { is_event_stream: false, is_error: false, content_encoding: b"" };
 const SSE: Labels = Labels { is_event_stream: true, ..JSON };

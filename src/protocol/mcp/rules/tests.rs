@@ -1,5 +1,5 @@
 use super::*;
-use crate::mcp::Request;
+use crate::protocol::mcp::Request;
 
 fn set(kind: Kind, allowed: &[&str], blocked: &[&str]) -> RuleSet {
     let owned = |patterns: &[&str]| patterns.iter().map(ToString::to_string).collect::<Vec<_>>();
