@@ -22,10 +22,10 @@ mod mcp_sessions;
 mod oauth;
 mod pass;
 mod pinning;
+mod plugin;
 mod protocol;
 mod proxy;
 mod refusal;
-mod script;
 mod server;
 mod store;
 mod streams;
@@ -33,6 +33,8 @@ mod telemetry;
 mod traffic;
 mod upstream;
 mod uptime;
+
+use plugin as script;
 
 pub use cli::main;
 
