@@ -59,7 +59,7 @@ pub fn main() -> ExitCode {
         Command::Explain(options) => {
             load_config(&conf, &mut Report::default()).and_then(|config| block_on(explain::run(config, options)))
         }
-        Command::Worker => crate::script::worker::serve().map_err(|error| error.to_string()),
+        Command::Worker => crate::plugin::worker::serve().map_err(|error| error.to_string()),
     };
     outcome.inspect_err(|error| eprintln!("sluice: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
 }

@@ -22,7 +22,7 @@ use crate::limits::Limiter;
 use crate::mcp_sessions::McpSessions;
 use crate::oauth::Clients;
 use crate::pinning::Pinning;
-use crate::script::Workers;
+use crate::plugin::Workers;
 use crate::store::{Notice, Store};
 use crate::streams::{self, Streams};
 use crate::telemetry::{Backlog, METRICS};

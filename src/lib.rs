@@ -34,8 +34,6 @@ mod traffic;
 mod upstream;
 mod uptime;
 
-use plugin as script;
-
 pub use cli::main;
 
 /// What the project's own benchmarks measure. Not part of the interface.

@@ -15,7 +15,7 @@ use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::{self, Client};
 use crate::base::{clock, hash};
 use crate::config::{Includes, Secret};
-use crate::script::{Format, Language, Program, Workers};
+use crate::plugin::{Format, Language, Program, Workers};
 
 /// Tyk ships these. Where the file is missing, the body that Sluice makes by itself stands in.
 const STOCK_TEMPLATES: [&str; 3] = ["default_webhook.json", "breaker_webhook.json", "monitor_template.json"];

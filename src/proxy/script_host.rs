@@ -15,7 +15,7 @@ use crate::base::document::{self, Invalid};
 use crate::base::outbound;
 use crate::definition::Api;
 use crate::gateway::Gateway;
-use crate::script::Host;
+use crate::plugin::Host;
 use crate::traffic::headers;
 
 const MAX_LOG_LENGTH: usize = 4096;

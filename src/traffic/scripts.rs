@@ -11,8 +11,8 @@ use super::headers::{self, HeaderEdit};
 use super::{Inbound, RequestPath, endpoint_row, mock, query};
 use crate::base::document::{self, AtField, Invalid};
 use crate::config::Includes;
+use crate::plugin::{Entry, Language, Program};
 use crate::refusal::json_response;
-use crate::script::{Entry, Language, Program};
 
 endpoint_row!(VirtualRow {
     response_function_name: String,

@@ -10,7 +10,7 @@ use super::headers::{self, HeaderEdit};
 use super::variables::Variables;
 use crate::base::document::{self, AtField, Invalid};
 use crate::config::Includes;
-use crate::script::{Failure, Format, Language, Program, Workers};
+use crate::plugin::{Failure, Format, Language, Program, Workers};
 
 endpoint_row!(TemplateRow { template_data: TemplateData });
 endpoint_row!(JqRow { filter: String });

@@ -8,9 +8,9 @@ use super::Admission;
 use crate::access::{self, Password};
 use crate::base::document;
 use crate::definition::Api;
+use crate::plugin::Failure;
 use crate::proxy::script_host::ScriptHost;
 use crate::refusal::Refusal;
-use crate::script::Failure;
 use crate::traffic::scripts::{self, Script};
 
 impl Admission<'_> {
