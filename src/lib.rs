@@ -5,7 +5,6 @@
 
 mod access;
 mod admin;
-mod analytics;
 mod audit;
 mod auth;
 mod base;
@@ -14,7 +13,6 @@ mod certificates;
 mod cli;
 mod config;
 mod definition;
-mod events;
 mod explain;
 mod gateway;
 mod limits;
@@ -26,6 +24,7 @@ mod plugin;
 mod protocol;
 mod proxy;
 mod refusal;
+mod report;
 mod server;
 mod store;
 mod streams;
@@ -33,6 +32,8 @@ mod telemetry;
 mod traffic;
 mod upstream;
 mod uptime;
+
+use report::{analytics, events};
 
 pub use cli::main;
 
