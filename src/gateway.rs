@@ -17,18 +17,19 @@ use crate::base::outbound::Client;
 use crate::certificates::Certificates;
 use crate::config::Config;
 use crate::definition::{Api, Catalog};
-use crate::events::{self, Events};
 use crate::limits::Limiter;
 use crate::mcp_sessions::McpSessions;
 use crate::oauth::Clients;
 use crate::pinning::Pinning;
 use crate::plugin::Workers;
+use crate::report::analytics;
+use crate::report::events::{self, Events};
 use crate::store::{Notice, Store};
 use crate::streams::{self, Streams};
 use crate::telemetry::{Backlog, METRICS};
 use crate::traffic::cache::Responses;
 use crate::upstream::Resolver;
-use crate::{analytics, audit, uptime};
+use crate::{audit, uptime};
 
 pub struct Gateway {
     pub config: Arc<Config>,

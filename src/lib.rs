@@ -33,8 +33,6 @@ mod traffic;
 mod upstream;
 mod uptime;
 
-use report::{analytics, events};
-
 pub use cli::main;
 
 /// What the project's own benchmarks measure. Not part of the interface.

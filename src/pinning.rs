@@ -12,8 +12,8 @@ use crate::access::{Document, Documents};
 use crate::base::hash;
 use crate::config::Config;
 use crate::definition::Api;
-use crate::events::Events;
 use crate::protocol::mcp::{Pins, Sighting};
+use crate::report::events::Events;
 use crate::store::{self, Store};
 use crate::telemetry::METRICS;
 

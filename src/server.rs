@@ -53,7 +53,7 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
         crate::base::tls::read_certificates(file.as_ref()).at("SSL_CERT_FILE")?;
     }
     tls::acceptor(config, Arc::default())?;
-    crate::events::global_handlers(config)?;
+    crate::report::events::global_handlers(config)?;
     crate::upstream::Transport::check(config)?;
     Store::check(&config.storage)
 }

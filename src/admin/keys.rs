@@ -14,8 +14,8 @@ use super::reply::{self, Document, Failure, Named, Query, Reply};
 use crate::access::{self, Record, Session};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::{clock, hash};
-use crate::events::Handlers;
 use crate::gateway::{Gateway, Live};
+use crate::report::events::Handlers;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new()

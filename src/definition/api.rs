@@ -13,22 +13,23 @@ use super::classic::{Classic, OasOnly, Views};
 use super::primitives::Mcp;
 use super::routes::Mount;
 use super::version::{Surroundings, Versions};
+use crate::access;
 use crate::auth::Authentication;
 use crate::base::document::{AtField, Invalid};
 use crate::base::network::{self, Network};
 use crate::base::{clock, hash};
 use crate::config::{Config, Includes};
-use crate::events::Handlers;
 use crate::limits::{Meter, Meters, Rate, Scope};
 use crate::oauth::Provider;
 use crate::protocol::graphql::Graph;
 use crate::refusal::Refusal;
+use crate::report::analytics;
+use crate::report::events::Handlers;
 use crate::telemetry::{ApiMetrics, Vitals};
 use crate::traffic::cache::CachePlan;
 use crate::traffic::cors::Cors;
 use crate::traffic::scripts::Middleware;
 use crate::upstream::{Check, Transport, Upstream};
-use crate::{access, analytics};
 
 #[derive(Debug)]
 pub struct Api {

@@ -15,9 +15,9 @@ use super::visit::{REQUEST_ID, Visit};
 use crate::base::deadline;
 use crate::config::Config;
 use crate::definition::{Api, Version};
-use crate::events::Events;
 use crate::gateway::Gateway;
 use crate::refusal::Refusal;
+use crate::report::events::Events;
 use crate::traffic::{self, Inbound};
 use crate::upstream::{Breaker, Exchange, Scheme, Target, Turn};
 

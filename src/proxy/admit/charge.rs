@@ -6,12 +6,12 @@ use serde_json::json;
 
 use super::{Admission, Arrival};
 use crate::definition::{Api, Version};
-use crate::events::Event;
 use crate::limits::{Bill, Monitor, Standing};
 use crate::pass::Pass;
 use crate::protocol::mcp::Kind;
 use crate::proxy::response;
 use crate::refusal::Refusal;
+use crate::report::events::Event;
 
 impl Admission<'_> {
     /// However a request loops, each key and each API counts it once, unless the loop says otherwise.
