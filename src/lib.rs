@@ -6,18 +6,16 @@
 mod access;
 mod admin;
 mod audit;
-mod auth;
 mod base;
 mod body;
-mod certificates;
 mod cli;
 mod config;
 mod definition;
 mod explain;
 mod gateway;
+mod identity;
 mod limits;
 mod mcp_sessions;
-mod oauth;
 mod pass;
 mod pinning;
 mod plugin;
@@ -32,6 +30,8 @@ mod telemetry;
 mod traffic;
 mod upstream;
 mod uptime;
+
+use identity::{auth, certificates, oauth};
 
 pub use cli::main;
 
