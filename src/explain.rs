@@ -6,10 +6,10 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::access::{AccessRight, Policies};
-use crate::auth::Caller;
 use crate::base::outbound;
 use crate::base::pattern::Rule;
 use crate::definition::{Api, Catalog, Choice, Version};
+use crate::identity::auth::Caller;
 use crate::pass::{self, Pass};
 use crate::protocol::mcp::Request;
 use crate::refusal::Refusal;

@@ -31,8 +31,6 @@ mod traffic;
 mod upstream;
 mod uptime;
 
-use identity::{auth, certificates, oauth};
-
 pub use cli::main;
 
 /// What the project's own benchmarks measure. Not part of the interface.

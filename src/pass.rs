@@ -5,9 +5,9 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use crate::access::{AccessRight, Policies, Right};
-use crate::auth::Caller;
 use crate::base::pattern::{List, Rule};
 use crate::definition::{Api, Mcp};
+use crate::identity::auth::Caller;
 use crate::pinning::Pinned;
 use crate::protocol::mcp::{Decision, Kind, RuleSet, Rules, Ruling, Source};
 use crate::refusal::Refusal;

@@ -10,9 +10,9 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
-use crate::auth::Caller;
 use crate::base::deadline;
 use crate::gateway::{Gateway, Live};
+use crate::identity::auth::Caller;
 use crate::pass::Pass;
 use crate::protocol::mcp::Kind;
 use crate::refusal::Refusal;

@@ -3,8 +3,8 @@
 use super::holder::SUBJECT_MARK;
 use super::{Session, stored};
 use crate::base::hash::HashFunction;
-use crate::certificates::fingerprint_in;
 use crate::config::Secret;
+use crate::identity::certificates::fingerprint_in;
 
 /// As in Tyk.
 const BCRYPT_COST: u32 = 10;

@@ -12,8 +12,8 @@ use x509_parser::prelude::{GeneralName, X509Name};
 
 use super::reply::{self, Failure, Named, Query, Reply};
 use crate::base::document::{self, AtField};
-use crate::certificates::Certificate;
 use crate::gateway::Gateway;
+use crate::identity::certificates::Certificate;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/tyk/certs", get(list).post(add)).route("/tyk/certs/{ids}", get(read).delete(delete))

@@ -11,11 +11,11 @@ use serde_json::Value;
 use super::definitions;
 use super::reply::{Document, Failure, Reply};
 use crate::access::{Policies, Record, Session};
-use crate::auth::Caller;
 use crate::base::document::{self, Invalid};
 use crate::definition::Api;
 use crate::explain::{self, Question};
 use crate::gateway::Gateway;
+use crate::identity::auth::Caller;
 use crate::pass::Pass;
 use crate::refusal::Refusal;
 

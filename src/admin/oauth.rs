@@ -15,7 +15,7 @@ use crate::base::{document, hash};
 use crate::config::Secret;
 use crate::definition::Api;
 use crate::gateway::{Gateway, Live};
-use crate::oauth::{Client, Server};
+use crate::identity::oauth::{Client, Server};
 
 const PAGE_SIZE: usize = 100;
 

@@ -11,6 +11,7 @@ use super::support;
 use super::version::VersionData;
 use crate::base::document::{self, Invalid};
 use crate::base::network::Network;
+use crate::identity::{auth, oauth};
 use crate::limits::Rate;
 use crate::protocol::graphql;
 use crate::protocol::mcp::Kind;
@@ -19,7 +20,6 @@ use crate::traffic::cache::CacheOptions;
 use crate::traffic::cors::Cors;
 use crate::traffic::scripts::MiddlewareSettings;
 use crate::upstream::{ProxySettings, UptimeSettings};
-use crate::{auth, oauth};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]

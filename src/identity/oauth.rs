@@ -12,12 +12,12 @@ use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::auth;
 use crate::base::document::{AtField, Invalid};
 use crate::base::outbound;
 use crate::config::Secret;
 use crate::definition::Api;
 use crate::gateway::Gateway;
+use crate::identity::auth;
 use crate::refusal::{Denial, Refusal, json_response};
 use crate::traffic::{Inbound, headers};
 pub use client::{Client, Clients, client_id};

@@ -21,8 +21,8 @@ use tokio::time::sleep;
 
 use super::wire::Wire;
 use crate::base::{deadline, fairness};
-use crate::certificates::Peer;
 use crate::config::Config;
+use crate::identity::certificates::Peer;
 use crate::refusal::{Refusal, Style};
 use crate::telemetry::{Held, METRICS};
 

@@ -17,8 +17,8 @@ use super::{Resolver, Scheme, Target};
 use crate::base::document::{AtField, Invalid};
 use crate::base::hash;
 use crate::base::tls::TLS_1_3;
-use crate::certificates::{self, Certificates, Reference};
 use crate::config::{Config, Includes};
+use crate::identity::certificates::{self, Certificates, Reference};
 use crate::refusal::Refusal;
 
 /// Below the 5 s after which Node and uvicorn close an idle connection.

@@ -17,7 +17,7 @@ use crate::access::Subject;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::hash;
 use crate::config::Config;
-use crate::oauth;
+use crate::identity::oauth;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::Inbound;
 pub use claims::{ClaimRules, Claims};

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crate::access::Grant;
 use crate::base::document::{self, Invalid};
-use crate::certificates::{Certificates, Peer, Reference};
 use crate::config::Includes;
+use crate::identity::certificates::{Certificates, Peer, Reference};
 use crate::refusal::{Denial, Refusal};
 
 /// Each is a client's own certificate, or an authority's.

@@ -9,9 +9,9 @@ use serde_json::{Value, json};
 use super::tokens::Record;
 use super::{Client, Error, Form, Provider, Server};
 use crate::access::{Password, Session};
-use crate::auth;
 use crate::base::{document, hash};
 use crate::config::Secret;
+use crate::identity::auth;
 use crate::refusal::Refusal;
 
 const INVALID_GRANT: Error =

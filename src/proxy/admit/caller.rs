@@ -4,8 +4,8 @@ use http::header;
 
 use super::{Admission, Arrival};
 use crate::access;
-use crate::auth::Realm;
 use crate::definition::{Api, Version};
+use crate::identity::auth::Realm;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::lists::Passage;
 

@@ -4,10 +4,10 @@ use bytes::Bytes;
 use http::{Method, Response};
 
 use super::{Admission, Step};
-use crate::auth::WELL_KNOWN;
 use crate::definition::Api;
 use crate::gateway::Live;
-use crate::oauth::Server;
+use crate::identity::auth::WELL_KNOWN;
+use crate::identity::oauth::Server;
 use crate::refusal::Refusal;
 use crate::traffic::{Inbound, host};
 

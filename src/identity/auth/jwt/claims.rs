@@ -7,8 +7,8 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde::Deserialize;
 use serde_json::Value;
 
-use crate::auth::Settings;
 use crate::base::{clock, document};
+use crate::identity::auth::Settings;
 use crate::refusal::Denial;
 
 /// A token taken apart. Nothing in it is to be believed yet.

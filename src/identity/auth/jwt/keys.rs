@@ -13,11 +13,11 @@ use url::Url;
 use super::claims::Unverified;
 use super::subjects::Subjects;
 use crate::access::Grant;
-use crate::auth::{Realm, Settings};
 use crate::base::clock;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::{self, Client, Polled};
 use crate::config::Config;
+use crate::identity::auth::{Realm, Settings};
 use crate::refusal::{Denial, Refusal};
 
 /// The most keys that one token is tried against.
@@ -222,8 +222,8 @@ fn read_key(bytes: &[u8]) -> Option<DecodingKey> {
     if memchr::memmem::find(bytes, b"-----BEGIN").is_none() {
         return DecodingKey::from_secret(bytes).ok().filter(|_| !bytes.is_empty());
     }
-    let from_certificate =
-        crate::certificates::Certificate::from_pem(str::from_utf8(bytes).ok()?).map(|found| found.public_key_pem());
+    let from_certificate = crate::identity::certificates::Certificate::from_pem(str::from_utf8(bytes).ok()?)
+        .map(|found| found.public_key_pem());
     let pem = from_certificate.as_ref().map_or(bytes, String::as_bytes);
     DecodingKey::from_rsa_pem(pem)
         .or_else(|_| DecodingKey::from_ec_pem(pem))

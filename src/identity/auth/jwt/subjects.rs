@@ -8,8 +8,8 @@ use serde_json::Value;
 
 use super::claims::texts;
 use crate::access::Subject;
-use crate::auth::{Realm, Settings};
 use crate::base::{document, hash};
+use crate::identity::auth::{Realm, Settings};
 use crate::refusal::Denial;
 
 #[derive(Debug, Default, Deserialize)]
