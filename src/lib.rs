@@ -5,7 +5,6 @@
 
 mod access;
 mod admin;
-mod audit;
 mod base;
 mod body;
 mod cli;
@@ -13,11 +12,10 @@ mod config;
 mod definition;
 mod explain;
 mod gateway;
+mod governance;
 mod identity;
 mod limits;
-mod mcp_sessions;
 mod pass;
-mod pinning;
 mod plugin;
 mod protocol;
 mod proxy;
@@ -30,6 +28,8 @@ mod telemetry;
 mod traffic;
 mod upstream;
 mod uptime;
+
+use governance::{audit, pinning, session_owners as mcp_sessions};
 
 pub use cli::main;
 

@@ -1,0 +1,5 @@
+//! What the gateway keeps about MCP servers and their use: pins, the audit log and the owners of sessions.
+
+pub mod audit;
+pub mod pinning;
+pub mod session_owners;
