@@ -16,11 +16,12 @@ use crate::base::document::{self, Finding, Invalid, Report};
 use crate::base::outbound::Client;
 use crate::config::Config;
 use crate::definition::{Api, Catalog};
+use crate::governance::audit;
+use crate::governance::pinning::Pinning;
+use crate::governance::session_owners::McpSessions;
 use crate::identity::certificates::Certificates;
 use crate::identity::oauth::Clients;
 use crate::limits::Limiter;
-use crate::mcp_sessions::McpSessions;
-use crate::pinning::Pinning;
 use crate::plugin::Workers;
 use crate::report::analytics;
 use crate::report::events::{self, Events};
@@ -29,7 +30,7 @@ use crate::streams::{self, Streams};
 use crate::telemetry::{Backlog, METRICS};
 use crate::traffic::cache::Responses;
 use crate::upstream::Resolver;
-use crate::{audit, uptime};
+use crate::uptime;
 
 pub struct Gateway {
     pub config: Arc<Config>,

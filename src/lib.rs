@@ -29,8 +29,6 @@ mod traffic;
 mod upstream;
 mod uptime;
 
-use governance::{audit, pinning, session_owners as mcp_sessions};
-
 pub use cli::main;
 
 /// What the project's own benchmarks measure. Not part of the interface.

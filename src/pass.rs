@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use crate::access::{AccessRight, Policies, Right};
 use crate::base::pattern::{List, Rule};
 use crate::definition::{Api, Mcp};
+use crate::governance::pinning::Pinned;
 use crate::identity::auth::Caller;
-use crate::pinning::Pinned;
 use crate::protocol::mcp::{Decision, Kind, RuleSet, Rules, Ruling, Source};
 use crate::refusal::Refusal;
 

@@ -13,7 +13,7 @@ use super::reply::{self, Document, Failure, Named, Reply};
 use crate::base::document::Invalid;
 use crate::definition::Format;
 use crate::gateway::Gateway;
-use crate::pinning::Ledger;
+use crate::governance::pinning::Ledger;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/sluice/apis/{id}/pins", get(read).put(approve).delete(unpin))

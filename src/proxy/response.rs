@@ -11,7 +11,7 @@ use super::visit::{REQUEST_ID, SESSION_ID, Visit};
 use crate::base::{deadline, fairness};
 use crate::body;
 use crate::gateway::Gateway;
-use crate::mcp_sessions::Claim;
+use crate::governance::session_owners::Claim;
 use crate::refusal::Refusal;
 use crate::report::events::Event;
 use crate::traffic::cache::{MAX_ENTRY_SIZE, Slot};

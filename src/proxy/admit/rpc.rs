@@ -7,7 +7,7 @@ use super::{Admission, Arrival};
 use crate::base::clock;
 use crate::body;
 use crate::definition::{Api, Version};
-use crate::mcp_sessions::Claim;
+use crate::governance::session_owners::Claim;
 use crate::pass::{self, Pass};
 use crate::protocol::mcp::{Call, Kind, Request};
 use crate::proxy::listing::Listing;
