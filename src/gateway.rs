@@ -1,5 +1,10 @@
 //! What the proxy and the management API share: the store, the caches, and whatever the last reload found.
 
+pub mod api_access;
+pub mod explain;
+pub mod streams;
+pub mod uptime;
+
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;

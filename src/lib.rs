@@ -10,12 +10,10 @@ mod body;
 mod cli;
 mod config;
 mod definition;
-mod explain;
 mod gateway;
 mod governance;
 mod identity;
 mod limits;
-mod pass;
 mod plugin;
 mod protocol;
 mod proxy;
@@ -23,11 +21,11 @@ mod refusal;
 mod report;
 mod server;
 mod store;
-mod streams;
 mod telemetry;
 mod traffic;
 mod upstream;
-mod uptime;
+
+use gateway::{api_access as pass, explain, streams, uptime};
 
 pub use cli::main;
 
