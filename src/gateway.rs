@@ -31,11 +31,10 @@ use crate::plugin::Workers;
 use crate::report::analytics;
 use crate::report::events::{self, Events};
 use crate::store::{Notice, Store};
-use crate::streams::{self, Streams};
 use crate::telemetry::{Backlog, METRICS};
 use crate::traffic::cache::Responses;
 use crate::upstream::Resolver;
-use crate::uptime;
+use streams::Streams;
 
 pub struct Gateway {
     pub config: Arc<Config>,

@@ -25,8 +25,6 @@ mod telemetry;
 mod traffic;
 mod upstream;
 
-use gateway::{api_access as pass, explain, streams, uptime};
-
 pub use cli::main;
 
 /// What the project's own benchmarks measure. Not part of the interface.

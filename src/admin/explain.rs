@@ -13,10 +13,10 @@ use super::reply::{Document, Failure, Reply};
 use crate::access::{Policies, Record, Session};
 use crate::base::document::{self, Invalid};
 use crate::definition::Api;
-use crate::explain::{self, Question};
 use crate::gateway::Gateway;
+use crate::gateway::api_access::Pass;
+use crate::gateway::explain::{self, Question};
 use crate::identity::auth::Caller;
-use crate::pass::Pass;
 use crate::refusal::Refusal;
 
 /// A key, a key's hash, or anyone who has some policies, as the holder of a JWT does.

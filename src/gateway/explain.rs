@@ -9,8 +9,8 @@ use crate::access::{AccessRight, Policies};
 use crate::base::outbound;
 use crate::base::pattern::Rule;
 use crate::definition::{Api, Catalog, Choice, Version};
+use crate::gateway::api_access::{self, Pass};
 use crate::identity::auth::Caller;
-use crate::pass::{self, Pass};
 use crate::protocol::mcp::Request;
 use crate::refusal::Refusal;
 use crate::traffic::lists::Passage;
@@ -96,7 +96,7 @@ impl Question {
         request.calls.iter().try_for_each(|call| {
             let ruling = pass.rules().decide_call(call);
             *rule = pass.describe(ruling.kind, ruling.decision, policies);
-            pass::enforce(ruling)
+            api_access::enforce(ruling)
         })
     }
 }

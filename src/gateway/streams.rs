@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
 use crate::base::deadline;
+use crate::gateway::api_access::Pass;
 use crate::gateway::{Gateway, Live};
 use crate::identity::auth::Caller;
-use crate::pass::Pass;
 use crate::protocol::mcp::Kind;
 use crate::refusal::Refusal;
 

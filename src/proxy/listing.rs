@@ -12,8 +12,8 @@ use pingora::http::{RequestHeader, ResponseHeader};
 
 use super::visit::Visit;
 use crate::gateway::Gateway;
+use crate::gateway::api_access::Pass;
 use crate::governance::pinning::Pinning;
-use crate::pass::Pass;
 use crate::protocol::mcp::filter::{Audience, Filter, Labels, Memory, Simd, Unreadable};
 use crate::protocol::mcp::{Kind, Rules};
 use crate::refusal::Refusal;

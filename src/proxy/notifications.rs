@@ -7,8 +7,8 @@ use http::header;
 use pingora::protocols::http::HttpTask;
 use serde_json::{Value, json};
 
+use crate::gateway::streams::News;
 use crate::protocol::mcp::Kind;
-use crate::streams::News;
 use crate::traffic::headers;
 
 /// A larger `subscriptions/listen` is not read a second time, and gets no notifications from the gateway.

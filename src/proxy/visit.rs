@@ -19,13 +19,13 @@ use crate::base::{deadline, network};
 use crate::config::Config;
 use crate::definition::Api;
 use crate::gateway::Gateway;
+use crate::gateway::api_access::Pass;
+use crate::gateway::streams::{News, Reviewed};
 use crate::limits::Statement;
-use crate::pass::Pass;
 use crate::plugin::Failure;
 use crate::protocol::mcp::RequestId;
 use crate::refusal::{Refusal, Style};
 use crate::report::analytics::Draft;
-use crate::streams::{News, Reviewed};
 use crate::telemetry::{ApiMetrics, Backlog, Held, logs};
 use crate::traffic::{self, Inbound};
 

@@ -6,8 +6,8 @@ use serde_json::json;
 
 use super::{Admission, Arrival};
 use crate::definition::{Api, Version};
+use crate::gateway::api_access::Pass;
 use crate::limits::{Bill, Monitor, Standing};
-use crate::pass::Pass;
 use crate::protocol::mcp::Kind;
 use crate::proxy::response;
 use crate::refusal::Refusal;

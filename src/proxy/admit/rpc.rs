@@ -7,8 +7,8 @@ use super::{Admission, Arrival};
 use crate::base::clock;
 use crate::body;
 use crate::definition::{Api, Version};
+use crate::gateway::api_access::{self, Pass};
 use crate::governance::session_owners::Claim;
-use crate::pass::{self, Pass};
 use crate::protocol::mcp::{Call, Kind, Request};
 use crate::proxy::listing::Listing;
 use crate::proxy::notifications::Notifications;
@@ -84,8 +84,9 @@ impl Admission<'_> {
     }
 
     fn permit_calls(&self) -> Result<(), Refusal> {
-        let permit =
-            |pass: &Pass| self.rpc.calls.iter().try_for_each(|call| pass::enforce(pass.rules().decide_call(call)));
+        let permit = |pass: &Pass| {
+            self.rpc.calls.iter().try_for_each(|call| api_access::enforce(pass.rules().decide_call(call)))
+        };
         self.visit.passes.iter().try_for_each(permit)
     }
 

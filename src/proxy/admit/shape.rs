@@ -123,7 +123,7 @@ impl<'a> Admission<'a> {
     pub(super) async fn look_in_cache(&mut self) -> Result<Option<Response<Bytes>>, Refusal> {
         let Some(rule) = self.cache_rule.filter(|_| self.exchange == Exchange::Plain) else { return Ok(None) };
         self.request.body().await?;
-        let standing = |pass: &crate::pass::Pass| match &pass.caller {
+        let standing = |pass: &crate::gateway::api_access::Pass| match &pass.caller {
             Some(caller) => format!(
                 "{} {} {:?}",
                 pass.api.cache_epoch(),
