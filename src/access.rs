@@ -26,22 +26,3 @@ pub use right::Right;
 pub use rights::{AccessRight, Limit, McpRights};
 pub use session::Session;
 pub use token::{label_of, mask, mint, org_of};
-
-/// Declares a part of a stored document. As in Tyk, a field that is empty is left out when it is written.
-macro_rules! stored {
-    ($(#[$meta:meta])* $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty),* $(,)? }) => {
-        $(#[$meta])*
-        #[derive(Debug, Clone, Default, PartialEq, serde::Deserialize, serde::Serialize)]
-        #[serde(default)]
-        pub struct $name {
-            $(
-                $(#[$field_meta])*
-                #[serde(skip_serializing_if = "crate::base::document::is_default")]
-                pub $field: $type,
-            )*
-            #[serde(rename = "$rest")]
-            pub rest: $crate::base::document::Rest,
-        }
-    };
-}
-pub(crate) use stored;

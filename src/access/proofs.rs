@@ -1,7 +1,8 @@
 //! What a key's holder must show besides the key's name.
 
+use super::Session;
 use super::holder::SUBJECT_MARK;
-use super::{Session, stored};
+use crate::base::document::stored;
 use crate::base::hash::HashFunction;
 use crate::config::Secret;
 use crate::identity::certificates::fingerprint_in;

@@ -2,8 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::stored;
-use crate::base::document::{self, AtField, Invalid};
+use crate::base::document::{self, AtField, Invalid, stored};
 use crate::limits::{Quota, Rate, Smoothing};
 use crate::protocol::graphql::{FieldLimit, TypeFields};
 use crate::protocol::mcp::Kind;

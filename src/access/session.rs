@@ -2,10 +2,10 @@
 
 use serde_json::{Map, Value};
 
+use super::Policies;
 use super::proofs::{JwtData, Password};
 use super::rights::{self, AccessRights, Limit};
-use super::{Policies, stored};
-use crate::base::document::{self, Invalid};
+use crate::base::document::{self, Invalid, stored};
 use crate::config::Config;
 use crate::limits::{Monitor, Smoothing};
 

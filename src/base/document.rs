@@ -174,3 +174,22 @@ pub fn find<'a>(object: &'a Value, path: &str) -> Option<&'a Value> {
     let step = |value: &'a Value, name: &str| value.get(name).or_else(|| value.get(name.parse::<usize>().ok()?));
     object.get(path).or_else(|| path.split('.').filter(|name| !name.is_empty()).try_fold(object, step))
 }
+
+/// Declares a part of a stored document. As in Tyk, a field that is empty is left out when it is written.
+macro_rules! stored {
+    ($(#[$meta:meta])* $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty),* $(,)? }) => {
+        $(#[$meta])*
+        #[derive(Debug, Clone, Default, PartialEq, serde::Deserialize, serde::Serialize)]
+        #[serde(default)]
+        pub struct $name {
+            $(
+                $(#[$field_meta])*
+                #[serde(skip_serializing_if = "crate::base::document::is_default")]
+                pub $field: $type,
+            )*
+            #[serde(rename = "$rest")]
+            pub rest: $crate::base::document::Rest,
+        }
+    };
+}
+pub(crate) use stored;

@@ -1,6 +1,6 @@
 //! What a key may ask of a graph.
 
-use crate::access::stored;
+use crate::base::document::stored;
 
 stored!(TypeFields { name: String, fields: Vec<String> });
 stored!(FieldLimit { type_name: String, field_name: String, limits: DepthLimit });
