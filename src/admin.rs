@@ -35,6 +35,8 @@ use tower::ServiceExt;
 use crate::base::deadline;
 use crate::body;
 use crate::gateway::Gateway;
+use crate::refusal::Refusal;
+use crate::traffic::headers;
 use reply::Failure;
 
 const MAX_BODY_SIZE: u64 = 32 << 20;
@@ -122,7 +124,8 @@ impl Admin {
                     "Attempted administrative access with invalid or missing key!",
                 ));
             }
-            body = body::read(session, MAX_BODY_SIZE, config.http_server_options.read_timeout.get()).await?;
+            let timeout = config.http_server_options.read_timeout.get();
+            body = body::read(session, MAX_BODY_SIZE, timeout).await.map_err(Refusal::from)?;
         }
         let mut request = Request::from_parts(session.req_header().as_owned_parts(), Body::from(body));
         let path = request.uri().path();
@@ -161,7 +164,7 @@ impl Admin {
 
     fn is_for_control_host(&self, request: &RequestHeader) -> bool {
         let wanted = &self.gateway.config.control_api_hostname;
-        wanted.is_empty() || crate::traffic::without_port(crate::traffic::host(request)).eq_ignore_ascii_case(wanted)
+        wanted.is_empty() || headers::without_port(headers::host(request)).eq_ignore_ascii_case(wanted)
     }
 }
 

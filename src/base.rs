@@ -6,6 +6,7 @@ pub mod document;
 pub mod fairness;
 pub mod hash;
 pub mod network;
+pub mod offload;
 pub mod outbound;
 pub mod pattern;
 pub mod schema;

@@ -8,8 +8,6 @@ use pingora::http::ResponseHeader;
 use pingora::protocols::http::{HttpTask, ServerSession};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::refusal::Refusal;
-
 /// Bodies up to this size are bounded by the number of connections. Larger ones share the budget.
 const FREE_SIZE: usize = 64 << 10;
 const BUDGET: usize = 1 << 30;
@@ -17,6 +15,20 @@ static BUDGET_LEFT: Semaphore = Semaphore::const_new(BUDGET);
 
 /// How long the rest of a refused body is read, so that the client gets the refusal and not a reset.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Why a request's body was not read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum BodyError {
+    TooLarge {
+        limit: u64,
+    },
+    TooSlow,
+    Malformed,
+    /// Other requests' bodies hold all the memory that is set aside for them.
+    OverBudget {
+        limit: usize,
+    },
+}
 
 #[derive(Default)]
 struct Budgeted {
@@ -31,11 +43,11 @@ impl AsRef<[u8]> for Budgeted {
 }
 
 impl Budgeted {
-    fn push(&mut self, chunk: &[u8]) -> Result<(), Refusal> {
+    fn push(&mut self, chunk: &[u8]) -> Result<(), BodyError> {
         if self.bytes.len() + chunk.len() > FREE_SIZE {
             let more = BUDGET_LEFT
                 .try_acquire_many(chunk.len() as u32)
-                .map_err(|_| Refusal::TooManyBodies { limit: BUDGET })?;
+                .map_err(|_| BodyError::OverBudget { limit: BUDGET })?;
             match &mut self.share {
                 Some(share) => share.merge(more),
                 None => self.share = Some(more),
@@ -50,13 +62,13 @@ pub fn declared_length(headers: &http::HeaderMap) -> Option<u64> {
     headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
-pub async fn read(session: &mut ServerSession, limit: u64, timeout: Duration) -> Result<Bytes, Refusal> {
+pub async fn read(session: &mut ServerSession, limit: u64, timeout: Duration) -> Result<Bytes, BodyError> {
     if declared_length(&session.req_header().headers).is_some_and(|length| length > limit) {
-        return Err(Refusal::BodyTooLarge { limit });
+        return Err(BodyError::TooLarge { limit });
     }
     let broken = |error: Box<pingora::Error>| match error.etype {
-        pingora::ErrorType::ReadTimedout => Refusal::BodyTooSlow,
-        _ => Refusal::bad_request("The request's body is cut off or malformed"),
+        pingora::ErrorType::ReadTimedout => BodyError::TooSlow,
+        _ => BodyError::Malformed,
     };
     if session.req_header().headers.contains_key(header::EXPECT) {
         session.req_header_mut().remove_header(&header::EXPECT);
@@ -66,7 +78,7 @@ pub async fn read(session: &mut ServerSession, limit: u64, timeout: Duration) ->
         let mut body = Budgeted::default();
         while let Some(chunk) = session.read_request_body().await.map_err(broken)? {
             if (body.bytes.len() + chunk.len()) as u64 > limit {
-                return Err(Refusal::BodyTooLarge { limit });
+                return Err(BodyError::TooLarge { limit });
             }
             if body.bytes.is_empty() && session.is_body_done() {
                 return Ok(chunk);
@@ -75,24 +87,7 @@ pub async fn read(session: &mut ServerSession, limit: u64, timeout: Duration) ->
         }
         Ok(Bytes::from_owner(body))
     };
-    tokio::time::timeout(timeout, whole).await.map_err(|_| Refusal::BodyTooSlow)?
-}
-
-/// Runs work on a body: here if it is quick, and otherwise on another thread.
-pub async fn digest<T: Send + 'static>(
-    is_quick: bool,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Refusal> {
-    /// A tree can be twelve times the size of its body, so few large ones are built at once.
-    static LARGE: Semaphore = Semaphore::const_new(2);
-    if is_quick {
-        return Ok(work());
-    }
-    let elsewhere = async {
-        let turn = LARGE.acquire().await;
-        tokio::task::spawn_blocking(move || (work(), turn).0).await.map_err(|_| Refusal::Internal)
-    };
-    Box::pin(elsewhere).await
+    tokio::time::timeout(timeout, whole).await.map_err(|_| BodyError::TooSlow)?
 }
 
 pub async fn respond(session: &mut ServerSession, response: Response<Bytes>) -> pingora::Result<()> {

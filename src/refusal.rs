@@ -10,11 +10,14 @@ use http::{HeaderValue, Response, StatusCode, header};
 use serde_json::{Value, json};
 
 use crate::base::clock;
+use crate::base::offload::Panicked;
+use crate::body::BodyError;
 use crate::limits::{Exceeded, Scope};
 use crate::protocol::graphql;
 use crate::protocol::mcp::filter::Unreadable;
 use crate::protocol::mcp::{Fault, Kind};
 use crate::store::Unavailable;
+use crate::traffic::path::InvalidPath;
 pub use denial::Denial;
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
@@ -122,6 +125,29 @@ impl From<Unavailable> for Refusal {
 impl From<Fault> for Refusal {
     fn from(fault: Fault) -> Self {
         Self::JsonRpc(fault)
+    }
+}
+
+impl From<BodyError> for Refusal {
+    fn from(error: BodyError) -> Self {
+        match error {
+            BodyError::TooLarge { limit } => Self::BodyTooLarge { limit },
+            BodyError::TooSlow => Self::BodyTooSlow,
+            BodyError::Malformed => Self::bad_request("The request's body is cut off or malformed"),
+            BodyError::OverBudget { limit } => Self::TooManyBodies { limit },
+        }
+    }
+}
+
+impl From<InvalidPath> for Refusal {
+    fn from(InvalidPath(reason): InvalidPath) -> Self {
+        Self::bad_request(reason)
+    }
+}
+
+impl From<Panicked> for Refusal {
+    fn from(_: Panicked) -> Self {
+        Self::Internal
     }
 }
 

@@ -11,7 +11,7 @@ use super::version::Surroundings;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound;
 use crate::config::Config;
-use crate::traffic::headers::{HeaderChanges, HeaderRow};
+use crate::traffic::header_changes::{HeaderChanges, HeaderRow};
 use crate::traffic::rewrite::Rewrite;
 use crate::traffic::scripts::Script;
 use crate::traffic::transform::Transform;

@@ -5,6 +5,7 @@ use http::StatusCode;
 use super::paths::{OperationRow, SchemaRow, VersionSettings};
 use super::version::Surroundings;
 use crate::base::document::{self, AtField, Invalid};
+use crate::base::offload;
 use crate::base::schema::Schema;
 use crate::body;
 use crate::refusal::Refusal;
@@ -97,5 +98,5 @@ async fn check_body(schema: &Schema, body: bytes::Bytes, status: StatusCode) -> 
             .map_err(|error| Refusal::bad_request(format!("JSON parsing error: {error}")))?;
         schema.check(&document).map_err(|objection| Refusal::Invalid(status, objection))
     };
-    body::digest(is_small, check).await?
+    offload::run(is_small, check).await?
 }

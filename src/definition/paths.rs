@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::traffic::cache::CacheRow;
 use crate::traffic::endpoint_row;
-use crate::traffic::headers::HeaderRow;
+use crate::traffic::header_changes::HeaderRow;
 use crate::traffic::lists::ListRow;
 use crate::traffic::mock::MockRow;
 use crate::traffic::rewrite::RewriteRow;

@@ -18,7 +18,7 @@ use crate::config::Includes;
 use crate::limits::Meter;
 use crate::refusal::Refusal;
 use crate::traffic::cache::{CachePlan, Caching};
-use crate::traffic::headers::HeaderChanges;
+use crate::traffic::header_changes::HeaderChanges;
 use crate::traffic::lists::{ListRow, Passage, PathLists};
 use crate::traffic::mock::Mock;
 use crate::traffic::{Endpoint, Endpoints, Inbound, Matching};

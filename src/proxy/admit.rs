@@ -26,9 +26,10 @@ use crate::gateway::{Gateway, Live};
 use crate::protocol::mcp::Request;
 use crate::refusal::Refusal;
 use crate::traffic::cache::Rule;
+use crate::traffic::headers::{self, host};
 use crate::traffic::lists::Passage;
 use crate::traffic::variables::Variables;
-use crate::traffic::{Inbound, RequestPath, headers, host};
+use crate::traffic::{Inbound, RequestPath};
 use crate::upstream::Exchange;
 
 const MAX_HEADER_SIZE: usize = 64 << 10;

@@ -17,7 +17,7 @@ use super::visit::Visit;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound;
 use crate::refusal::{Refusal, Style, json_response};
-use crate::traffic::{self, headers};
+use crate::traffic::headers;
 
 const MAX_REQUESTS: usize = 100;
 const CONCURRENT_REQUESTS: usize = 10;
@@ -81,7 +81,7 @@ impl Item {
         for (name, value) in kept.chain(batch.headers.iter().filter(|(name, _)| is_forwarding(name))) {
             let _ = request.append_header(name, value);
         }
-        let _ = request.insert_header(header::HOST, traffic::host(batch));
+        let _ = request.insert_header(header::HOST, headers::host(batch));
         Ok(request)
     }
 }

@@ -18,7 +18,7 @@ use crate::definition::{Api, Version};
 use crate::gateway::Gateway;
 use crate::refusal::Refusal;
 use crate::report::events::Events;
-use crate::traffic::{self, Inbound};
+use crate::traffic::{self, Inbound, headers};
 use crate::upstream::{Breaker, Exchange, Scheme, Target, Turn};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -212,7 +212,7 @@ pub fn prepare_request(
 ) -> pingora::Result<()> {
     let id = visit.id.clone();
     let forward = visit.forward()?;
-    let own_host = || HeaderValue::from_str(traffic::host(session.req_header())).ok().filter(|host| !host.is_empty());
+    let own_host = || HeaderValue::from_str(headers::host(session.req_header())).ok().filter(|host| !host.is_empty());
     let host = forward.host.clone().or_else(|| forward.api.upstream.preserves_host.then(own_host).flatten());
     if let Some(method) = &forward.method {
         request.set_method(method.clone());

@@ -16,7 +16,7 @@ use crate::definition::Api;
 use crate::protocol::mcp::Call;
 use crate::store::Store;
 use crate::telemetry::Backlog;
-use crate::traffic::{self, Inbound, headers};
+use crate::traffic::{Inbound, headers};
 
 const LIST: &str = "analytics-tyk-system-analytics";
 /// The most of a request, and of a response, that a detailed record holds.
@@ -64,7 +64,7 @@ impl Draft {
                 .collect::<Vec<_>>()
         };
         let fields = json!({
-            "Method": request.method.as_str(), "Host": traffic::host(request.session.req_header()),
+            "Method": request.method.as_str(), "Host": headers::host(request.session.req_header()),
             "Path": request.below.decoded(), "RawPath": request.below.encoded(), "OriginalPath": request.path.decoded(),
             "ListenPath": api.mount.listen_path, "ContentLength": body::declared_length(&head).unwrap_or(0),
             "UserAgent": head.get(header::USER_AGENT).map(headers::text).unwrap_or_default(), "TrackPath": false,

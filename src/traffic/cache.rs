@@ -137,7 +137,7 @@ impl Rule {
             owner,
             Arc::as_ptr(self),
             &request.method,
-            super::host(request.session.req_header()),
+            headers::host(request.session.req_header()),
             request.url(),
             values,
             hash::sha256(telling),

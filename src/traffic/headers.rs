@@ -1,19 +1,11 @@
-//! Changes to the headers of a request or of a response.
-
-use std::collections::BTreeMap;
+//! Reading and editing the headers of a request or of a response.
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use percent_encoding::{CONTROLS, utf8_percent_encode};
-use pingora::http::ResponseHeader;
+use pingora::http::{RequestHeader, ResponseHeader};
 use serde_json::Value;
 
-use super::endpoint_row;
-use super::variables::{Text, Variables};
-use crate::base::document::{self, AtField, Invalid};
-use crate::base::outbound;
-use crate::config::Config;
-
-endpoint_row!(HeaderRow { pub delete_headers: Vec<String>, pub add_headers: BTreeMap<String, String>, act_on: bool });
+use crate::base::{document, outbound};
 
 /// Anything that has headers.
 pub trait Headers {
@@ -41,36 +33,6 @@ impl Headers for ResponseHeader {
 
     fn add(&mut self, name: HeaderName, value: HeaderValue) {
         let _ = self.append_header(name, value);
-    }
-}
-
-/// As a definition states them, with variables.
-#[derive(Debug, Default)]
-pub struct HeaderChanges {
-    removed: Vec<HeaderName>,
-    set: Vec<(HeaderName, Text)>,
-}
-
-impl HeaderChanges {
-    pub fn compile(removed: &[String], set: &BTreeMap<String, String>, config: &Config) -> Result<Self, Invalid> {
-        let header = |(name, value): (&String, &String)| {
-            Ok((outbound::header_name(name).at(name)?, Text::compile(value, config).at(name)?))
-        };
-        Ok(Self {
-            removed: removed.iter().map(|name| outbound::header_name(name).at(name)).collect::<Result<_, _>>()?,
-            set: set.iter().map(header).collect::<Result<_, Invalid>>()?,
-        })
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.removed.is_empty() && self.set.is_empty()
-    }
-
-    pub fn render(&self, variables: &Variables) -> HeaderEdit {
-        let mut edit = HeaderEdit::default();
-        self.removed.iter().for_each(|name| edit.remove(name.clone()));
-        self.set.iter().for_each(|(name, text)| edit.set(name.clone(), value(&text.render(variables))));
-        edit
     }
 }
 
@@ -165,4 +127,19 @@ pub fn connection_tokens(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
 pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
     let items = headers.get_all(name).into_iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));
     items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+}
+
+/// The host that a request is for, with its port if it names one.
+pub fn host(request: &RequestHeader) -> &str {
+    if let Some(authority) = request.uri.authority() {
+        return authority.as_str();
+    }
+    request.headers.get(header::HOST).and_then(|host| host.to_str().ok()).unwrap_or_default()
+}
+
+pub fn without_port(host: &str) -> &str {
+    match host.rsplit_once(':') {
+        Some((name, port)) if !port.contains(']') => name,
+        _ => host,
+    }
 }

@@ -4,7 +4,10 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
 
-use crate::refusal::Refusal;
+/// Why a path is not served.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct InvalidPath(pub &'static str);
 
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
 pub struct RequestPath {
@@ -15,9 +18,9 @@ pub struct RequestPath {
 }
 
 impl RequestPath {
-    pub fn normalise(raw: &str, keeps_empty_segments: bool) -> Result<Self, Refusal> {
+    pub fn normalise(raw: &str, keeps_empty_segments: bool) -> Result<Self, InvalidPath> {
         if !raw.starts_with('/') {
-            return Err(Refusal::bad_request("The path must start with a slash"));
+            return Err(InvalidPath("The path must start with a slash"));
         }
         let is_suspect = |pair: &[u8]| matches!(pair, [_, b'%' | b'\\'] | [b'/', b'.' | b'/']);
         if !raw.as_bytes().windows(2).any(is_suspect) {
@@ -28,7 +31,7 @@ impl RequestPath {
         // Servers differ on whether `%2F`, `\` and `;` end a segment, so no rule can tell where such a path leads.
         let is_dots = |segment: &str| matches!(segment.split(';').next(), Some("." | ".."));
         if decoded.contains('\0') || decoded.split(['/', '\\']).any(is_dots) {
-            return Err(Refusal::bad_request("The path has a disguised dot segment or a NUL"));
+            return Err(InvalidPath("The path has a disguised dot segment or a NUL"));
         }
         let decoded = Some(resolve(&decoded, false)).filter(|decoded| *decoded != encoded);
         Ok(Self { encoded, decoded })
@@ -58,13 +61,13 @@ impl RequestPath {
     }
 }
 
-fn decode_unreserved(raw: &str) -> Result<Cow<'_, str>, Refusal> {
+fn decode_unreserved(raw: &str) -> Result<Cow<'_, str>, InvalidPath> {
     let mut pieces = raw.split('%');
     let mut out = Cow::Borrowed(pieces.next().unwrap_or_default());
     for piece in pieces {
         let escape =
             piece.split_at_checked(2).and_then(|(digits, rest)| Some((hex::decode(digits).ok()?.pop()?, rest)));
-        match escape.ok_or(Refusal::bad_request("The path has a broken percent escape"))? {
+        match escape.ok_or(InvalidPath("The path has a broken percent escape"))? {
             (byte, rest) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
                 out.to_mut().push(byte.into());
                 out.to_mut().push_str(rest);

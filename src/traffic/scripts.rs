@@ -156,9 +156,9 @@ pub fn apply(given: &Value, returned: &Value, request: &mut Inbound<'_>) -> Resu
     let changed = |name| returned[name].as_str().filter(|_| returned[name] != given[name]);
     if let Some(url) = changed("URL") {
         let (path, query) = url.split_once('?').unwrap_or((url, ""));
-        RequestPath::normalise(path, false)
-            .and_then(|path| request.move_to(path.below(request.listen_path())))
-            .map_err(|refusal| format!("URL: {refusal}"))?;
+        let path = RequestPath::normalise(path, false).map_err(|invalid| format!("URL: {invalid}"))?;
+        let below = path.below(request.listen_path());
+        request.move_to(below).map_err(|refusal| format!("URL: {refusal}"))?;
         query.clone_into(&mut request.query);
     }
     if let Some(method) = changed("Method") {

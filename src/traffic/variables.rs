@@ -98,7 +98,7 @@ impl Variables {
         context.extend(data.iter().map(|(name, values)| (spelt("request_data", name), values.clone())));
         let fixed = [
             ("headers", headers::to_json(request.headers())),
-            ("headers_Host", super::host(request.session.req_header()).into()),
+            ("headers_Host", headers::host(request.session.req_header()).into()),
             ("request_data", data.into()),
             ("path", path.into()),
             ("path_parts", path.split('/').collect()),

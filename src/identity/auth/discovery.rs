@@ -9,7 +9,7 @@ use crate::base::document::{AtField, Invalid};
 use crate::config::Config;
 use crate::refusal::json_response;
 use crate::traffic::variables::{Text, Variables};
-use crate::traffic::{self, Inbound, headers};
+use crate::traffic::{Inbound, headers};
 
 pub const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
 
@@ -69,5 +69,5 @@ impl ResourceMetadata {
 }
 
 fn origin(request: &Inbound<'_>) -> String {
-    format!("{}://{}", request.scheme(), traffic::host(request.session.req_header()))
+    format!("{}://{}", request.scheme(), headers::host(request.session.req_header()))
 }

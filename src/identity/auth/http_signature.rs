@@ -14,7 +14,7 @@ use super::{Realm, Settings, Source};
 use crate::access::Grant;
 use crate::base::clock;
 use crate::refusal::{Denial, Refusal};
-use crate::traffic::{self, Inbound, headers};
+use crate::traffic::{Inbound, headers};
 
 /// For clients that cannot set `Date`.
 const OTHER_DATE: &str = "x-aux-date";
@@ -88,7 +88,7 @@ impl HttpSignature {
 
 fn value_of(name: &str, request: &Inbound<'_>) -> Option<String> {
     match name {
-        "host" => Some(traffic::host(request.session.req_header()).to_owned()),
+        "host" => Some(headers::host(request.session.req_header()).to_owned()),
         "date" if request.headers().contains_key(OTHER_DATE) => value_of(OTHER_DATE, request),
         _ => request.headers().get_all(name).iter().map(headers::text).reduce(|all, next| format!("{all}, {next}")),
     }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{Response, StatusCode};
 
 use super::Admission;
-use crate::body;
+use crate::base::offload;
 use crate::definition::Api;
 use crate::protocol::graphql::{self, Graph};
 use crate::refusal::{Refusal, json_response};
@@ -36,7 +36,7 @@ impl Admission<'_> {
             [&body[..], query.as_bytes()].iter().any(|text| memchr::memmem::find(text, b"__schema").is_some());
         let is_quick = body.len() + query.len() <= INLINE_SIZE && !introspects;
         let check = move || graph.check(&graphql::read(&query, &media_type, &body)?, rights.as_deref());
-        let answer = body::digest(is_quick, check).await?.map_err(Refusal::Graphql)?;
+        let answer = offload::run(is_quick, check).await?.map_err(Refusal::Graphql)?;
         Ok(answer.map(|answer| Box::new(json_response(StatusCode::OK, &answer))))
     }
 }

@@ -4,8 +4,7 @@ use http::Method;
 use serde_json::{Value, json};
 
 use super::{Admission, Arrival};
-use crate::base::clock;
-use crate::body;
+use crate::base::{clock, offload};
 use crate::definition::{Api, Version};
 use crate::gateway::api_access::{self, Pass};
 use crate::governance::session_owners::Claim;
@@ -57,7 +56,7 @@ impl Admission<'_> {
             if is_post || self.request.has_body() { self.request.plain_body().await? } else { Default::default() };
         if is_post || !body.is_empty() {
             let text = body.clone();
-            self.rpc = body::digest(body.len() <= INLINE_PARSE_SIZE, move || Request::parse(&text)).await?.map_err(
+            self.rpc = offload::run(body.len() <= INLINE_PARSE_SIZE, move || Request::parse(&text)).await?.map_err(
                 |(id, fault)| {
                     self.visit.rpc_id = id;
                     fault
@@ -75,7 +74,7 @@ impl Admission<'_> {
         if self.rpc.calls.iter().any(are_wanted) {
             let mut rpc = std::mem::take(&mut self.rpc);
             self.rpc =
-                body::digest(body.len() <= INLINE_TREE_SIZE, move || rpc.read_arguments(&body).map(|()| rpc)).await??;
+                offload::run(body.len() <= INLINE_TREE_SIZE, move || rpc.read_arguments(&body).map(|()| rpc)).await??;
         }
         if let Some((record, call)) = self.visit.record.as_mut().zip(self.rpc.calls.first()) {
             record.called(call);
