@@ -6,7 +6,6 @@
 mod access;
 mod admin;
 mod base;
-mod body;
 mod cli;
 mod config;
 mod definition;
@@ -26,6 +25,7 @@ mod traffic;
 mod upstream;
 
 pub use cli::main;
+use protocol::http::body;
 
 /// What the project's own benchmarks measure. Not part of the interface.
 #[doc(hidden)]

@@ -5,7 +5,6 @@ mod signals;
 mod sockets;
 mod tls;
 mod upgrade;
-mod wire;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +19,7 @@ use crate::admin::{Admin, Port};
 use crate::base::document::{self, AtField, Finding, Invalid};
 use crate::config::Config;
 use crate::gateway::Gateway;
+use crate::protocol::http::cork as wire;
 use crate::proxy::Proxy;
 use crate::store::Store;
 use listener::{Listener, Listeners};

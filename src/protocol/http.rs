@@ -1,0 +1,7 @@
+//! HTTP's paths, queries, headers and bodies.
+
+pub mod body;
+pub mod cork;
+pub mod headers;
+pub mod path;
+pub mod query;
