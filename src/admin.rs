@@ -33,10 +33,9 @@ use pingora::server::ShutdownWatch;
 use tower::ServiceExt;
 
 use crate::base::deadline;
-use crate::body;
 use crate::gateway::Gateway;
+use crate::protocol::http::{body, headers};
 use crate::refusal::Refusal;
-use crate::traffic::headers;
 use reply::Failure;
 
 const MAX_BODY_SIZE: u64 = 32 << 20;

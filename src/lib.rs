@@ -25,7 +25,6 @@ mod traffic;
 mod upstream;
 
 pub use cli::main;
-use protocol::http::body;
 
 /// What the project's own benchmarks measure. Not part of the interface.
 #[doc(hidden)]

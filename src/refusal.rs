@@ -11,13 +11,13 @@ use serde_json::{Value, json};
 
 use crate::base::clock;
 use crate::base::offload::Panicked;
-use crate::body::BodyError;
 use crate::limits::{Exceeded, Scope};
 use crate::protocol::graphql;
+use crate::protocol::http::body::BodyError;
+use crate::protocol::http::path::InvalidPath;
 use crate::protocol::mcp::filter::Unreadable;
 use crate::protocol::mcp::{Fault, Kind};
 use crate::store::Unavailable;
-use crate::traffic::path::InvalidPath;
 pub use denial::Denial;
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]

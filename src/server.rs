@@ -19,7 +19,6 @@ use crate::admin::{Admin, Port};
 use crate::base::document::{self, AtField, Finding, Invalid};
 use crate::config::Config;
 use crate::gateway::Gateway;
-use crate::protocol::http::cork as wire;
 use crate::proxy::Proxy;
 use crate::store::Store;
 use listener::{Listener, Listeners};

@@ -13,8 +13,6 @@ pub mod scripts;
 pub mod transform;
 pub mod variables;
 
-pub use crate::protocol::http::{headers, path, query};
 pub(crate) use endpoints::endpoint_row;
 pub use endpoints::{Endpoint, Endpoints, Matching, Row};
 pub use inbound::{Inbound, client_address, peer_address};
-pub use path::RequestPath;

@@ -14,7 +14,7 @@ use super::{definitions, versions};
 use crate::base::document;
 use crate::definition::{EXTENSION, Format, import};
 use crate::gateway::Gateway;
-use crate::traffic::headers;
+use crate::protocol::http::headers;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new()

@@ -12,9 +12,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::base::document::{self, Invalid};
+use crate::protocol::http::query;
 use crate::refusal::Refusal;
 use crate::store::Unavailable;
-use crate::traffic::query;
 
 pub type Reply = Result<Json<Value>, Failure>;
 

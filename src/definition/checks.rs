@@ -7,7 +7,7 @@ use super::version::Surroundings;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::offload;
 use crate::base::schema::Schema;
-use crate::body;
+use crate::protocol::http::body;
 use crate::refusal::Refusal;
 use crate::traffic::openapi::Operation;
 use crate::traffic::{Endpoints, Inbound, Matching, mock};

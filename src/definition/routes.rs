@@ -12,7 +12,7 @@ use regex_automata::meta::Regex;
 use super::Api;
 use crate::base::document::{AtField, Invalid};
 use crate::base::pattern;
-use crate::traffic::headers::without_port;
+use crate::protocol::http::headers::without_port;
 
 /// Where an API listens.
 #[derive(Debug)]

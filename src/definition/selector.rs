@@ -5,9 +5,10 @@ use serde::Deserialize;
 
 use crate::base::document::{AtField, Invalid};
 use crate::base::{outbound, pattern};
+use crate::protocol::http::headers::{self, Headers};
+use crate::protocol::http::query;
 use crate::refusal::Refusal;
-use crate::traffic::headers::{self, Headers};
-use crate::traffic::{Inbound, query};
+use crate::traffic::Inbound;
 
 /// A classic definition's `definition`.
 #[derive(Debug, Default, Deserialize)]

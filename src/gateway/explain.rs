@@ -11,10 +11,11 @@ use crate::base::pattern::Rule;
 use crate::definition::{Api, Catalog, Choice, Version};
 use crate::gateway::api_access::{self, Pass};
 use crate::identity::auth::Caller;
+use crate::protocol::http::path::RequestPath;
 use crate::protocol::mcp::Request;
 use crate::refusal::Refusal;
+use crate::traffic::Endpoint;
 use crate::traffic::lists::Passage;
-use crate::traffic::{Endpoint, RequestPath};
 
 /// An MCP call, or with a `path`, a plain HTTP request.
 #[derive(Debug, Default, Deserialize)]

@@ -18,8 +18,9 @@ use crate::config::Secret;
 use crate::definition::Api;
 use crate::gateway::Gateway;
 use crate::identity::auth;
+use crate::protocol::http::headers;
 use crate::refusal::{Denial, Refusal, json_response};
-use crate::traffic::{Inbound, headers};
+use crate::traffic::Inbound;
 pub use client::{Client, Clients, client_id};
 
 const MAX_FORM_SIZE: u64 = 1 << 20;

@@ -16,8 +16,8 @@ use super::subrequest;
 use super::visit::Visit;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound;
+use crate::protocol::http::headers;
 use crate::refusal::{Refusal, Style, json_response};
-use crate::traffic::headers;
 
 const MAX_REQUESTS: usize = 100;
 const CONCURRENT_REQUESTS: usize = 10;

@@ -16,9 +16,10 @@ use crate::base::deadline;
 use crate::config::Config;
 use crate::definition::{Api, Version};
 use crate::gateway::Gateway;
+use crate::protocol::http::headers;
 use crate::refusal::Refusal;
 use crate::report::events::Events;
-use crate::traffic::{self, Inbound, headers};
+use crate::traffic::{self, Inbound};
 use crate::upstream::{Breaker, Exchange, Scheme, Target, Turn};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");

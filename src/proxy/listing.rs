@@ -4,7 +4,8 @@
 //! caller who reuses one can have a list delivered on the stream of a `ping`.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
@@ -14,10 +15,10 @@ use super::visit::Visit;
 use crate::gateway::Gateway;
 use crate::gateway::api_access::Pass;
 use crate::governance::pinning::Pinning;
+use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::mcp::filter::{Audience, Filter, Labels, Memory, Simd, Unreadable};
 use crate::protocol::mcp::{Kind, Rules};
 use crate::refusal::Refusal;
-use crate::traffic::headers::{self, Headers};
 
 pub struct Listing {
     /// Otherwise the response is only watched for the names of tools, and passes untouched.

@@ -8,8 +8,8 @@ use pingora::protocols::http::HttpTask;
 use serde_json::{Value, json};
 
 use crate::gateway::streams::News;
+use crate::protocol::http::headers;
 use crate::protocol::mcp::Kind;
-use crate::traffic::headers;
 
 /// A larger `subscriptions/listen` is not read a second time, and gets no notifications from the gateway.
 const MAX_SUBSCRIPTION_SIZE: usize = 64 << 10;

@@ -9,13 +9,13 @@ use smallvec::SmallVec;
 
 use super::visit::{REQUEST_ID, SESSION_ID, Visit};
 use crate::base::{deadline, fairness};
-use crate::body;
 use crate::gateway::Gateway;
 use crate::governance::session_owners::Claim;
+use crate::protocol::http::body;
+use crate::protocol::http::headers::{self, HeaderEdit, Headers};
 use crate::refusal::Refusal;
 use crate::report::events::Event;
 use crate::traffic::cache::{MAX_ENTRY_SIZE, Slot};
-use crate::traffic::headers::{self, HeaderEdit, Headers};
 use crate::traffic::transform::Transform;
 use crate::traffic::variables::Variables;
 use crate::upstream::Exchange;

@@ -16,7 +16,7 @@ use crate::base::outbound;
 use crate::definition::Api;
 use crate::gateway::Gateway;
 use crate::plugin::Host;
-use crate::traffic::headers;
+use crate::protocol::http::headers;
 
 const MAX_LOG_LENGTH: usize = 4096;
 

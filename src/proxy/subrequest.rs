@@ -12,8 +12,8 @@ use tokio::sync::{Semaphore, mpsc};
 
 use super::visit::Visit;
 use crate::base::deadline;
+use crate::protocol::http::headers;
 use crate::refusal::Refusal;
-use crate::traffic::headers;
 
 /// The subrequest sets deadlines of its own as soon as it runs.
 const START_TIMEOUT: Duration = Duration::from_secs(60);

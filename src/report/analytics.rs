@@ -11,12 +11,12 @@ use serde_json::{Value, json};
 
 use crate::access::Grant;
 use crate::base::clock;
-use crate::body;
 use crate::definition::Api;
+use crate::protocol::http::{body, headers};
 use crate::protocol::mcp::Call;
 use crate::store::Store;
 use crate::telemetry::Backlog;
-use crate::traffic::{Inbound, headers};
+use crate::traffic::Inbound;
 
 const LIST: &str = "analytics-tyk-system-analytics";
 /// The most of a request, and of a response, that a detailed record holds.

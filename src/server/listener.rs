@@ -5,7 +5,8 @@
 use std::io::Write;
 use std::net::{SocketAddr, TcpListener};
 use std::os::fd::AsRawFd;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::*};
+use std::sync::atomic::Ordering::*;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -19,10 +20,10 @@ use pingora::services::Service;
 use tokio::sync::watch::Sender;
 use tokio::time::sleep;
 
-use super::wire::Wire;
 use crate::base::{deadline, fairness};
 use crate::config::Config;
 use crate::identity::certificates::Peer;
+use crate::protocol::http::cork::Wire;
 use crate::refusal::{Refusal, Style};
 use crate::telemetry::{Held, METRICS};
 

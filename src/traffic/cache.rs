@@ -9,9 +9,10 @@ use quick_cache::Weighter;
 use regex_automata::meta::Regex;
 use serde::Deserialize;
 
-use super::{Endpoints, Inbound, Matching, endpoint_row, headers};
+use super::{Endpoints, Inbound, Matching, endpoint_row};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::{clock, hash, outbound, pattern};
+use crate::protocol::http::headers;
 
 pub const MAX_ENTRY_SIZE: usize = 2 << 20;
 const DEFAULT_TIMEOUT: f64 = 60.0;

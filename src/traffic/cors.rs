@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use serde::Deserialize;
 
-use super::headers::{self, HeaderEdit};
+use crate::protocol::http::headers::{self, HeaderEdit};
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]

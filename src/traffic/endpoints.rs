@@ -3,9 +3,9 @@
 use http::Method;
 use smallvec::SmallVec;
 
-use super::RequestPath;
 use crate::base::document::{self, Invalid};
 use crate::base::pattern::{Anchors, PathTable};
+use crate::protocol::http::path::RequestPath;
 
 /// A request, as endpoint rules see it.
 #[derive(Debug, Clone)]

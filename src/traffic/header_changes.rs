@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use http::HeaderName;
 
 use super::endpoint_row;
-use super::headers::{self, HeaderEdit};
 use super::variables::{Text, Variables};
 use crate::base::document::{AtField, Invalid};
 use crate::base::outbound;
 use crate::config::Config;
+use crate::protocol::http::headers::{self, HeaderEdit};
 
 endpoint_row!(HeaderRow { pub delete_headers: Vec<String>, pub add_headers: BTreeMap<String, String>, act_on: bool });
 

@@ -6,11 +6,12 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use pingora::protocols::http::ServerSession;
 
-use super::headers::{self, Headers};
-use super::{Endpoint, RequestPath};
+use super::Endpoint;
 use crate::base::network::{self, Network};
-use crate::body;
 use crate::config::Config;
+use crate::protocol::http::body;
+use crate::protocol::http::headers::{self, Headers};
+use crate::protocol::http::path::RequestPath;
 use crate::refusal::Refusal;
 
 pub struct Inbound<'a> {

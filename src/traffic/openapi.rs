@@ -3,9 +3,10 @@
 use jsonschema::Draft;
 use serde_json::{Map, Value, json};
 
-use super::{Inbound, headers, query};
+use super::Inbound;
 use crate::base::document::{self, Invalid};
 use crate::base::schema::Schema;
+use crate::protocol::http::{headers, query};
 
 const MAX_REFERENCE_CHAIN: usize = 16;
 

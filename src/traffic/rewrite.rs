@@ -9,10 +9,11 @@ use regex_automata::meta::Regex;
 use serde::Deserialize;
 
 use super::variables::{self, Text, Variables};
-use super::{Inbound, endpoint_row, headers, query};
+use super::{Inbound, endpoint_row};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::{outbound, pattern};
 use crate::config::Config;
+use crate::protocol::http::{headers, query};
 use crate::refusal::Refusal;
 pub use builder::Location;
 

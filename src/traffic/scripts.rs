@@ -7,11 +7,13 @@ use http::{Response, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::headers::{self, HeaderEdit};
-use super::{Inbound, RequestPath, endpoint_row, mock, query};
+use super::{Inbound, endpoint_row, mock};
 use crate::base::document::{self, AtField, Invalid};
 use crate::config::Includes;
 use crate::plugin::{Entry, Language, Program};
+use crate::protocol::http::headers::{self, HeaderEdit};
+use crate::protocol::http::path::RequestPath;
+use crate::protocol::http::query;
 use crate::refusal::json_response;
 
 endpoint_row!(VirtualRow {

@@ -6,11 +6,11 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::endpoint_row;
-use super::headers::{self, HeaderEdit};
 use super::variables::Variables;
 use crate::base::document::{self, AtField, Invalid};
 use crate::config::Includes;
 use crate::plugin::{Failure, Format, Language, Program, Workers};
+use crate::protocol::http::headers::{self, HeaderEdit};
 
 endpoint_row!(TemplateRow { template_data: TemplateData });
 endpoint_row!(JqRow { filter: String });

@@ -2,9 +2,10 @@
 
 use serde_json::{Map, Value, json};
 
-use super::{Inbound, headers, query};
+use super::Inbound;
 use crate::base::document::{self, Invalid};
 use crate::config::Config;
+use crate::protocol::http::{headers, query};
 
 #[derive(Debug, Default)]
 pub struct Text(pub(super) Vec<Piece>);

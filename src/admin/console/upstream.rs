@@ -60,7 +60,7 @@ impl Conversation<'_> {
         if let Ok(agreed) = self.ask("initialize", greeting).await {
             self.headers.insert(
                 "mcp-protocol-version",
-                crate::traffic::headers::value(agreed["protocolVersion"].as_str().unwrap_or(PROTOCOL)),
+                crate::protocol::http::headers::value(agreed["protocolVersion"].as_str().unwrap_or(PROTOCOL)),
             );
             self.send(Method::POST, json!({ "jsonrpc": "2.0", "method": "notifications/initialized" }).to_string())
                 .await?;

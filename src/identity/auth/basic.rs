@@ -15,8 +15,9 @@ use super::{Realm, Source};
 use crate::access::Grant;
 use crate::base::document::{AtField, Invalid};
 use crate::base::{clock, hash, pattern};
+use crate::protocol::http::headers;
 use crate::refusal::{Denial, Refusal};
-use crate::traffic::{Inbound, headers};
+use crate::traffic::Inbound;
 
 const DEFAULT_CACHE_SECONDS: f64 = 60.0;
 /// A flood of wrong passwords keeps no more cores busy than this.

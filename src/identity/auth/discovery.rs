@@ -7,9 +7,10 @@ use serde_json::json;
 
 use crate::base::document::{AtField, Invalid};
 use crate::config::Config;
+use crate::protocol::http::headers;
 use crate::refusal::json_response;
+use crate::traffic::Inbound;
 use crate::traffic::variables::{Text, Variables};
-use crate::traffic::{Inbound, headers};
 
 pub const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
 

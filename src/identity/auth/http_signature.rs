@@ -13,8 +13,9 @@ use x509_parser::x509::SubjectPublicKeyInfo;
 use super::{Realm, Settings, Source};
 use crate::access::Grant;
 use crate::base::clock;
+use crate::protocol::http::headers;
 use crate::refusal::{Denial, Refusal};
-use crate::traffic::{Inbound, headers};
+use crate::traffic::Inbound;
 
 /// For clients that cannot set `Date`.
 const OTHER_DATE: &str = "x-aux-date";

@@ -9,8 +9,9 @@ use serde::Deserialize;
 use super::token::SignatureSettings;
 use crate::base::document::{AtField, Invalid};
 use crate::base::outbound;
-use crate::traffic::headers::{self, Headers};
-use crate::traffic::{Inbound, query};
+use crate::protocol::http::headers::{self, Headers};
+use crate::protocol::http::query;
+use crate::traffic::Inbound;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]

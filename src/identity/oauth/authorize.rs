@@ -11,7 +11,7 @@ use url::Url;
 use super::tokens::Record;
 use super::{Client, Error, Form, Provider, Server, UNKNOWN_CLIENT};
 use crate::base::{document, hash};
-use crate::traffic::headers;
+use crate::protocol::http::headers;
 
 const CODE_LIFETIME: Duration = Duration::from_secs(250);
 

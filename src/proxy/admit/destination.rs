@@ -5,9 +5,9 @@ use std::time::Instant;
 
 use super::{Admission, Arrival, Step};
 use crate::definition::{Api, Version};
+use crate::protocol::http::path::RequestPath;
 use crate::proxy::forward::Forward;
 use crate::refusal::Refusal;
-use crate::traffic::RequestPath;
 use crate::traffic::rewrite::{Location, Looping};
 use crate::upstream::Scheme;
 

@@ -8,9 +8,9 @@ use crate::definition::Api;
 use crate::gateway::Live;
 use crate::identity::auth::WELL_KNOWN;
 use crate::identity::oauth::Server;
+use crate::protocol::http::headers::host;
 use crate::refusal::Refusal;
 use crate::traffic::Inbound;
-use crate::traffic::headers::host;
 
 impl<'a> Admission<'a> {
     pub(super) async fn front(&mut self, api: &'a Api) -> Result<Option<Step<'a>>, Refusal> {

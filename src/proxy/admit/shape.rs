@@ -8,8 +8,8 @@ use http::{HeaderValue, Response, header};
 use super::{Admission, Step};
 use crate::access::Holder;
 use crate::definition::{Api, Changes, Version};
+use crate::protocol::http::headers::HeaderEdit;
 use crate::refusal::Refusal;
-use crate::traffic::headers::HeaderEdit;
 use crate::traffic::variables::Variables;
 use crate::upstream::Exchange;
 

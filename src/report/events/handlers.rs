@@ -90,7 +90,7 @@ impl Handlers {
 impl Handler {
     pub fn posting_to(url: url::Url, (name, secret): (&'static str, &Secret)) -> Self {
         let mut headers = HeaderMap::from_iter([(header::CONTENT_TYPE, HeaderValue::from_static("application/json"))]);
-        headers.insert(name, crate::traffic::headers::value(secret.expose()));
+        headers.insert(name, crate::protocol::http::headers::value(secret.expose()));
         Self::Webhook(Box::new(Webhook {
             method: Method::POST,
             url,

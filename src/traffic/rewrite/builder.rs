@@ -4,8 +4,8 @@
 use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use regex_automata::util::captures::Captures;
 
+use crate::protocol::http::path::RequestPath;
 use crate::refusal::Refusal;
-use crate::traffic::RequestPath;
 use crate::traffic::variables::{Piece, Text, Variables};
 use crate::upstream::Target;
 
