@@ -185,7 +185,7 @@ impl HttpServerApp for Admin {
             read = session.read_request() => read.ok().filter(|has_request| *has_request)?,
             _ = closing.wait_for(|is_closing| *is_closing) => return None,
         };
-        deadline::relax();
+        deadline::suspend();
         if *shutdown.borrow() {
             session.set_keepalive(None);
         }

@@ -1,5 +1,6 @@
 //! What knows nothing of gateways: time, hashes, patterns, documents, TLS, and how a task is run.
 
+pub mod abort;
 pub mod clock;
 pub mod deadline;
 pub mod document;

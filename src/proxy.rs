@@ -84,7 +84,7 @@ impl ProxyHttp for Proxy {
     }
 
     async fn request_filter(&self, session: &mut Session, visit: &mut Box<Visit>) -> Result<bool> {
-        deadline::relax();
+        deadline::suspend();
         subrequest::resume(session, visit);
         if visit.forward.is_some() {
             return Ok(false);
@@ -155,23 +155,23 @@ impl ProxyHttp for Proxy {
 
     fn response_body_filter(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         chunk: &mut Option<Bytes>,
         is_last: bool,
         visit: &mut Box<Visit>,
     ) -> Result<Option<Duration>> {
-        response::pass_chunk(&self.gateway, visit, chunk, is_last)?;
+        response::pass_chunk(&self.gateway, session, visit, chunk, is_last)?;
         Ok(None)
     }
 
     /// A body that ends in trailers is never marked as ended.
     fn upstream_response_trailer_filter(
         &self,
-        _: &mut Session,
+        session: &mut Session,
         _: &mut http::HeaderMap,
         visit: &mut Box<Visit>,
     ) -> Result<()> {
-        Ok(response::pass_chunk(&self.gateway, visit, &mut None, true)?)
+        Ok(response::pass_chunk(&self.gateway, session, visit, &mut None, true)?)
     }
 
     fn fail_to_connect(
@@ -193,7 +193,7 @@ impl ProxyHttp for Proxy {
         visit: &mut Box<Visit>,
         reused: bool,
     ) -> Box<Error> {
-        deadline::use_upstream(None);
+        deadline::set_upstream_socket(None);
         let may_resend = visit.forward().is_ok_and(|forward| failure::may_resend(session, forward, &error, reused));
         error.set_retry(may_resend);
         error

@@ -21,7 +21,7 @@ pub fn count(bytes: usize) {
 }
 
 /// Once `request` has handled a turn's worth of bytes, lets the thread look for new input before it goes on.
-pub fn take<T>(mut request: impl Future<Output = T> + Unpin) -> impl Future<Output = T> {
+pub fn take_turns<T>(mut request: impl Future<Output = T> + Unpin) -> impl Future<Output = T> {
     let mut handled = 0;
     poll_fn(move |context| {
         // A yield from inside the request would not do: its other half would wake the task at once.
@@ -50,7 +50,7 @@ mod tests {
         let turns = Arc::new(AtomicUsize::new(0));
         let seen = turns.clone();
         let small = tokio::spawn(async move { receiver.readable().await.map(|()| seen.load(Relaxed)) });
-        let long = tokio::spawn(take(poll_fn(move |context| {
+        let long = tokio::spawn(take_turns(poll_fn(move |context| {
             count(TURN_SIZE);
             context.waker().wake_by_ref();
             match turns.fetch_add(1, Relaxed) {

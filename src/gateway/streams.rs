@@ -1,16 +1,17 @@
 //! Open streams, looked at again and again so that a change to a key, a policy or a definition reaches them.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU64};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
 use futures::StreamExt;
 use parking_lot::Mutex;
-use tokio::sync::{Notify, oneshot};
+use tokio::sync::Notify;
 
-use crate::base::deadline;
+use crate::base::abort::AbortHandle;
 use crate::gateway::api_access::Pass;
 use crate::gateway::{Gateway, Live};
 use crate::identity::auth::Caller;
@@ -29,7 +30,7 @@ pub struct Streams {
 
 struct Stream {
     passes: ArcSwap<Vec<Pass>>,
-    lifeline: Mutex<Option<oneshot::Sender<()>>>,
+    abort: Mutex<Option<AbortHandle>>,
     news: Option<Arc<News>>,
 }
 
@@ -73,13 +74,10 @@ impl Drop for Reviewed {
 }
 
 impl Streams {
-    /// For the request whose task this is called from.
-    pub fn add(self: &Arc<Self>, passes: &[Pass], news: Option<Arc<News>>) -> Reviewed {
-        let stream = Arc::new(Stream {
-            passes: ArcSwap::from_pointee(passes.to_vec()),
-            lifeline: Mutex::new(Some(deadline::lifeline())),
-            news,
-        });
+    /// `abort` is used when the caller is no longer admitted.
+    pub fn add(self: &Arc<Self>, passes: &[Pass], news: Option<Arc<News>>, abort: AbortHandle) -> Reviewed {
+        let stream =
+            Arc::new(Stream { passes: ArcSwap::from_pointee(passes.to_vec()), abort: Mutex::new(Some(abort)), news });
         let id = self.count.fetch_add(1, Relaxed);
         self.open.lock().insert(id, stream.clone());
         Reviewed { streams: self.clone(), id, stream }
@@ -93,7 +91,9 @@ pub async fn review_forever(gateway: Arc<Gateway>) {
         let review = async |stream: Arc<Stream>| {
             if let Err(refusal) = stream.review(&gateway, &live).await {
                 tracing::info!(cause = refusal.terms().cause, "ended a stream whose caller is no longer admitted");
-                stream.lifeline.lock().take().map(|lifeline| lifeline.send(()));
+                if let Some(handle) = stream.abort.lock().take() {
+                    handle.abort();
+                }
             }
         };
         futures::stream::iter(open).for_each_concurrent(CONCURRENT_REVIEWS, review).await;

@@ -98,7 +98,7 @@ impl Forward {
     }
 
     pub async fn peer(&mut self, gateway: &Gateway) -> Result<Box<HttpPeer>, Refusal> {
-        deadline::relax();
+        deadline::suspend();
         self.body_sent = 0;
         let mut peer = self
             .api
@@ -159,7 +159,7 @@ impl Forward {
         if !is_reused {
             self.api.metrics.upstream_connections.inc();
         }
-        deadline::use_upstream((peer.options.alpn == ALPN::H1).then_some(socket));
+        deadline::set_upstream_socket((peer.options.alpn == ALPN::H1).then_some(socket));
         self.await_next(awaits_body);
     }
 
@@ -191,12 +191,12 @@ impl Forward {
     }
 
     pub fn received(&mut self, is_last: bool) -> Result<(), Refusal> {
-        // A body that ends when its connection does would look complete after the watch has cut it.
+        // A body that ends when its connection does would look complete after the deadline has cut it.
         if deadline::has_expired() {
             return Err(Refusal::UpstreamTimeout);
         }
         if is_last {
-            deadline::use_upstream(None);
+            deadline::set_upstream_socket(None);
         } else if let Some(timeout) = self.idle_timeout {
             deadline::expect_progress_by(Instant::now() + timeout);
         }

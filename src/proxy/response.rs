@@ -8,11 +8,12 @@ use serde_json::json;
 use smallvec::SmallVec;
 
 use super::visit::{REQUEST_ID, SESSION_ID, Visit};
-use crate::base::{deadline, fairness};
+use crate::base::abort::AbortHandle;
+use crate::base::fairness;
 use crate::gateway::Gateway;
 use crate::governance::session_owners::Claim;
-use crate::protocol::http::body;
 use crate::protocol::http::headers::{self, HeaderEdit, Headers};
+use crate::protocol::http::{body, cork};
 use crate::refusal::Refusal;
 use crate::report::events::Event;
 use crate::traffic::cache::{MAX_ENTRY_SIZE, Slot};
@@ -100,7 +101,8 @@ pub fn prepare(
         session.set_read_timeout(None);
     }
     if may_idle && length.is_none() && (visit.news.is_some() || visit.grant().is_some()) {
-        visit.reviewed = Some(gateway.streams.add(&visit.passes, visit.news.take()));
+        visit.reviewed =
+            Some(gateway.streams.add(&visit.passes, visit.news.take(), AbortHandle::for_current_request()));
     }
 
     if let Some(finishing) = &mut visit.finishing {
@@ -138,6 +140,7 @@ pub async fn settle_session(gateway: &Gateway, session: &ServerSession, response
 
 pub fn pass_chunk(
     gateway: &Gateway,
+    session: &ServerSession,
     visit: &mut Visit,
     chunk: &mut Option<Bytes>,
     is_last: bool,
@@ -149,7 +152,7 @@ pub fn pass_chunk(
         listing.feed(latest.as_deref().map_or(&visit.passes, Vec::as_slice), &gateway.pinning, chunk, is_last)?;
     }
     if is_last && visit.is_chunked {
-        deadline::set_ending(true);
+        cork::until_end_of_response(session);
     }
     let chunk = chunk.as_deref().unwrap_or_default();
     visit.finishing.iter_mut().for_each(|finishing| finishing.copy_more(gateway, chunk, is_last));

@@ -11,7 +11,7 @@ use pingora::proxy::subrequest::{BodyMode, Ctx};
 use tokio::sync::{Semaphore, mpsc};
 
 use super::visit::Visit;
-use crate::base::deadline;
+use crate::base::{abort, deadline};
 use crate::protocol::http::headers;
 use crate::refusal::Refusal;
 
@@ -60,7 +60,8 @@ pub async fn prepare(
         to_subrequest.try_send(HttpTask::Body(Some(body), true)).map_err(|_| Refusal::Internal)?;
     }
     let run = async move {
-        let is_in_time = deadline::supervise(START_TIMEOUT, subrequest.run()).await.is_some();
+        let subrequest = abort::abortable(Box::pin(subrequest.run()));
+        let is_in_time = matches!(deadline::enforce(START_TIMEOUT, subrequest).await, Some(Some(())));
         // The subrequest takes a closed channel for a client that has left.
         drop(to_subrequest);
         is_in_time

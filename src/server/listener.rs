@@ -20,10 +20,10 @@ use pingora::services::Service;
 use tokio::sync::watch::Sender;
 use tokio::time::sleep;
 
-use crate::base::{deadline, fairness};
+use crate::base::{abort, deadline, fairness};
 use crate::config::Config;
 use crate::identity::certificates::Peer;
-use crate::protocol::http::cork::Wire;
+use crate::protocol::http::cork::CorkedStream;
 use crate::refusal::{Refusal, Style};
 use crate::telemetry::{Held, METRICS};
 
@@ -169,7 +169,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> Service for Listener<A> {
     }
 }
 
-/// Stands between one connection and the application, to put each request under a watch.
+/// Stands between one connection and the application, to put each request under a deadline.
 struct Connection<A> {
     shared: Arc<Shared<A>>,
     has_had_request: AtomicBool,
@@ -195,9 +195,9 @@ impl<A: HttpServerApp + Send + Sync + 'static> Connection<A> {
                 }
                 None => Box::new(plain),
             };
-            self.process_new(Box::new(Wire::new(stream)), &self.shared.listeners.stopping.subscribe()).await
+            self.process_new(Box::new(CorkedStream::new(stream)), &self.shared.listeners.stopping.subscribe()).await
         };
-        // Covers the TLS handshake and HTTP/2's preface, which no request's watch does.
+        // Covers the TLS handshake and HTTP/2's preface, which no request's deadline does.
         let never_asks = async {
             let mut closing = self.shared.listeners.closing_idle.subscribe();
             let _ = tokio::time::timeout(self.shared.header_timeout, closing.wait_for(|is_closing| *is_closing)).await;
@@ -225,7 +225,8 @@ impl<A: HttpServerApp + Send + Sync + 'static> HttpServerApp for Connection<A> {
         if let Some(peer) = self.peer.get() {
             request = Box::pin(peer.clone().scope(request));
         }
-        deadline::supervise(self.shared.header_timeout, fairness::take(request)).await?
+        let request = abort::abortable(fairness::take_turns(request));
+        deadline::enforce(self.shared.header_timeout, request).await??
     }
 
     fn server_options(&self) -> Option<&HttpServerOptions> {

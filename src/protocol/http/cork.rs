@@ -5,10 +5,13 @@
 use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 
 use async_trait::async_trait;
 use bytes::{Buf, BytesMut};
+use pingora::protocols::http::ServerSession;
 use pingora::protocols::raw_connect::ProxyDigest;
 use pingora::protocols::tls::{SslDigest, TlsRef};
 use pingora::protocols::{
@@ -17,22 +20,30 @@ use pingora::protocols::{
 };
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::base::deadline;
-
 const END_MARK: &[u8] = b"0\r\n\r\n";
 /// Copying more than this costs more than the system call that it saves.
 const MAX_GATHERED: usize = 16 << 10;
 
 #[derive(Debug)]
-pub struct Wire {
+pub struct CorkedStream {
     inner: Stream,
-    /// The last writes of a response, held while [`deadline::is_ending`] says that the end mark comes next.
+    /// While set, writes are gathered. The end mark clears it.
+    is_corked: AtomicBool,
     gathered: BytesMut,
 }
 
-impl Wire {
+/// Promises that all that is left to write to this client is the rest of a chunked response, with no wait before its
+/// end. Does nothing on HTTP/2, or in a subrequest.
+pub fn until_end_of_response(session: &ServerSession) {
+    let Some(stream) = session.stream() else { return };
+    if let Some(stream) = stream.as_any().downcast_ref::<CorkedStream>() {
+        stream.is_corked.store(true, Relaxed);
+    }
+}
+
+impl CorkedStream {
     pub fn new(inner: Stream) -> Self {
-        Self { inner, gathered: BytesMut::new() }
+        Self { inner, is_corked: AtomicBool::new(false), gathered: BytesMut::new() }
     }
 
     fn poll_drain(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
@@ -47,7 +58,7 @@ impl Wire {
     }
 }
 
-impl AsyncWrite for Wire {
+impl AsyncWrite for CorkedStream {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         self.poll_write_vectored(context, &[io::IoSlice::new(bytes)])
     }
@@ -58,9 +69,15 @@ impl AsyncWrite for Wire {
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let length: usize = slices.iter().map(|slice| slice.len()).sum();
-        if self.gathered.len() + length <= MAX_GATHERED && deadline::is_ending() {
+        let was_corked = *self.is_corked.get_mut();
+        if was_corked && slices.last().is_some_and(|last| last.ends_with(END_MARK)) {
+            *self.is_corked.get_mut() = false;
+        }
+        if was_corked && self.gathered.len() + length <= MAX_GATHERED {
             self.gathered.reserve(length.max(2048));
-            slices.iter().for_each(|slice| self.gathered.extend_from_slice(slice));
+            for slice in slices {
+                self.gathered.extend_from_slice(slice);
+            }
             return Poll::Ready(Ok(length));
         }
         ready!(self.poll_drain(context))?;
@@ -75,9 +92,7 @@ impl AsyncWrite for Wire {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.gathered.ends_with(END_MARK) {
-            deadline::set_ending(false);
-        } else if !self.gathered.is_empty() && deadline::is_ending() {
+        if *self.is_corked.get_mut() && !self.gathered.is_empty() {
             return Poll::Ready(Ok(()));
         }
         ready!(self.poll_drain(context))?;
@@ -90,7 +105,7 @@ impl AsyncWrite for Wire {
     }
 }
 
-impl AsyncRead for Wire {
+impl AsyncRead for CorkedStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -101,14 +116,14 @@ impl AsyncRead for Wire {
 }
 
 #[async_trait]
-impl Shutdown for Wire {
+impl Shutdown for CorkedStream {
     async fn shutdown(&mut self) {
         Shutdown::shutdown(&mut *self.inner).await;
     }
 }
 
 #[async_trait]
-impl Peek for Wire {
+impl Peek for CorkedStream {
     async fn try_peek(&mut self, buffer: &mut [u8]) -> io::Result<bool> {
         self.inner.try_peek(buffer).await
     }
@@ -116,7 +131,7 @@ impl Peek for Wire {
 
 macro_rules! pass_on {
     ($($trait:ident { $($method:ident -> $result:ty),* })*) => {$(
-        impl $trait for Wire {
+        impl $trait for CorkedStream {
             $(fn $method(&self) -> $result {
                 self.inner.$method()
             })*
