@@ -5,7 +5,6 @@ use super::holder::SUBJECT_MARK;
 use crate::base::document::stored;
 use crate::base::hash::HashFunction;
 use crate::config::Secret;
-use crate::identity::certificates::fingerprint_in;
 
 /// As in Tyk.
 const BCRYPT_COST: u32 = 10;
@@ -19,7 +18,7 @@ pub struct Proofs {
     pub hmac_secret: Secret,
     pub rsa_certificate_id: String,
     pub jwt_secret: Secret,
-    /// The fingerprints of the client certificates that the key is bound to.
+    /// The ids of the client certificates that the key is bound to.
     pub certificates: Vec<String>,
     /// Anyone can work out the name of a user's or a subject's session, so it cannot be presented as a key.
     pub is_name_public: bool,
@@ -36,7 +35,7 @@ impl Proofs {
             hmac_secret: session.hmac_string.clone().into(),
             rsa_certificate_id: session.rsa_certificate_id.clone(),
             jwt_secret: session.jwt_data.secret.clone().into(),
-            certificates: bound.map(|id| fingerprint_in(id).to_ascii_lowercase()).collect(),
+            certificates: bound.cloned().collect(),
         }
     }
 }

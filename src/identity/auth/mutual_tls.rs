@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::access::Grant;
 use crate::base::document::{self, Invalid};
 use crate::config::Includes;
+use crate::identity::certificates::fingerprint_in;
 use crate::identity::certificates::{Certificates, Peer, Reference};
 use crate::refusal::{Denial, Refusal};
 
@@ -31,7 +32,15 @@ impl ClientCertificates {
 /// A key that is bound to certificates is of no use without one, on any API.
 pub fn check_binding(grant: &Grant) -> Result<(), Refusal> {
     let bound = &grant.proofs.certificates;
-    if bound.is_empty() || bound.contains(&valid_peer()?.fingerprint) { Ok(()) } else { Err(Refusal::UnknownKey) }
+    if bound.is_empty() {
+        return Ok(());
+    }
+    let peer = valid_peer()?;
+    if bound.iter().any(|id| fingerprint_in(id).eq_ignore_ascii_case(&peer.fingerprint)) {
+        Ok(())
+    } else {
+        Err(Refusal::UnknownKey)
+    }
 }
 
 fn valid_peer() -> Result<Arc<Peer>, Denial> {
