@@ -10,32 +10,56 @@ use crate::proxy::forward::Forward;
 use crate::refusal::Refusal;
 use crate::traffic::rewrite::{Location, Looping};
 use crate::upstream::Scheme;
+use crate::upstream::Target;
+
+/// Where a rewrite sends a request.
+pub(super) struct Rewritten<'a> {
+    /// Set when the rewrite names a host.
+    target: Option<Arc<Target>>,
+    path: RequestPath,
+    query: String,
+    looping: &'a Looping,
+}
+
+impl<'a> Rewritten<'a> {
+    pub fn new(location: Location, looping: &'a Looping) -> Result<Self, Refusal> {
+        let target = match location.origin.as_deref().map(Target::parse) {
+            Some(Ok(target)) => Some(Arc::new(target)),
+            Some(Err(_)) => return Err(Refusal::bad_request("The request cannot be rewritten to a valid host")),
+            None => None,
+        };
+        Ok(Self { target, path: location.path, query: location.query, looping })
+    }
+}
 
 impl<'a> Admission<'a> {
     pub(super) async fn go_on(
         &mut self,
         api: &'a Arc<Api>,
         version: &'a Version,
-        rewritten: Option<(Location, &Looping)>,
+        mut rewritten: Option<Rewritten<'_>>,
     ) -> Result<Step<'a>, Refusal> {
-        let (mut location, looping) = rewritten.unzip();
-        let origin = location.as_mut().and_then(|location| location.origin.take()).map(Arc::new);
-        if let Some(location) = location.as_mut().filter(|_| origin.is_none() && api.strips_listen_path) {
-            location.path = std::mem::take(&mut location.path).below(self.request.listen_path());
+        let mut named = None;
+        if let Some(rewritten) = &mut rewritten {
+            named = rewritten.target.take();
+            if named.is_none() && api.strips_listen_path {
+                rewritten.path = std::mem::take(&mut rewritten.path).below(self.request.listen_path());
+            }
         }
-        let target = match origin.or_else(|| version.target.clone()) {
+        let target = match named.or_else(|| version.target.clone()) {
             Some(target) => target,
             None => api.upstream.choose(&self.gateway.client).await?,
         };
         let request = &self.request;
-        let (path, query) = match &location {
-            Some(location) => (&location.path, &location.query),
+        let (path, query) = match &rewritten {
+            Some(rewritten) => (&rewritten.path, &rewritten.query),
             None => (if api.strips_listen_path { &request.below } else { &request.path }, &request.query),
         };
         let uri = target.request_target(path.encoded(), query, api.upstream.keeps_target_slash);
         self.cache_rule = self.cache_rule.or_else(|| version.caching.as_ref()?.rule(request));
         if target.scheme == Scheme::Loop {
-            return self.go_round(api, version, &target.host, &uri, looping.unwrap_or(&Looping::default()));
+            let looping = rewritten.map(|rewritten| rewritten.looping.clone()).unwrap_or_default();
+            return self.go_round(api, version, &target.host, &uri, &looping);
         }
         self.visit.forward =
             Some(Forward::new(api, version, target, uri, request, self.exchange, &self.gateway.config)?);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderValue, Response, header};
 
+use super::destination::Rewritten;
 use super::{Admission, Step};
 use crate::access::Holder;
 use crate::definition::{Api, Changes, Version};
@@ -27,12 +28,16 @@ impl<'a> Admission<'a> {
         let rewrite = changes.and_then(|changes| changes.rewrites.find(&endpoint));
         drop(endpoint);
 
-        let mut location = None;
+        let mut rewritten = None;
         if let Some(changes) = changes {
             if rewrite.is_some_and(|rewrite| rewrite.reads_body()) {
                 self.request.body().await?;
             }
-            location = rewrite.map(|rewrite| rewrite.apply(&self.request, &mut variables)).transpose()?.flatten();
+            if let Some(rewrite) = rewrite
+                && let Some((location, looping)) = rewrite.apply(&self.request, &mut variables)?
+            {
+                rewritten = Some(Rewritten::new(location, looping)?);
+            }
             self.change_request(changes, &mut variables).await?;
             self.plan_response(changes, &variables);
         }
@@ -48,7 +53,7 @@ impl<'a> Admission<'a> {
         if let Some(answer) = self.run_middleware(api, &api.middleware.post).await? {
             return Ok(answer.into());
         }
-        let step = self.go_on(api, version, location).await?;
+        let step = self.go_on(api, version, rewritten).await?;
         if let Some(method) = method {
             match &mut self.visit.forward {
                 Some(forward) => forward.method = Some(method.clone()),

@@ -7,15 +7,14 @@ use regex_automata::util::captures::Captures;
 use crate::protocol::http::path::RequestPath;
 use crate::refusal::Refusal;
 use crate::traffic::variables::{Piece, Text, Variables};
-use crate::upstream::Target;
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const NEVER_IN_A_URL: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'`');
 
 #[derive(Debug)]
 pub struct Location {
-    /// Set when the URL is absolute.
-    pub origin: Option<Target>,
+    /// The scheme and the host, when the URL is absolute.
+    pub origin: Option<String>,
     pub path: RequestPath,
     pub query: String,
 }
@@ -84,9 +83,13 @@ impl Builder {
             (host, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
             self.origin += host;
         }
-        let (path, query) = rest.split_once('?').map_or((rest, None), |(path, query)| (path, Some(query.to_owned())));
-        self.path += path;
-        self.query = query;
+        match rest.split_once('?') {
+            Some((path, query)) => {
+                self.path += path;
+                self.query = Some(query.to_owned());
+            }
+            None => self.path += rest,
+        }
     }
 
     /// `text` is encoded as in a path.
@@ -118,10 +121,9 @@ impl Builder {
         if self.path.split('/').any(is_dots) {
             return Err(Refusal::bad_request("The rewritten path has a dot segment"));
         }
-        let origin = (!self.origin.is_empty()).then(|| Target::parse(&self.origin)).transpose();
         let queries = [self.query.unwrap_or_default(), self.carried_query];
         Ok(Location {
-            origin: origin.map_err(|_| Refusal::bad_request("The request cannot be rewritten to a valid host"))?,
+            origin: (!self.origin.is_empty()).then_some(self.origin),
             path: RequestPath::normalise(&format!("/{}", self.path.strip_prefix('/').unwrap_or(&self.path)), true)?,
             query: queries.into_iter().filter(|query| !query.is_empty()).collect::<Vec<_>>().join("&"),
         })
