@@ -10,7 +10,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::base::document::{Finding, Report};
+use crate::base::document::{Diagnostic, Diagnostics};
 use crate::config::Config;
 use crate::gateway::Live;
 use crate::server::{self, Predecessor};
@@ -57,7 +57,7 @@ pub fn main() -> ExitCode {
         Command::Check => check(&conf),
         Command::Demo(options) => block_on(demo::run(options)),
         Command::Explain(options) => {
-            load_config(&conf, &mut Report::default()).and_then(|config| block_on(explain::run(config, options)))
+            load_config(&conf, &mut Diagnostics::default()).and_then(|config| block_on(explain::run(config, options)))
         }
         Command::Worker => crate::plugin::worker::serve().map_err(|error| error.to_string()),
     };
@@ -71,11 +71,11 @@ fn block_on(work: impl Future<Output = Result<(), String>>) -> Result<(), String
     outcome
 }
 
-fn load_config(conf: &Path, report: &mut Report) -> Result<Config, String> {
+fn load_config(conf: &Path, diagnostics: &mut Diagnostics) -> Result<Config, String> {
     let text =
         |(name, value): (std::ffi::OsString, std::ffi::OsString)| name.into_string().ok().zip(value.into_string().ok());
     let environment: BTreeMap<_, _> = std::env::vars_os().filter_map(text).collect();
-    Config::load(conf, &environment, report).map_err(|finding| finding.to_string())
+    Config::load(conf, &environment, diagnostics).map_err(|diagnostic| diagnostic.to_string())
 }
 
 fn serve(conf: &Path, is_upgrade: bool) -> Result<(), String> {
@@ -83,11 +83,11 @@ fn serve(conf: &Path, is_upgrade: bool) -> Result<(), String> {
     let mut predecessor =
         met.map_err(|error| format!("--upgrade is for a running Sluice to pass; send it SIGHUP instead: {error}"))?;
     let mut run = || {
-        let mut report = Report::default();
-        let mut config = load_config(conf, &mut report)?;
-        let secret_file = config.ensure_secret().map_err(|finding| finding.to_string())?;
+        let mut diagnostics = Diagnostics::default();
+        let mut config = load_config(conf, &mut diagnostics)?;
+        let secret_file = config.ensure_secret().map_err(|diagnostic| diagnostic.to_string())?;
         let _logs = logs::start(&config);
-        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        diagnostics.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         if let Some(file) = secret_file {
             tracing::warn!("no secret is configured; the management API's secret is in {}", file.display());
         }
@@ -101,17 +101,17 @@ fn serve(conf: &Path, is_upgrade: bool) -> Result<(), String> {
 }
 
 fn check(conf: &Path) -> Result<(), String> {
-    let mut report = Report::default();
-    let config = load_config(conf, &mut report)?;
-    report.errors.extend(server::check(&config).err().map(|invalid| Finding::new(conf, invalid)));
+    let mut diagnostics = Diagnostics::default();
+    let config = load_config(conf, &mut diagnostics)?;
+    diagnostics.errors.extend(server::check(&config).err().map(|invalid| Diagnostic::new(conf, invalid)));
     if !config.app_path.is_dir() {
-        report.warn(conf, "app_path", format_args!("{} is not a folder", config.app_path.display()));
+        diagnostics.warn(conf, "app_path", format_args!("{} is not a folder", config.app_path.display()));
     }
-    let live = Live::default().reload(&config, &mut report);
-    report.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    report.errors.iter().for_each(|error| eprintln!("error: {error}"));
-    if !report.errors.is_empty() {
-        return Err(format!("errors found: {}", report.errors.len()));
+    let live = Live::default().reload(&config, &mut diagnostics);
+    diagnostics.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    diagnostics.errors.iter().for_each(|error| eprintln!("error: {error}"));
+    if !diagnostics.errors.is_empty() {
+        return Err(format!("errors found: {}", diagnostics.errors.len()));
     }
     println!(
         "{} is sound. APIs: {}. Policies: {}.",

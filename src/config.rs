@@ -14,7 +14,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::base::document::{self, Finding, Invalid, Report};
+use crate::base::document::{self, Diagnostic, Diagnostics, Invalid};
 use crate::base::hash::HashFunction;
 use crate::base::network::Network;
 use crate::base::pattern::Anchors;
@@ -270,13 +270,17 @@ impl<const DEFAULT: u64> Seconds<DEFAULT> {
 
 impl Config {
     /// Reads `file`, with the `TYK_GW_*` variables among `environment` on top.
-    pub fn load(file: &Path, environment: &BTreeMap<String, String>, report: &mut Report) -> Result<Self, Finding> {
+    pub fn load(
+        file: &Path,
+        environment: &BTreeMap<String, String>,
+        diagnostics: &mut Diagnostics,
+    ) -> Result<Self, Diagnostic> {
         let folder = file.parent().unwrap_or(Path::new(""));
         let loaded = document::load(file).and_then(|document| Self::from_document(document, folder, environment));
-        let (config, ignored) = loaded.map_err(|invalid| Finding::new(file, invalid))?;
-        report.ignored(file, ignored);
+        let (config, ignored) = loaded.map_err(|invalid| Diagnostic::new(file, invalid))?;
+        diagnostics.ignored(file, ignored);
         if config.hash_keys && config.hash_key_function.is_none_or(|function| function == HashFunction::Murmur32) {
-            report.warn(
+            diagnostics.warn(
                 file,
                 "hash_key_function",
                 "new keys get a 32-bit hash, under which similar keys collide; prefer \"sha256\"",

@@ -17,8 +17,8 @@ use tokio::sync::Notify;
 use tokio::sync::broadcast::error::RecvError;
 
 use crate::access::{Keys, Policies, Session};
-use crate::base::document::{self, Finding, Invalid, Report};
-use crate::base::outbound::Client;
+use crate::base::document::{self, Diagnostic, Diagnostics, Invalid};
+use crate::base::outbound::HttpClient;
 use crate::config::Config;
 use crate::definition::{Api, Catalog};
 use crate::governance::audit;
@@ -43,7 +43,7 @@ pub struct Gateway {
     pub keys: Keys,
     pub events: Events,
     pub resolver: Resolver,
-    pub client: Client,
+    pub client: HttpClient,
     pub clients: Clients,
     pub certificates: Certificates,
     pub pinning: Pinning,
@@ -71,10 +71,10 @@ pub struct Live {
 }
 
 impl Live {
-    pub fn reload(&self, config: &Config, report: &mut Report) -> Self {
+    pub fn reload(&self, config: &Config, diagnostics: &mut Diagnostics) -> Self {
         Self {
-            catalog: self.catalog.reload(config, report),
-            policies: Arc::new(self.policies.reload(&config.policies, report)),
+            catalog: self.catalog.reload(config, diagnostics),
+            policies: Arc::new(self.policies.reload(&config.policies, diagnostics)),
         }
     }
 
@@ -100,7 +100,7 @@ impl Gateway {
     pub async fn start(config: Config) -> Result<Arc<Self>, Invalid> {
         let config = Arc::new(config);
         let store = Arc::new(Store::open(&config).await?);
-        let client = Client::new(config.proxy_ssl_ca_file.clone(), config.proxy_ssl_insecure_skip_verify);
+        let client = HttpClient::new(config.proxy_ssl_ca_file.clone(), config.proxy_ssl_insecure_skip_verify);
         let workers = Arc::new(Workers::new(&config));
         let events = Events::start(events::global_handlers(&config)?, client.clone(), workers.clone());
         let audit_file = Some(&config.audit_log.path).filter(|path| !document::is_default(*path));
@@ -147,10 +147,10 @@ impl Gateway {
     }
 
     /// Returns the files that could not be used.
-    pub async fn reload(self: &Arc<Self>) -> Vec<Finding> {
+    pub async fn reload(self: &Arc<Self>) -> Vec<Diagnostic> {
         self.blocking(|gateway| {
-            let (mut warned, mut report) = (gateway.files.lock(), Report::default());
-            let live = gateway.live().reload(&gateway.config, &mut report);
+            let (mut warned, mut diagnostics) = (gateway.files.lock(), Diagnostics::default());
+            let live = gateway.live().reload(&gateway.config, &mut diagnostics);
             let apis = live.catalog.definitions().len();
             gateway
                 .wants_certificates
@@ -158,15 +158,15 @@ impl Gateway {
             gateway.live.store(Arc::new(live));
 
             for warning in
-                report.warnings.iter().map(ToString::to_string).filter(|warning| warned.insert(warning.clone()))
+                diagnostics.warnings.iter().map(ToString::to_string).filter(|warning| warned.insert(warning.clone()))
             {
                 tracing::warn!("{warning}");
             }
-            report.errors.iter().for_each(|error| tracing::error!("{error}"));
-            tracing::info!(apis, errors = report.errors.len(), "loaded definitions and policies");
+            diagnostics.errors.iter().for_each(|error| tracing::error!("{error}"));
+            tracing::info!(apis, errors = diagnostics.errors.len(), "loaded definitions and policies");
             METRICS.apis.set(apis as i64);
-            METRICS.reloaded(report.errors.len());
-            report.errors
+            METRICS.reloaded(diagnostics.errors.len());
+            diagnostics.errors
         })
         .await
     }

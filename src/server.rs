@@ -16,7 +16,7 @@ use pingora::server::{RunArgs, ShutdownSignal, ShutdownSignalWatch};
 use tokio::time::{Instant, sleep};
 
 use crate::admin::{Admin, Port};
-use crate::base::document::{self, AtField, Finding, Invalid};
+use crate::base::document::{self, AtField, Diagnostic, Invalid};
 use crate::config::Config;
 use crate::gateway::Gateway;
 use crate::proxy::Proxy;
@@ -59,7 +59,7 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
 
 impl Server {
     /// Does all that can fail, and accepts nothing yet. Also returns the files that could not be loaded.
-    pub async fn prepare(config: Config, sockets: &Sockets) -> Result<(Self, Vec<Finding>), Invalid> {
+    pub async fn prepare(config: Config, sockets: &Sockets) -> Result<(Self, Vec<Diagnostic>), Invalid> {
         check(&config)?;
         let gateway = Gateway::start(config).await?;
         let tls = tls::acceptor(&gateway.config, gateway.wants_certificates.clone())?.map(Arc::new);

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use serde::Deserialize;
 
 use crate::base::document::{self, AtField, Invalid};
-use crate::base::outbound::Client;
+use crate::base::outbound::HttpClient;
 use crate::refusal::Refusal;
 pub use breaker::{Breaker, BreakerRow, Turn};
 pub use check::{Check, UptimeSettings};
@@ -86,7 +86,7 @@ impl Upstream {
         })
     }
 
-    pub async fn choose(&self, client: &Client) -> Result<Arc<Target>, Refusal> {
+    pub async fn choose(&self, client: &HttpClient) -> Result<Arc<Target>, Refusal> {
         match &self.targets {
             Targets::Listed(targets) => self.next_of(targets),
             Targets::Discovered(discovery) => self.next_of(&Box::pin(discovery.targets(client)).await?),

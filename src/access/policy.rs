@@ -11,7 +11,7 @@ use serde_json::{Map, Value, json};
 
 use super::Session;
 use super::rights::{AccessRights, Limit};
-use crate::base::document::{self, AtField, Invalid, Report};
+use crate::base::document::{self, AtField, Diagnostics, Invalid};
 use crate::config::PolicySource;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -111,7 +111,7 @@ impl Policies {
     }
 
     /// Reads the policies anew. A file that has broken keeps its last good ones.
-    pub fn reload(&self, source: &PolicySource, report: &mut Report) -> Self {
+    pub fn reload(&self, source: &PolicySource, diagnostics: &mut Diagnostics) -> Self {
         static GENERATIONS: AtomicU64 = AtomicU64::new(1);
         let kept = |place: &Path| {
             self.by_id.values().filter(|policy| policy.file.starts_with(place)).cloned().collect::<Vec<_>>()
@@ -120,7 +120,7 @@ impl Policies {
             Some(file) => (Vec::from_iter(file.exists().then(|| file.to_owned())), Vec::new()),
             None => {
                 document::json_files(&source.policy_path).map(|files| (files, Vec::new())).unwrap_or_else(|error| {
-                    report.error(&source.policy_path, format!("cannot read the folder: {error}"));
+                    diagnostics.error(&source.policy_path, format!("cannot read the folder: {error}"));
                     (Vec::new(), kept(&source.policy_path))
                 })
             }
@@ -137,7 +137,7 @@ impl Policies {
                                 .into_iter()
                                 .filter(|policy| is_affected(policy) && !invalid.is_unsupported_guard()),
                         );
-                        report.error(&file, invalid);
+                        diagnostics.error(&file, invalid);
                     }
                 }
             }
@@ -145,7 +145,7 @@ impl Policies {
         let mut by_id = BTreeMap::<String, Arc<Policy>>::new();
         for policy in policies {
             match by_id.get(&policy.id) {
-                Some(other) => report
+                Some(other) => diagnostics
                     .error(&policy.file, Invalid::new("id", format_args!("{} has the same id", other.file.display()))),
                 None => drop(by_id.insert(policy.id.clone(), policy)),
             }

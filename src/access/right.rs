@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::grant::Owner;
 use super::rights::{AccessRight, Limit, NamedLimit};
 use crate::base::document::{self, AtField, Invalid};
-use crate::base::pattern::{List, Rule};
+use crate::base::pattern::{Rule, RuleList};
 use crate::base::{clock, hash};
 use crate::limits::{Meter, Scope, Throttle};
 use crate::protocol::graphql;
@@ -119,7 +119,9 @@ impl Right {
 
     /// The entry of `allowed_urls` that the endpoint falls under, if there is such a list.
     pub fn url_rule(&self, endpoint: &Endpoint<'_>) -> Option<Rule<'_>> {
-        self.urls.as_ref().map(|urls| Rule { list: List::Allowed, pattern: urls.find(endpoint).map(String::as_str) })
+        self.urls
+            .as_ref()
+            .map(|urls| Rule { list: RuleList::Allowed, pattern: urls.find(endpoint).map(String::as_str) })
     }
 
     /// An endpoint's own limit takes the place of the key's.

@@ -15,7 +15,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
-pub use file::{Finding, Report, check_id, json_files, load, remove_file, replace_file, save};
+pub use file::{Diagnostic, Diagnostics, check_id, json_files, load, remove_file, replace_file, save};
 pub use strict::{has_lookalike, parse_strictly, reads_as};
 pub use unread::{Unread, is_switched_on};
 

@@ -22,13 +22,13 @@ const MAX_RESPONSE_SIZE: usize = 4 << 20;
 
 /// Built when first used, since loading the system's certificates costs time and memory.
 #[derive(Clone)]
-pub struct Client {
+pub struct HttpClient {
     ca_file: PathBuf,
     skips_verification: bool,
     built: Arc<OnceCell<reqwest::Client>>,
 }
 
-impl Client {
+impl HttpClient {
     pub fn new(ca_file: PathBuf, skips_verification: bool) -> Self {
         Self { ca_file, skips_verification, built: Arc::default() }
     }

@@ -9,7 +9,7 @@ mod tests;
 use regex_automata::meta::Regex;
 use regex_syntax::hir::Hir;
 
-pub use names::{List, NameRules, Rule, Verdict};
+pub use names::{NameRules, Rule, RuleList, Verdict};
 pub use path::{Anchors, PathTable, closing_brace};
 
 /// Compiles one of Go's regular expressions.

@@ -12,7 +12,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::manage::Manager;
 use crate::base::hash;
-use crate::base::outbound::{self, Client};
+use crate::base::outbound::{self, HttpClient};
 use crate::config::Config;
 use crate::definition::EXTENSION;
 use crate::server::{Server, Sockets};
@@ -90,7 +90,7 @@ impl Demo {
             manager: Manager {
                 url: control,
                 secret: secret.into(),
-                http: Client::new(Default::default(), false),
+                http: HttpClient::new(Default::default(), false),
                 host: String::new(),
             },
         };

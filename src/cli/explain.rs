@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use super::manage::Manager;
 use crate::base::document::as_text;
-use crate::base::outbound::Client;
+use crate::base::outbound::HttpClient;
 use crate::config::Config;
 
 #[derive(clap::Args)]
@@ -51,7 +51,7 @@ pub async fn run(mut config: Config, options: Options) -> Result<(), String> {
             json!({ if method.starts_with("resources/") { "uri" } else { "name" }: target, "arguments": arguments });
     }
 
-    config.ensure_secret().map_err(|finding| finding.to_string())?;
+    config.ensure_secret().map_err(|diagnostic| diagnostic.to_string())?;
     let answer = manager(config).send(Method::POST, "/sluice/explain", question).await?;
     let (rule, verdict) = (&answer["rule"], if answer["allowed"] == true { "allowed" } else { "refused" });
     let (source, list) = (as_text(&rule["source"]), as_text(&rule["list"]));
@@ -80,6 +80,6 @@ fn manager(config: Config) -> Manager {
         address => address.to_owned(),
     };
     // The certificate names the gateway as clients know it, and the connection does not leave this machine.
-    let http = Client::new(Default::default(), true);
+    let http = HttpClient::new(Default::default(), true);
     Manager { url: format!("{scheme}://{host}:{port}"), secret: config.secret, http, host: config.control_api_hostname }
 }

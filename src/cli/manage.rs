@@ -4,13 +4,13 @@ use http::Method;
 use serde_json::Value;
 
 use crate::base::document;
-use crate::base::outbound::{self, Client};
+use crate::base::outbound::{self, HttpClient};
 use crate::config::Secret;
 
 pub struct Manager {
     pub url: String,
     pub secret: Secret,
-    pub http: Client,
+    pub http: HttpClient,
     /// For `control_api_hostname`.
     pub host: String,
 }

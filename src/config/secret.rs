@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
 use super::Config;
-use crate::base::document::{self, Finding, Invalid};
+use crate::base::document::{self, Diagnostic, Invalid};
 use crate::base::hash;
 
 /// Text that stays out of logs and is compared in constant time.
@@ -71,7 +71,7 @@ impl Config {
 
     /// With no `secret` configured, takes the one in the state folder, making it first if need be.
     /// Returns that file.
-    pub fn ensure_secret(&mut self) -> Result<Option<PathBuf>, Finding> {
+    pub fn ensure_secret(&mut self) -> Result<Option<PathBuf>, Diagnostic> {
         if !self.secret.is_empty() {
             return Ok(None);
         }
@@ -84,7 +84,8 @@ impl Config {
                 document::replace_file(&file, format!("{fresh}\n").as_bytes(), 0o600).map(|()| fresh)
             }
         };
-        self.secret.0 = stored.map_err(|error| Finding::new(&file, format!("cannot keep the secret here: {error}")))?;
+        self.secret.0 =
+            stored.map_err(|error| Diagnostic::new(&file, format!("cannot keep the secret here: {error}")))?;
         Ok(Some(file))
     }
 }

@@ -9,7 +9,7 @@ use foldhash::HashMap;
 use super::folder::{self, Files};
 use super::routes::{Routed, Routes};
 use super::{Api, Definition};
-use crate::base::document::{self, Finding, Invalid, Report};
+use crate::base::document::{self, Diagnostic, Diagnostics, Invalid};
 use crate::config::Config;
 
 #[derive(Debug, Default)]
@@ -28,23 +28,23 @@ struct Loaded {
 impl Catalog {
     /// Reads `app_path` anew. Unchanged definitions are taken over with their state, and so is the last good
     /// version of a broken one.
-    pub fn reload(&self, config: &Config, report: &mut Report) -> Self {
+    pub fn reload(&self, config: &Config, diagnostics: &mut Diagnostics) -> Self {
         let previous: HashMap<&Path, &Loaded> =
             self.by_id.values().map(|loaded| (&*loaded.files.main, loaded)).collect();
         let loaded: Vec<Loaded> = match folder::list(&config.app_path) {
             Ok(all) => all
                 .into_iter()
-                .filter_map(|files| load(previous.get(&*files.main).copied(), files, config, report))
+                .filter_map(|files| load(previous.get(&*files.main).copied(), files, config, diagnostics))
                 .collect(),
             Err(error) => {
-                report.error(&config.app_path, format!("cannot read the folder: {error}"));
+                diagnostics.error(&config.app_path, format!("cannot read the folder: {error}"));
                 self.by_id.values().cloned().collect()
             }
         };
         let mut catalog = Self::default();
         for loaded in loaded {
             if let Err(invalid) = catalog.add(&loaded, config) {
-                report.error(loaded.files.principal(), invalid);
+                diagnostics.error(loaded.files.principal(), invalid);
             }
         }
         catalog
@@ -111,8 +111,8 @@ impl Catalog {
     }
 }
 
-fn load(previous: Option<&Loaded>, files: Files, config: &Config, report: &mut Report) -> Option<Loaded> {
-    let mut fresh = || -> Result<Loaded, Finding> {
+fn load(previous: Option<&Loaded>, files: Files, config: &Config, diagnostics: &mut Diagnostics) -> Option<Loaded> {
+    let mut fresh = || -> Result<Loaded, Diagnostic> {
         let contents = files.read()?;
         let digest = contents.digest();
         let has_scripts =
@@ -124,16 +124,16 @@ fn load(previous: Option<&Loaded>, files: Files, config: &Config, report: &mut R
             return Ok(unchanged.clone());
         }
         let definition = files.compile(&contents, config)?;
-        report.ignored(files.principal(), &definition.ignored);
+        diagnostics.ignored(files.principal(), &definition.ignored);
         if !definition.api.is_active {
-            report.warn(files.principal(), "active", "the API is not active, and is not served");
+            diagnostics.warn(files.principal(), "active", "the API is not active, and is not served");
         }
         Ok(Loaded { definition: Arc::new(definition), files: files.clone(), digest })
     };
-    fresh().map(Some).unwrap_or_else(|finding| {
+    fresh().map(Some).unwrap_or_else(|diagnostic| {
         // The last good version lacks the guard that was just asked for.
-        let fallback = previous.filter(|_| !finding.invalid.is_unsupported_guard()).cloned();
-        report.errors.push(finding);
+        let fallback = previous.filter(|_| !diagnostic.invalid.is_unsupported_guard()).cloned();
+        diagnostics.errors.push(diagnostic);
         fallback
     })
 }

@@ -8,7 +8,7 @@ use serde_json::Value;
 
 use super::classic::Views;
 use super::{Definition, EXTENSION, Format};
-use crate::base::document::{self, Finding, Invalid};
+use crate::base::document::{self, Diagnostic, Invalid};
 use crate::base::hash;
 use crate::config::Config;
 
@@ -69,22 +69,22 @@ impl Files {
         self.companion.as_ref().unwrap_or(&self.main)
     }
 
-    pub fn read(&self) -> Result<Contents, Finding> {
+    pub fn read(&self) -> Result<Contents, Diagnostic> {
         let read = |file: &PathBuf| {
-            fs::read(file).map_err(|error| Finding::new(file, format!("cannot read the file: {error}")))
+            fs::read(file).map_err(|error| Diagnostic::new(file, format!("cannot read the file: {error}")))
         };
         Ok(Contents { main: read(&self.main)?, companion: self.companion.as_ref().map(read).transpose()? })
     }
 
-    pub fn compile(&self, contents: &Contents, config: &Config) -> Result<Definition, Finding> {
-        let in_main = |invalid| Finding::new(&self.main, invalid);
+    pub fn compile(&self, contents: &Contents, config: &Config) -> Result<Definition, Diagnostic> {
+        let in_main = |invalid| Diagnostic::new(&self.main, invalid);
         let main = document::parse(&contents.main).map_err(in_main)?;
         let Some((file, text)) = self.companion.as_ref().zip(contents.companion.as_ref()) else {
             let format = if is_oas_document(&main) { oas_format(&self.main, &main) } else { Format::Classic };
             return Definition::compile(&main, format, config).map_err(in_main);
         };
         let compiled = document::parse(text).and_then(|oas| Definition::compile(&oas, oas_format(file, &oas), config));
-        let definition = compiled.map_err(|invalid| Finding::new(file, invalid))?;
+        let definition = compiled.map_err(|invalid| Diagnostic::new(file, invalid))?;
         // The OAS document decides, but a guard that was added to the classic file must not go unnoticed.
         let (Views { classic, .. }, _) = Views::read(&main).map_err(in_main)?;
         if classic.application_protocol == "mcp" && definition.format != Format::Mcp {

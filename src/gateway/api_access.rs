@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use crate::access::{AccessRight, Policies, Right};
-use crate::base::pattern::{List, Rule};
+use crate::base::pattern::{Rule, RuleList};
 use crate::definition::{Api, Mcp};
 use crate::governance::pinning::Pinned;
 use crate::identity::auth::Caller;
@@ -70,9 +70,9 @@ fn holds(right: &AccessRight, kind: Kind, Rule { list, pattern }: Rule<'_>) -> b
     let names = right.name_lists()[kind as usize].1;
     let is_it = |text: &String| pattern.is_none_or(|pattern| pattern == text);
     match list {
-        List::Allowed => names.allowed.iter().any(is_it),
-        List::Arguments => right.mcp_argument_rules.iter().any(|rule| is_it(&rule.tool)),
-        List::Blocked | List::Approved => names.blocked.iter().any(is_it),
+        RuleList::Allowed => names.allowed.iter().any(is_it),
+        RuleList::Arguments => right.mcp_argument_rules.iter().any(|rule| is_it(&rule.tool)),
+        RuleList::Blocked | RuleList::Approved => names.blocked.iter().any(is_it),
     }
 }
 

@@ -14,7 +14,7 @@ use std::time::Instant;
 
 use crate::access::{Grant, Keys, Policies};
 use crate::base::document::{AtField, Invalid};
-use crate::base::outbound::Client;
+use crate::base::outbound::HttpClient;
 use crate::config::{Config, Includes};
 use crate::identity::certificates::Certificates;
 use crate::identity::oauth::Clients;
@@ -37,7 +37,7 @@ pub struct Realm<'a> {
     pub policies: &'a Arc<Policies>,
     pub clients: &'a Clients,
     pub certificates: &'a Certificates,
-    pub outbound: &'a Client,
+    pub outbound: &'a HttpClient,
     pub now: Instant,
 }
 

@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
 use crate::base::document::{self, AtField, Invalid};
-use crate::base::outbound::Client;
+use crate::base::outbound::HttpClient;
 use crate::config::{Config, Includes, Secret};
 use crate::limits::{Scope, Shift};
 use crate::plugin::Workers;
@@ -108,7 +108,7 @@ pub fn global_handlers(config: &Config) -> Result<Handlers, Invalid> {
 
 impl Events {
     /// Starts delivering on the current runtime.
-    pub fn start(global: Handlers, client: Client, workers: Arc<Workers>) -> Self {
+    pub fn start(global: Handlers, client: HttpClient, workers: Arc<Workers>) -> Self {
         let (queue, mut waiting) = mpsc::channel::<(Arc<Handler>, Event)>(QUEUE_LENGTH);
         let waiting = futures::stream::poll_fn(move |context| waiting.poll_recv(context));
         tokio::spawn(waiting.for_each_concurrent(CONCURRENT_DELIVERIES, move |(handler, event)| {

@@ -9,7 +9,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
 
 use super::{Predecessor, Server, Sockets, upgrade};
-use crate::base::document::{self, Finding};
+use crate::base::document::{self, Diagnostic};
 use crate::config::Config;
 use crate::store::Health;
 use crate::telemetry::METRICS;
@@ -25,16 +25,16 @@ pub async fn serve(conf: &Path, config: Config, predecessor: &mut Option<Predece
     let descriptors = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
 
-    let in_conf = |invalid| Finding::new(conf, invalid).to_string();
+    let in_conf = |invalid| Diagnostic::new(conf, invalid).to_string();
     let inherited = predecessor.as_mut().map(|old| std::mem::take(&mut old.sockets)).unwrap_or_default();
     let sockets = Sockets::open(&config, inherited).map_err(in_conf)?;
     let (mut server, broken) = Server::prepare(config, &sockets).await.map_err(in_conf)?;
     let config = server.gateway.config.clone();
     if let Some(old) = predecessor {
-        if let Some(finding) =
-            broken.iter().find(|finding| old.files.iter().any(|file| file.starts_with(&finding.file)))
+        if let Some(diagnostic) =
+            broken.iter().find(|diagnostic| old.files.iter().any(|file| file.starts_with(&diagnostic.file)))
         {
-            return Err(finding.to_string());
+            return Err(diagnostic.to_string());
         }
         if server.gateway.store.health() == Health::Down {
             return Err("Redis is out of reach, and a new process has no cached keys to serve".to_owned());

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use super::mock::Mock;
 use super::{Endpoint, Endpoints, Matching, Row, endpoint_row};
 use crate::base::document::{self, AtField, Invalid};
-use crate::base::pattern::{List, Rule};
+use crate::base::pattern::{Rule, RuleList};
 use crate::refusal::Refusal;
 
 endpoint_row!(ListRow { method_actions: BTreeMap<String, MethodAction> });
@@ -64,8 +64,8 @@ impl PathLists {
     pub fn rule(&self, endpoint: &Endpoint<'_>) -> Option<Rule<'_>> {
         let blocked = self.internal.find_guard(endpoint).or_else(|| self.blocked.find_guard(endpoint));
         let (list, entry) = match blocked {
-            Some(entry) => (List::Blocked, Some(entry)),
-            None => (List::Allowed, self.ignored.find(endpoint).or_else(|| self.allowed.find(endpoint))),
+            Some(entry) => (RuleList::Blocked, Some(entry)),
+            None => (RuleList::Allowed, self.ignored.find(endpoint).or_else(|| self.allowed.find(endpoint))),
         };
         (entry.is_some() || !self.allowed.is_empty())
             .then(|| Rule { list, pattern: entry.map(|(pattern, _)| pattern.as_str()) })

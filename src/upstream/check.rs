@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use super::Target;
 use crate::base::document::{self, AtField, Invalid};
-use crate::base::outbound::{self, Client};
+use crate::base::outbound::{self, HttpClient};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -82,7 +82,7 @@ impl Check {
     }
 
     /// `None` when the host did not answer.
-    pub async fn run(&self, client: &Client) -> Option<StatusCode> {
+    pub async fn run(&self, client: &HttpClient) -> Option<StatusCode> {
         let attempt = async {
             let Some((method, headers, body)) = self.request.clone() else {
                 return tokio::net::TcpStream::connect(self.target.address()).await.ok().map(|_| StatusCode::OK);

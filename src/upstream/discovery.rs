@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::{Scheme, Target};
 use crate::base::clock;
 use crate::base::document::{self, AtField, Invalid};
-use crate::base::outbound::{self, Client, Polled};
+use crate::base::outbound::{self, HttpClient, Polled};
 use crate::refusal::Refusal;
 
 const DEFAULT_TIMEOUT: f64 = 120.0;
@@ -58,7 +58,7 @@ impl Discovery {
         }))
     }
 
-    pub async fn targets(self: &Arc<Self>, client: &Client) -> Result<Arc<Vec<Arc<Target>>>, Refusal> {
+    pub async fn targets(self: &Arc<Self>, client: &HttpClient) -> Result<Arc<Vec<Arc<Target>>>, Refusal> {
         let fetch = || {
             let (discovery, client) = (self.clone(), client.clone());
             async move { discovery.read(client.get_json(discovery.url.clone()).await?) }

@@ -3,7 +3,7 @@
 use http::{HeaderMap, HeaderValue, Method, header};
 use serde_json::{Map, Value, json};
 
-use crate::base::outbound::{self, Client};
+use crate::base::outbound::{self, HttpClient};
 use crate::definition::Api;
 use crate::traffic::variables::Variables;
 use crate::upstream::Scheme;
@@ -18,7 +18,7 @@ const LISTS: [(&str, &str); 4] = [
 ];
 
 /// A target that has no path of its own is also tried at `/mcp`, since clients may be adding that.
-pub async fn lists(api: &Api, meta: Map<String, Value>, client: &Client) -> Result<Value, String> {
+pub async fn lists(api: &Api, meta: Map<String, Value>, client: &HttpClient) -> Result<Value, String> {
     let (version, variables) = (api.versions.usual(), Variables { meta, ..Variables::default() });
     let target = match &version.target {
         Some(target) => target.clone(),
@@ -48,7 +48,7 @@ pub async fn lists(api: &Api, meta: Map<String, Value>, client: &Client) -> Resu
 }
 
 struct Conversation<'a> {
-    client: &'a Client,
+    client: &'a HttpClient,
     url: url::Url,
     headers: HeaderMap,
 }

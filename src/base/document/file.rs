@@ -11,31 +11,31 @@ use super::Invalid;
 
 /// What loading some files brought to light.
 #[derive(Debug, Default)]
-pub struct Report {
-    pub errors: Vec<Finding>,
-    pub warnings: Vec<Finding>,
+pub struct Diagnostics {
+    pub errors: Vec<Diagnostic>,
+    pub warnings: Vec<Diagnostic>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{}: {invalid}", file.display())]
-pub struct Finding {
+pub struct Diagnostic {
     pub file: PathBuf,
     pub invalid: Invalid,
 }
 
-impl Finding {
+impl Diagnostic {
     pub fn new(file: &Path, invalid: impl Into<Invalid>) -> Self {
         Self { file: file.to_owned(), invalid: invalid.into() }
     }
 }
 
-impl Report {
+impl Diagnostics {
     pub fn error(&mut self, file: &Path, invalid: impl Into<Invalid>) {
-        self.errors.push(Finding::new(file, invalid));
+        self.errors.push(Diagnostic::new(file, invalid));
     }
 
     pub fn warn(&mut self, file: &Path, field: impl Into<String>, problem: impl fmt::Display) {
-        self.warnings.push(Finding::new(file, Invalid::new(field, problem)));
+        self.warnings.push(Diagnostic::new(file, Invalid::new(field, problem)));
     }
 
     pub fn ignored(&mut self, file: &Path, fields: impl IntoIterator<Item = impl Into<String>>) {

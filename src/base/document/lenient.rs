@@ -10,30 +10,30 @@ use serde_json::{Map, Value};
 use super::{Invalid, REST, Rest, Unread};
 
 pub fn read<T: DeserializeOwned>(value: &Value, unread: Option<&RefCell<Unread>>) -> Result<T, Invalid> {
-    T::deserialize(Lenient { value, place: Place::Root, unread })
+    T::deserialize(Lenient { value, path: FieldPath::Root, unread })
 }
 
 #[derive(Clone, Copy)]
 struct Lenient<'a> {
     value: &'a Value,
-    place: Place<'a>,
+    path: FieldPath<'a>,
     unread: Option<&'a RefCell<Unread>>,
 }
 
 #[derive(Clone, Copy)]
-enum Place<'a> {
+enum FieldPath<'a> {
     Root,
-    Member(&'a Place<'a>, &'a str),
-    Item(&'a Place<'a>, usize),
+    Member(&'a FieldPath<'a>, &'a str),
+    Item(&'a FieldPath<'a>, usize),
 }
 
-impl fmt::Display for Place<'_> {
+impl fmt::Display for FieldPath<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Place::Root => Ok(()),
-            Place::Member(Place::Root, name) => f.write_str(name),
-            Place::Member(parent, name) => write!(f, "{parent}.{name}"),
-            Place::Item(parent, index) => write!(f, "{parent}[{index}]"),
+            FieldPath::Root => Ok(()),
+            FieldPath::Member(FieldPath::Root, name) => f.write_str(name),
+            FieldPath::Member(parent, name) => write!(f, "{parent}.{name}"),
+            FieldPath::Item(parent, index) => write!(f, "{parent}[{index}]"),
         }
     }
 }
@@ -46,7 +46,7 @@ impl de::Error for Invalid {
 
 impl<'a> Lenient<'a> {
     fn member(&'a self, name: &'a str, value: &'a Value) -> Lenient<'a> {
-        Lenient { value, place: Place::Member(&self.place, name), unread: self.unread }
+        Lenient { value, path: FieldPath::Member(&self.path, name), unread: self.unread }
     }
 
     /// Says what kind of value was found and never the value, which may be a secret.
@@ -60,11 +60,11 @@ impl<'a> Lenient<'a> {
             Value::Array(_) => "a list",
             Value::Object(_) => "an object",
         };
-        Invalid::new(self.place.to_string(), format_args!("expected {wanted}, found {found}"))
+        Invalid::new(self.path.to_string(), format_args!("expected {wanted}, found {found}"))
     }
 
     fn locate<T>(&self, result: Result<T, Invalid>) -> Result<T, Invalid> {
-        result.map_err(|error| if error.field.is_empty() { error.within(self.place) } else { error })
+        result.map_err(|error| if error.field.is_empty() { error.within(self.path) } else { error })
     }
 
     fn members(&self) -> Result<Option<&'a Map<String, Value>>, Invalid> {
@@ -151,7 +151,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
         let text = if self.value.is_null() { Some("") } else { self.value.as_str() };
         match variants.iter().find(|variant| text.is_some_and(|text| text.eq_ignore_ascii_case(variant))) {
             Some(variant) => visitor.visit_enum(variant.into_deserializer()),
-            None => Err(Invalid::new(self.place.to_string(), format_args!("expected one of {variants:?}"))),
+            None => Err(Invalid::new(self.path.to_string(), format_args!("expected one of {variants:?}"))),
         }
     }
 
@@ -161,7 +161,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
             Value::Array(items) => items,
             _ => return Err(self.expected("a list")),
         };
-        let item = |(index, value)| Lenient { value, place: Place::Item(&self.place, index), unread: self.unread };
+        let item = |(index, value)| Lenient { value, path: FieldPath::Item(&self.path, index), unread: self.unread };
         self.locate(visitor.visit_seq(SeqDeserializer::new(items.iter().enumerate().map(item))))
     }
 
@@ -189,7 +189,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
                 }
                 None => {
                     if let Some(unread) = self.unread {
-                        unread.borrow_mut().note(self.value, name, value, Place::Member(&self.place, name));
+                        unread.borrow_mut().note(self.value, name, value, FieldPath::Member(&self.path, name));
                     }
                     if keeps_rest {
                         rest.insert(name.clone(), value.clone());

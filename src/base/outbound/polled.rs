@@ -22,19 +22,19 @@ pub struct Polled<T> {
 
 #[derive(Debug)]
 struct Shared<T> {
-    known: ArcSwap<Known<T>>,
+    known: ArcSwap<Latest<T>>,
     /// Held during a fetch. It keeps the time of the last one that a caller caused.
     fetching: Arc<Mutex<Option<Instant>>>,
 }
 
 #[derive(Debug)]
-struct Known<T> {
+struct Latest<T> {
     value: Option<Arc<T>>,
     due: Instant,
     has_failed: bool,
 }
 
-impl<T> Default for Known<T> {
+impl<T> Default for Latest<T> {
     fn default() -> Self {
         Self { value: None, due: Instant::now(), has_failed: false }
     }
@@ -74,7 +74,7 @@ impl<T: Send + Sync + 'static> Polled<T> {
                     fetched.await.inspect_err(|error| tracing::warn!(error, "{source} failed")).ok().map(Arc::new);
                 let (has_failed, lasts) = if fresh.is_some() { (false, lifetime) } else { (true, PAUSE) };
                 let value = fresh.or_else(|| shared.known.load().value.clone());
-                shared.known.store(Arc::new(Known { value, due: Instant::now() + lasts, has_failed }));
+                shared.known.store(Arc::new(Latest { value, due: Instant::now() + lasts, has_failed }));
                 drop(turn);
             });
         }

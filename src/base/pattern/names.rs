@@ -27,7 +27,7 @@ struct Lists {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum List {
+pub enum RuleList {
     Allowed,
     Blocked,
     Arguments,
@@ -37,7 +37,7 @@ pub enum List {
 /// The entry that decided. Without a pattern, the name is on an allow list's outside.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Rule<'a> {
-    pub list: List,
+    pub list: RuleList,
     pub pattern: Option<&'a str>,
 }
 
@@ -81,14 +81,14 @@ impl NameRules {
         let matched = self.automaton.search_half(&Input::new(name).anchored(Anchored::Yes));
         match matched.map(|found| found.pattern().as_usize()) {
             Some(index) if index < blocked.len() => {
-                Verdict::Denied(Rule { list: List::Blocked, pattern: Some(&blocked[index]) })
+                Verdict::Denied(Rule { list: RuleList::Blocked, pattern: Some(&blocked[index]) })
             }
             Some(index) => {
                 let pattern = allowed.get(index - blocked.len()).map(String::as_str);
-                Verdict::Permitted(Some(Rule { list: List::Allowed, pattern }))
+                Verdict::Permitted(Some(Rule { list: RuleList::Allowed, pattern }))
             }
             None if allowed.is_empty() => Verdict::Permitted(None),
-            None => Verdict::Denied(Rule { list: List::Allowed, pattern: None }),
+            None => Verdict::Denied(Rule { list: RuleList::Allowed, pattern: None }),
         }
     }
 }

@@ -44,9 +44,15 @@ fn matches_whole_names_as_go_does() {
 #[test]
 fn blocked_wins_and_the_deciding_rule_is_named() {
     let rules = rules(&["get_.*"], &["x", ".*secret.*"]);
-    assert_eq!(rules.judge("get_secret"), Verdict::Denied(Rule { list: List::Blocked, pattern: Some(".*secret.*") }));
-    assert_eq!(rules.judge("get_me"), Verdict::Permitted(Some(Rule { list: List::Allowed, pattern: Some("get_.*") })));
-    assert_eq!(rules.judge("put"), Verdict::Denied(Rule { list: List::Allowed, pattern: None }));
+    assert_eq!(
+        rules.judge("get_secret"),
+        Verdict::Denied(Rule { list: RuleList::Blocked, pattern: Some(".*secret.*") })
+    );
+    assert_eq!(
+        rules.judge("get_me"),
+        Verdict::Permitted(Some(Rule { list: RuleList::Allowed, pattern: Some("get_.*") }))
+    );
+    assert_eq!(rules.judge("put"), Verdict::Denied(Rule { list: RuleList::Allowed, pattern: None }));
 }
 
 #[test]

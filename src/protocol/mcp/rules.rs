@@ -9,7 +9,7 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
 use super::{ArgumentRule, Call, Pins};
-use crate::base::pattern::{List, NameRules, Rule, Verdict};
+use crate::base::pattern::{NameRules, Rule, RuleList, Verdict};
 
 /// What a name is the name of.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Deserialize, Serialize)]
@@ -107,7 +107,10 @@ impl<'a> Rules<'a> {
     pub fn decide(self, kind: Kind, name: &str) -> Decision<'a> {
         let decision = self.decide_with(kind, |rules| judge(rules, kind, name));
         if decision.allowed && kind == Kind::Tool && self.pins.is_some_and(|pins| !pins.permit(name)) {
-            return Decision { allowed: false, by: Some((Source::Pins, Rule { list: List::Approved, pattern: None })) };
+            return Decision {
+                allowed: false,
+                by: Some((Source::Pins, Rule { list: RuleList::Approved, pattern: None })),
+            };
         }
         decision
     }
@@ -133,7 +136,7 @@ impl<'a> Rules<'a> {
     pub fn decide_call(self, call: &'a Call) -> Ruling<'a> {
         let method = self.decide_with(Kind::Method, |rules| match judge(rules, Kind::Method, &call.method) {
             // A session cannot work without its notifications, so only a block stops them.
-            Verdict::Denied(Rule { list: List::Allowed, .. }) if call.is_notification() => Verdict::Permitted(None),
+            Verdict::Denied(Rule { list: RuleList::Allowed, .. }) if call.is_notification() => Verdict::Permitted(None),
             verdict => verdict,
         });
         let mut ruling = Ruling { kind: Kind::Method, name: &call.method, decision: method, objection: None };
@@ -148,7 +151,7 @@ impl<'a> Rules<'a> {
             if ruling.decision.allowed
                 && let Err(objection) = check()
             {
-                let by = Rule { list: List::Arguments, pattern: Some(&rule.pattern) };
+                let by = Rule { list: RuleList::Arguments, pattern: Some(&rule.pattern) };
                 (ruling.decision, ruling.objection) =
                     (Decision { allowed: false, by: Some((Source::Key, by)) }, Some(objection));
             }
@@ -186,7 +189,7 @@ impl<'a> Rules<'a> {
 fn judge<'a>(rules: &'a NameRules, kind: Kind, name: &str) -> Verdict<'a> {
     // `.` does not match a line break, and URL parsers strip one: such a name could slip past a block.
     if name.bytes().any(|byte| byte.is_ascii_control()) {
-        return Verdict::Denied(Rule { list: List::Blocked, pattern: None });
+        return Verdict::Denied(Rule { list: RuleList::Blocked, pattern: None });
     }
     match rules.judge(name) {
         permitted @ Verdict::Permitted(_) if kind == Kind::Resource => {
@@ -209,10 +212,10 @@ fn denial_of_other_spelling<'a>(rules: &'a NameRules, uri: &str) -> Option<Rule<
     // Only climbing can lead off an allow list. Other respellings name what the list already allows.
     let climbs = decoded.split(['/', '?', '#']).any(|segment| segment.trim() == "..");
     if climbs && resolved.is_err() {
-        return Some(Rule { list: List::Blocked, pattern: None });
+        return Some(Rule { list: RuleList::Blocked, pattern: None });
     }
     [Some(decoded), resolved.ok()].into_iter().flatten().find_map(|spelling| match rules.judge(&spelling) {
-        Verdict::Denied(rule) if climbs || rule.list == List::Blocked => Some(rule),
+        Verdict::Denied(rule) if climbs || rule.list == RuleList::Blocked => Some(rule),
         _ => None,
     })
 }

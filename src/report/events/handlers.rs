@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::Event;
 use crate::base::document::{self, AtField, Invalid};
-use crate::base::outbound::{self, Client};
+use crate::base::outbound::{self, HttpClient};
 use crate::base::{clock, hash};
 use crate::config::{Includes, Secret};
 use crate::plugin::{Format, Language, Program, Workers};
@@ -151,7 +151,7 @@ impl Webhook {
         Ok(document::as_text(&body).into_owned())
     }
 
-    pub async fn deliver(&self, event: &Event, client: &Client, workers: &Workers) -> Result<(), String> {
+    pub async fn deliver(&self, event: &Event, client: &HttpClient, workers: &Workers) -> Result<(), String> {
         let body = self.body(event, workers).await?;
         if self.is_cooling_down(&body) {
             return Ok(());

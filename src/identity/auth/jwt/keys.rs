@@ -15,7 +15,7 @@ use super::subjects::Subjects;
 use crate::access::Grant;
 use crate::base::clock;
 use crate::base::document::{self, AtField, Invalid};
-use crate::base::outbound::{self, Client, Polled};
+use crate::base::outbound::{self, HttpClient, Polled};
 use crate::config::Config;
 use crate::identity::auth::{Realm, Settings};
 use crate::refusal::{Denial, Refusal};
@@ -183,12 +183,12 @@ impl KeySet {
     }
 
     /// An id that the set lacks makes it be fetched again. `None` when the provider does not answer.
-    async fn with_key(self: &Arc<Self>, id: &Value, client: &Client) -> (Arc<Self>, Option<Arc<Published>>) {
+    async fn with_key(self: &Arc<Self>, id: &Value, client: &HttpClient) -> (Arc<Self>, Option<Arc<Published>>) {
         let fetch = || self.clone().fetch(client.clone());
         (self.clone(), self.keys.get(|keys| candidates(keys, id).next().is_some(), fetch).await)
     }
 
-    async fn fetch(self: Arc<Self>, client: Client) -> Result<Published, String> {
+    async fn fetch(self: Arc<Self>, client: HttpClient) -> Result<Published, String> {
         let mut document = client.get_json(self.url.clone()).await?;
         if let Some(issuer) = &self.issuer {
             let url = document["jwks_uri"].as_str().filter(|_| document["issuer"] == *issuer);
