@@ -5,6 +5,7 @@
 //! bytes into the bitmasks that the scanner works on. [`memory`] spares the scanner the tools that it has seen before.
 
 mod encoding;
+#[path = "filter/cache.rs"]
 mod memory;
 mod message;
 mod payload;
