@@ -16,7 +16,7 @@ use crate::protocol::graphql;
 use crate::protocol::http::body::BodyError;
 use crate::protocol::http::path::InvalidPath;
 use crate::protocol::mcp::filter::Unreadable;
-use crate::protocol::mcp::{Fault, Kind};
+use crate::protocol::mcp::{InvalidRequest, Kind};
 use crate::store::Unavailable;
 pub use denial::Denial;
 
@@ -64,7 +64,7 @@ pub enum Refusal {
     OrgInactive,
     Limit(Exceeded),
 
-    JsonRpc(Fault),
+    JsonRpc(InvalidRequest),
     NotAvailable {
         kind: Kind,
         name: String,
@@ -122,8 +122,8 @@ impl From<Unavailable> for Refusal {
     }
 }
 
-impl From<Fault> for Refusal {
-    fn from(fault: Fault) -> Self {
+impl From<InvalidRequest> for Refusal {
+    fn from(fault: InvalidRequest) -> Self {
         Self::JsonRpc(fault)
     }
 }

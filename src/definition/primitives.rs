@@ -8,13 +8,13 @@ use super::api::ApiMeters;
 use super::classic::Primitive;
 use crate::base::document::Invalid;
 use crate::limits::Meter;
-use crate::protocol::mcp::filter::Memory;
+use crate::protocol::mcp::filter::ListCache;
 use crate::protocol::mcp::{Kind, RuleSet};
 
 #[derive(Debug, Default)]
 pub struct Mcp {
     pub rules: RuleSet,
-    pub memory: Arc<Memory>,
+    pub cache: Arc<ListCache>,
     rates: [HashMap<String, Arc<Meter>>; 4],
     /// Limits whose name has a `*` in it.
     wildcard_rates: Vec<(Kind, regex_automata::meta::Regex, Arc<Meter>)>,

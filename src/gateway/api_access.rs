@@ -9,7 +9,7 @@ use crate::base::pattern::{Rule, RuleList};
 use crate::definition::{Api, Mcp};
 use crate::governance::pinning::Pinned;
 use crate::identity::auth::Caller;
-use crate::protocol::mcp::{Decision, Kind, RuleSet, Rules, Ruling, Source};
+use crate::protocol::mcp::{Decision, Kind, RuleSet, RuleSource, Rules, Ruling};
 use crate::refusal::Refusal;
 
 #[derive(Debug, Clone)]
@@ -52,11 +52,11 @@ impl Pass {
     /// The rule that decided, with the policy, key or definition that it stands in.
     pub fn describe(&self, kind: Kind, decision: Decision<'_>, policies: &Policies) -> Value {
         let Some((source, rule @ Rule { list, pattern })) = decision.by else { return Value::Null };
-        let pattern = pattern.map(if source == Source::Definition { Mcp::as_written } else { str::to_owned });
+        let pattern = pattern.map(if source == RuleSource::Definition { Mcp::as_written } else { str::to_owned });
         let source = match source {
-            Source::Definition => "definition".to_owned(),
-            Source::Pins => "pins".to_owned(),
-            Source::Key => self.source_of(policies, |right| holds(right, kind, rule)),
+            RuleSource::Definition => "definition".to_owned(),
+            RuleSource::Pins => "pins".to_owned(),
+            RuleSource::Key => self.source_of(policies, |right| holds(right, kind, rule)),
         };
         json!({ "source": source, "list": list, "pattern": pattern })
     }

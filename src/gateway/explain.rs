@@ -12,7 +12,7 @@ use crate::definition::{Api, Catalog, Choice, Version};
 use crate::gateway::api_access::{self, Pass};
 use crate::identity::auth::Caller;
 use crate::protocol::http::path::RequestPath;
-use crate::protocol::mcp::Request;
+use crate::protocol::mcp::RpcRequest;
 use crate::refusal::Refusal;
 use crate::traffic::Endpoint;
 use crate::traffic::lists::Passage;
@@ -92,7 +92,7 @@ impl Question {
         }
 
         let body = json!({ "jsonrpc": "2.0", "id": 1, "method": self.method, "params": self.params }).to_string();
-        let mut request = Request::parse(body.as_bytes()).map_err(|(_, fault)| fault)?;
+        let mut request = RpcRequest::parse(body.as_bytes()).map_err(|(_, fault)| fault)?;
         request.read_arguments(body.as_bytes())?;
         request.calls.iter().try_for_each(|call| {
             let ruling = pass.rules().decide_call(call);

@@ -12,7 +12,7 @@ use crate::access::{Document, Documents};
 use crate::base::hash;
 use crate::config::Config;
 use crate::definition::Api;
-use crate::protocol::mcp::{Pins, Sighting};
+use crate::protocol::mcp::{PinCheck, Pins};
 use crate::report::events::Events;
 use crate::store::{self, Store};
 use crate::telemetry::METRICS;
@@ -44,10 +44,10 @@ impl Ledger {
     }
 
     /// Returns whether the ledger has changed.
-    fn enter(&mut self, sighting: &Sighting) -> bool {
+    fn enter(&mut self, check: &PinCheck) -> bool {
         let before = self.pending.len();
-        match sighting {
-            Sighting::Unapproved(tool) if !self.pending.contains(tool) && !self.tools.contains(tool) => {
+        match check {
+            PinCheck::Unapproved(tool) if !self.pending.contains(tool) && !self.tools.contains(tool) => {
                 let is_approved_name = self.tools.iter().any(|approved| approved["name"] == tool["name"]);
                 match self.pending.iter_mut().find(|waiting| waiting["name"] == tool["name"]) {
                     Some(waiting) => waiting.clone_from(tool),
@@ -57,7 +57,7 @@ impl Ledger {
                 }
                 return true;
             }
-            Sighting::Restored(name) => self.pending.retain(|waiting| waiting["name"] != *name),
+            PinCheck::Restored(name) => self.pending.retain(|waiting| waiting["name"] != *name),
             _ => {}
         }
         self.pending.len() != before
@@ -76,7 +76,7 @@ impl Document for Pinned {
 
 pub struct Pinning {
     pub documents: Arc<Documents<Pinned>>,
-    reports: mpsc::Sender<(Arc<Api>, Sighting)>,
+    reports: mpsc::Sender<(Arc<Api>, PinCheck)>,
 }
 
 impl Pinning {
@@ -100,18 +100,18 @@ impl Pinning {
 
     /// Whether a tool in a list may be shown. The rest is done off the request's path.
     pub fn inspect(&self, api: &Arc<Api>, pinned: &Pinned, name: &str, tool: &[u8]) -> bool {
-        let sighting = match pinned.pins.inspect(name, tool) {
-            Sighting::Approved => return true,
-            Sighting::Unreadable if name.is_empty() => return false,
-            Sighting::Unapproved(_) if tool.len() > MAX_PENDING_SIZE => stand_in(name, "is too large to show"),
-            Sighting::Unreadable => stand_in(name, "has a repeated member"),
-            sighting => sighting,
+        let check = match pinned.pins.inspect(name, tool) {
+            PinCheck::Approved => return true,
+            PinCheck::Unreadable if name.is_empty() => return false,
+            PinCheck::Unapproved(_) if tool.len() > MAX_PENDING_SIZE => stand_in(name, "is too large to show"),
+            PinCheck::Unreadable => stand_in(name, "has a repeated member"),
+            check => check,
         };
-        let (is_restored, digest) = (matches!(sighting, Sighting::Restored(_)), hash::sha256(tool));
-        let is_known = matches!(&sighting, Sighting::Unapproved(tool) if pinned.pending.contains(tool));
+        let (is_restored, digest) = (matches!(check, PinCheck::Restored(_)), hash::sha256(tool));
+        let is_known = matches!(&check, PinCheck::Unapproved(tool) if pinned.pending.contains(tool));
         if !is_known && pinned.reported.get(&digest).is_none_or(|at| at.elapsed() >= REPORT_INTERVAL) {
             pinned.reported.insert(digest, Instant::now());
-            if self.reports.try_send((api.clone(), sighting)).is_err() {
+            if self.reports.try_send((api.clone(), check)).is_err() {
                 METRICS.dropped("pins").inc();
             }
         }
@@ -119,24 +119,23 @@ impl Pinning {
     }
 }
 
-fn stand_in(name: &str, fault: &str) -> Sighting {
-    Sighting::Unapproved(
+fn stand_in(name: &str, fault: &str) -> PinCheck {
+    PinCheck::Unapproved(
         json!({ "name": &name[..name.floor_char_boundary(1024)], "sluice_note": format!("The definition {fault}.") }),
     )
 }
 
 /// Of several nodes that see one change, one enters it and raises the event.
-async fn record(ledgers: &Documents<Pinned>, reports: &[(Arc<Api>, Sighting)], events: &Events) -> store::Result<()> {
+async fn record(ledgers: &Documents<Pinned>, reports: &[(Arc<Api>, PinCheck)], events: &Events) -> store::Result<()> {
     let Some((api, _)) = reports.first() else { return Ok(()) };
     while let Some(text) = ledgers.text(&api.id).await? {
         let mut ledger = Ledger::parse(&text);
-        let news: Vec<_> =
-            reports.iter().map(|(_, sighting)| sighting).filter(|sighting| ledger.enter(sighting)).collect();
+        let news: Vec<_> = reports.iter().map(|(_, check)| check).filter(|check| ledger.enter(check)).collect();
         if !news.is_empty() && !ledgers.swap(&api.id, Some(&text), &json!(ledger).to_string()).await? {
             continue;
         }
-        for sighting in news {
-            let Sighting::Unapproved(tool) = sighting else { continue };
+        for check in news {
+            let PinCheck::Unapproved(tool) = check else { continue };
             tracing::warn!(api = api.id, tool = tool["name"].as_str(), "a tool is new or has changed, and is withheld");
             let meta = || json!({ "Message": "A tool is withheld until it is approved", "APIID": api.id, "Tool": tool["name"] });
             events.raise(&api.handlers, "ToolDefinitionChanged", meta);

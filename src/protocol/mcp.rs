@@ -8,6 +8,6 @@ mod rules;
 
 use crate::base::document::reads_as;
 pub use arguments::ArgumentRule;
-pub use pins::{Pins, Sighting};
-pub use request::{Call, Fault, Request, RequestId};
-pub use rules::{Decision, Kind, RuleSet, Rules, Ruling, Source};
+pub use pins::{PinCheck, Pins};
+pub use request::{Call, InvalidRequest, RequestId, RpcRequest};
+pub use rules::{Decision, Kind, RuleSet, RuleSource, Rules, Ruling};

@@ -25,7 +25,7 @@ use crate::gateway::{Gateway, Live};
 use crate::protocol::http::body;
 use crate::protocol::http::headers::{self, host};
 use crate::protocol::http::path::RequestPath;
-use crate::protocol::mcp::Request;
+use crate::protocol::mcp::RpcRequest;
 use crate::refusal::Refusal;
 use crate::traffic::Inbound;
 use crate::traffic::cache::Rule;
@@ -79,7 +79,7 @@ struct Admission<'a> {
     request: Inbound<'a>,
     exchange: Exchange,
     /// What the request asks of an MCP server. Empty on other APIs.
-    rpc: Request,
+    rpc: RpcRequest,
     variables: Option<Box<Variables>>,
     cache_rule: Option<&'a Arc<Rule>>,
     hops: usize,
@@ -111,7 +111,7 @@ pub async fn admit(gateway: &Gateway, session: &mut ServerSession, visit: &mut V
         visit,
         request,
         exchange,
-        rpc: Request::default(),
+        rpc: RpcRequest::default(),
         variables: None,
         cache_rule: None,
         hops: 0,

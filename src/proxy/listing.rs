@@ -16,7 +16,7 @@ use crate::gateway::Gateway;
 use crate::gateway::api_access::Pass;
 use crate::governance::pinning::Pinning;
 use crate::protocol::http::headers::{self, Headers};
-use crate::protocol::mcp::filter::{Audience, Filter, Labels, Memory, Simd, Unreadable};
+use crate::protocol::mcp::filter::{Audience, Filter, Labels, ListCache, Simd, Unreadable};
 use crate::protocol::mcp::{Kind, Rules};
 use crate::refusal::Refusal;
 
@@ -153,13 +153,13 @@ impl Audience for Viewer<'_> {
         self.count(self.passes.iter().all(|pass| Rules { pins: None, ..pass.rules() }.decide(kind, name).allowed))
     }
 
-    fn memory(&self) -> Option<&Arc<Memory>> {
+    fn cache(&self) -> Option<&Arc<ListCache>> {
         let [only] = self.passes else { return None };
-        Some(&only.api.mcp.as_ref().filter(|_| !self.learns_tools)?.memory)
+        Some(&only.api.mcp.as_ref().filter(|_| !self.learns_tools)?.cache)
     }
 
     /// The note holds the serials of the two sets of rules that were asked last, and then a bit for their answer.
-    fn sees_again(&mut self, name: &str, note: &AtomicU64) -> bool {
+    fn sees_cached(&mut self, name: &str, note: &AtomicU64) -> bool {
         let serial = |pass: &Pass| {
             [pass.rules().definition, pass.rules().key].map(|set| u32::try_from(set.serial(Kind::Tool) + 1).ok())
         };

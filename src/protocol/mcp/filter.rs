@@ -2,11 +2,10 @@
 //!
 //! Each layer wraps the next. [`encoding`] inflates, [`sse`] finds each event's data, [`payload`] tells JSON from
 //! plain text, [`message`] drops items, [`scanner`] finds and checks the JSON's structure, and [`simd`] turns
-//! bytes into the bitmasks that the scanner works on. [`memory`] spares the scanner the tools that it has seen before.
+//! bytes into the bitmasks that the scanner works on. [`cache`] spares the scanner the tools that it has seen before.
 
+mod cache;
 mod encoding;
-#[path = "filter/cache.rs"]
-mod memory;
 mod message;
 mod payload;
 #[cfg(test)]
@@ -20,14 +19,14 @@ mod tests;
 
 use encoding::Decoder;
 use payload::Payload;
-use sse::Events;
+use sse::EventStream;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use super::{Kind, Rules};
 
-pub use memory::Memory;
+pub use cache::ListCache;
 pub use simd::Simd;
 
 /// The most that is held while an item is still arriving. Real tools run to a few kilobytes.
@@ -40,13 +39,13 @@ pub trait Audience {
     fn sees(&mut self, kind: Kind, name: &str) -> bool;
     fn is_offered(&self, capability: &str) -> bool;
 
-    /// Where this server's tools are remembered.
-    fn memory(&self) -> Option<&Arc<Memory>> {
+    /// Where this server's tools are cached.
+    fn cache(&self) -> Option<&Arc<ListCache>> {
         None
     }
 
-    /// Like [`Self::sees`], for a remembered tool. `note` starts at zero, and is shared by all that list the tool.
-    fn sees_again(&mut self, name: &str, _note: &AtomicU64) -> bool {
+    /// Like [`Self::sees`], for a cached tool. `note` starts at zero, and is shared by all that list the tool.
+    fn sees_cached(&mut self, name: &str, _note: &AtomicU64) -> bool {
         self.sees(Kind::Tool, name)
     }
 
@@ -145,7 +144,7 @@ struct Body {
 enum Form {
     Unknown,
     Whole(Payload),
-    Events(Events),
+    Events(EventStream),
     ErrorPage,
 }
 
@@ -155,7 +154,7 @@ impl Body {
             self.form = match payload::pass_preamble(&mut chunk, out) {
                 None => return Ok(()),
                 Some(b'{' | b'[') => Form::Whole(Payload::Unknown),
-                Some(_) if self.is_event_stream => Form::Events(Events::default()),
+                Some(_) if self.is_event_stream => Form::Events(EventStream::default()),
                 Some(_) if self.is_error => Form::ErrorPage,
                 Some(_) => Form::Whole(Payload::Text),
             };

@@ -23,7 +23,7 @@ struct Approved {
 
 /// What a listed tool is, compared with what was approved.
 #[derive(Debug, PartialEq)]
-pub enum Sighting {
+pub enum PinCheck {
     Approved,
     /// It had changed, and is as approved again.
     Restored(String),
@@ -48,7 +48,7 @@ impl Pins {
     }
 
     /// A change holds on this node from now on, before the store has heard of it.
-    pub fn inspect(&self, name: &str, item: &[u8]) -> Sighting {
+    pub fn inspect(&self, name: &str, item: &[u8]) -> PinCheck {
         let approved = self.approved.get(name);
         if approved.is_none_or(|approved| approved.spelling.load().as_deref().is_none_or(|known| known != item)) {
             let definition = document::parse_strictly(item).ok().filter(|tool| tool["name"] == name);
@@ -56,14 +56,14 @@ impl Pins {
                 Some(approved) => approved.spelling.store(Some(item.to_vec().into())),
                 None => {
                     self.changed.write().extend(approved.map(|_| name.to_owned()));
-                    return definition.map_or(Sighting::Unreadable, Sighting::Unapproved);
+                    return definition.map_or(PinCheck::Unreadable, PinCheck::Unapproved);
                 }
             }
         }
         if self.permit(name) {
-            return Sighting::Approved;
+            return PinCheck::Approved;
         }
         self.changed.write().remove(name);
-        Sighting::Restored(name.to_owned())
+        PinCheck::Restored(name.to_owned())
     }
 }

@@ -22,7 +22,7 @@ const REUSED_BUFFER_SIZE: usize = 16 << 10;
 pub type RequestId = serde_json::Value;
 
 #[derive(Debug, Default)]
-pub struct Request {
+pub struct RpcRequest {
     pub id: RequestId,
     /// A client's answers to the server ask for nothing, and are not among these.
     pub calls: SmallVec<[Call; 1]>,
@@ -33,13 +33,13 @@ pub struct Call {
     pub method: String,
     /// The tools, prompts and resources that the call names.
     pub targets: SmallVec<[(Kind, String); 1]>,
-    /// Set by [`Request::read_arguments`].
+    /// Set by [`RpcRequest::read_arguments`].
     pub arguments: Option<Box<serde_json::Value>>,
     has_id: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
+pub enum InvalidRequest {
     #[error("parse error")]
     Unparsable,
     #[error("parse error: the body is nested more than {MAX_DEPTH} levels deep")]
@@ -60,13 +60,16 @@ pub enum Fault {
     HeaderMismatch(&'static str),
 }
 
-impl Fault {
+impl InvalidRequest {
     pub fn code(&self) -> i32 {
         match self {
-            Fault::Unparsable | Fault::TooDeep => -32700,
-            Fault::BatchSize | Fault::Invalid(_) | Fault::Ambiguous(_) | Fault::TwoReadings(_) => -32600,
-            Fault::MissingParameter(_) | Fault::InvalidParameter(_) => -32602,
-            Fault::HeaderMismatch(_) => -32020,
+            InvalidRequest::Unparsable | InvalidRequest::TooDeep => -32700,
+            InvalidRequest::BatchSize
+            | InvalidRequest::Invalid(_)
+            | InvalidRequest::Ambiguous(_)
+            | InvalidRequest::TwoReadings(_) => -32600,
+            InvalidRequest::MissingParameter(_) | InvalidRequest::InvalidParameter(_) => -32602,
+            InvalidRequest::HeaderMismatch(_) => -32020,
         }
     }
 }
@@ -75,8 +78,8 @@ thread_local! {
     static SCRATCH: RefCell<(Vec<u8>, Buffers)> = RefCell::new((Vec::new(), Buffers::with_max_depth(0, MAX_DEPTH)));
 }
 
-impl Request {
-    pub fn parse(body: &[u8]) -> Result<Self, (RequestId, Fault)> {
+impl RpcRequest {
+    pub fn parse(body: &[u8]) -> Result<Self, (RequestId, InvalidRequest)> {
         // simd-json unescapes in place, and the upstream must get the client's own bytes.
         if body.len() > REUSED_BUFFER_SIZE {
             return Self::parse_in_place(&mut body.to_vec(), &mut Buffers::with_max_depth(body.len(), MAX_DEPTH));
@@ -87,10 +90,10 @@ impl Request {
         })
     }
 
-    fn parse_in_place(body: &mut [u8], buffers: &mut Buffers) -> Result<Self, (RequestId, Fault)> {
+    fn parse_in_place(body: &mut [u8], buffers: &mut Buffers) -> Result<Self, (RequestId, InvalidRequest)> {
         let tape = simd_json::to_tape_with_buffers(body, buffers).map_err(|error| match error.error() {
-            simd_json::ErrorType::DepthLimitExceeded => (RequestId::Null, Fault::TooDeep),
-            _ => (RequestId::Null, Fault::Unparsable),
+            simd_json::ErrorType::DepthLimitExceeded => (RequestId::Null, InvalidRequest::TooDeep),
+            _ => (RequestId::Null, InvalidRequest::Unparsable),
         })?;
         let root = Json(&tape.0);
         let id = root.member("id").ok().flatten().map_or(RequestId::Null, Json::to_id);
@@ -98,7 +101,7 @@ impl Request {
             Some(Node::Array { len: 1..=MAX_BATCH, .. }) => {
                 root.children().filter_map(|message| Call::read(message).transpose()).collect()
             }
-            Some(Node::Array { .. }) => Err(Fault::BatchSize),
+            Some(Node::Array { .. }) => Err(InvalidRequest::BatchSize),
             _ => Call::read(root).map(|call| call.into_iter().collect()),
         };
         match calls {
@@ -108,9 +111,9 @@ impl Request {
     }
 
     /// Reads `body` again, this time into trees. Few calls need that.
-    pub fn read_arguments(&mut self, body: &[u8]) -> Result<(), Fault> {
-        let mut whole =
-            crate::base::document::parse_strictly(body).map_err(|error| Fault::TwoReadings(error.to_string()))?;
+    pub fn read_arguments(&mut self, body: &[u8]) -> Result<(), InvalidRequest> {
+        let mut whole = crate::base::document::parse_strictly(body)
+            .map_err(|error| InvalidRequest::TwoReadings(error.to_string()))?;
         let messages = match &mut whole {
             serde_json::Value::Array(batch) => batch.as_mut_slice(),
             single => std::slice::from_mut(single),
@@ -119,7 +122,7 @@ impl Request {
             self.calls.iter_mut().zip(messages.iter_mut().filter(|message| message["method"].is_string()))
         {
             if crate::base::document::has_lookalike(&message["params"], "arguments") {
-                return Err(Fault::Ambiguous("arguments"));
+                return Err(InvalidRequest::Ambiguous("arguments"));
             }
             call.arguments =
                 Some(Box::new(message.pointer_mut("/params/arguments").map(std::mem::take).unwrap_or_default()));
@@ -128,10 +131,10 @@ impl Request {
     }
 
     /// Revision 2026-07-28 repeats the method and the name in headers, which something further on may route by.
-    pub fn check_headers(&self, headers: &HeaderMap) -> Result<(), Fault> {
+    pub fn check_headers(&self, headers: &HeaderMap) -> Result<(), InvalidRequest> {
         for method in headers.get_all("mcp-method") {
             if self.calls.is_empty() || self.calls.iter().any(|call| *method != call.method) {
-                return Err(Fault::HeaderMismatch("Mcp-Method"));
+                return Err(InvalidRequest::HeaderMismatch("Mcp-Method"));
             }
         }
         for value in headers.get_all("mcp-name") {
@@ -139,7 +142,7 @@ impl Request {
             let decoded = encoded.map(|encoded| BASE64_STANDARD.decode(encoded).unwrap_or_default());
             let name = decoded.as_deref().unwrap_or(value.as_bytes());
             if self.calls.iter().flat_map(|call| &call.targets).any(|(_, target)| target.as_bytes() != name) {
-                return Err(Fault::HeaderMismatch("Mcp-Name"));
+                return Err(InvalidRequest::HeaderMismatch("Mcp-Name"));
             }
         }
         Ok(())
@@ -163,24 +166,28 @@ impl Call {
     }
 
     /// `None` for a client's answer to a request of the server.
-    fn read(message: Json<'_>) -> Result<Option<Self>, Fault> {
+    fn read(message: Json<'_>) -> Result<Option<Self>, InvalidRequest> {
         if message.member("jsonrpc")?.and_then(Json::text) != Some("2.0") {
-            return Err(Fault::Invalid("expected an object with \"jsonrpc\": \"2.0\""));
+            return Err(InvalidRequest::Invalid("expected an object with \"jsonrpc\": \"2.0\""));
         }
         let Some(method) = message.member("method")? else {
             let is_answer = message.member("result")?.or(message.member("error")?).is_some();
-            return if is_answer { Ok(None) } else { Err(Fault::Invalid("expected a method, a result or an error")) };
+            return if is_answer {
+                Ok(None)
+            } else {
+                Err(InvalidRequest::Invalid("expected a method, a result or an error"))
+            };
         };
         let method = method.text().filter(|method| !method.is_empty() && method.bytes().all(|byte| byte > b' '));
-        let method = method.ok_or(Fault::Invalid("expected the method's name"))?;
+        let method = method.ok_or(InvalidRequest::Invalid("expected the method's name"))?;
         let targets = Self::targets(method, message.member("params")?.unwrap_or(Json::ABSENT))?;
         Ok(Some(Self { method: method.to_owned(), targets, arguments: None, has_id: message.member("id")?.is_some() }))
     }
 
-    fn targets(method: &str, params: Json<'_>) -> Result<SmallVec<[(Kind, String); 1]>, Fault> {
+    fn targets(method: &str, params: Json<'_>) -> Result<SmallVec<[(Kind, String); 1]>, InvalidRequest> {
         let one = |kind, holder: Json<'_>, member| {
             let name = holder.member(member)?.and_then(Json::text).filter(|name| !name.is_empty());
-            Ok(SmallVec::from_buf([(kind, name.ok_or(Fault::MissingParameter(member))?.to_owned())]))
+            Ok(SmallVec::from_buf([(kind, name.ok_or(InvalidRequest::MissingParameter(member))?.to_owned())]))
         };
         let is = |name: &str| method.eq_ignore_ascii_case(name);
         if is("tools/call") {
@@ -190,16 +197,16 @@ impl Call {
         } else if is("resources/read") || is("resources/subscribe") || is("resources/unsubscribe") {
             one(Kind::Resource, params, "uri")
         } else if is("completion/complete") {
-            let reference = params.member("ref")?.ok_or(Fault::MissingParameter("ref"))?;
+            let reference = params.member("ref")?.ok_or(InvalidRequest::MissingParameter("ref"))?;
             match reference.member("type")?.and_then(Json::text) {
                 Some("ref/prompt") => one(Kind::Prompt, reference, "name"),
                 Some("ref/resource") => one(Kind::Resource, reference, "uri"),
-                _ => Err(Fault::InvalidParameter("expected a ref of type ref/prompt or ref/resource")),
+                _ => Err(InvalidRequest::InvalidParameter("expected a ref of type ref/prompt or ref/resource")),
             }
         } else if is("subscriptions/listen") {
             let notifications = params.member("notifications")?.unwrap_or(Json::ABSENT);
             let uris = notifications.member("resourceSubscriptions")?.unwrap_or(Json::ABSENT);
-            let not_uris = Fault::InvalidParameter("expected resourceSubscriptions to be a list of URIs");
+            let not_uris = InvalidRequest::InvalidParameter("expected resourceSubscriptions to be a list of URIs");
             match uris.0.first() {
                 None | Some(Node::Array { .. } | Node::Static(StaticNode::Null)) => {
                     let target = |uri: Json<'_>| Some((Kind::Resource, uri.text()?.to_owned()));
@@ -236,14 +243,14 @@ impl<'a> Json<'a> {
     }
 
     /// The member `name`, provided that no other could be taken for it.
-    fn member(self, name: &'static str) -> Result<Option<Json<'a>>, Fault> {
+    fn member(self, name: &'static str) -> Result<Option<Json<'a>>, InvalidRequest> {
         if !matches!(self.0.first(), Some(Node::Object { .. })) {
             return Ok(None);
         }
         let (mut children, mut found) = (self.children(), None);
         while let (Some(key), Some(value)) = (children.next().and_then(Json::text), children.next()) {
             if reads_as(key, name) && (key != name || found.replace(value).is_some()) {
-                return Err(Fault::Ambiguous(name));
+                return Err(InvalidRequest::Ambiguous(name));
             }
         }
         Ok(found)

@@ -72,7 +72,7 @@ pub struct Rules<'a> {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Source {
+pub enum RuleSource {
     Definition,
     Key,
     Pins,
@@ -82,7 +82,7 @@ pub enum Source {
 pub struct Decision<'a> {
     pub allowed: bool,
     /// `None` when no rule speaks of the name.
-    pub by: Option<(Source, Rule<'a>)>,
+    pub by: Option<(RuleSource, Rule<'a>)>,
 }
 
 /// A decision, with the name that it is about.
@@ -109,7 +109,7 @@ impl<'a> Rules<'a> {
         if decision.allowed && kind == Kind::Tool && self.pins.is_some_and(|pins| !pins.permit(name)) {
             return Decision {
                 allowed: false,
-                by: Some((Source::Pins, Rule { list: RuleList::Approved, pattern: None })),
+                by: Some((RuleSource::Pins, Rule { list: RuleList::Approved, pattern: None })),
             };
         }
         decision
@@ -153,7 +153,7 @@ impl<'a> Rules<'a> {
             {
                 let by = Rule { list: RuleList::Arguments, pattern: Some(&rule.pattern) };
                 (ruling.decision, ruling.objection) =
-                    (Decision { allowed: false, by: Some((Source::Key, by)) }, Some(objection));
+                    (Decision { allowed: false, by: Some((RuleSource::Key, by)) }, Some(objection));
             }
         }
         ruling
@@ -175,7 +175,7 @@ impl<'a> Rules<'a> {
 
     fn decide_with(self, kind: Kind, judge: impl Fn(&'a NameRules) -> Verdict<'a>) -> Decision<'a> {
         let mut by = None;
-        for (source, set) in [(Source::Definition, self.definition), (Source::Key, self.key)] {
+        for (source, set) in [(RuleSource::Definition, self.definition), (RuleSource::Key, self.key)] {
             match set.of(kind).map(&judge) {
                 Some(Verdict::Denied(rule)) => return Decision { allowed: false, by: Some((source, rule)) },
                 Some(Verdict::Permitted(Some(rule))) => by = Some((source, rule)),

@@ -8,7 +8,7 @@ use crate::base::{clock, offload};
 use crate::definition::{Api, Version};
 use crate::gateway::api_access::{self, Pass};
 use crate::governance::session_owners::Claim;
-use crate::protocol::mcp::{Call, Kind, Request};
+use crate::protocol::mcp::{Call, Kind, RpcRequest};
 use crate::proxy::listing::Listing;
 use crate::proxy::notifications::Notifications;
 use crate::proxy::visit::SESSION_ID;
@@ -51,12 +51,12 @@ impl Admission<'_> {
 
     async fn read_calls(&mut self) -> Result<(), Refusal> {
         let is_post = self.request.method == Method::POST;
-        self.rpc = Request::default();
+        self.rpc = RpcRequest::default();
         let body =
             if is_post || self.request.has_body() { self.request.plain_body().await? } else { Default::default() };
         if is_post || !body.is_empty() {
             let text = body.clone();
-            self.rpc = offload::run(body.len() <= INLINE_PARSE_SIZE, move || Request::parse(&text)).await?.map_err(
+            self.rpc = offload::run(body.len() <= INLINE_PARSE_SIZE, move || RpcRequest::parse(&text)).await?.map_err(
                 |(id, fault)| {
                     self.visit.rpc_id = id;
                     fault

@@ -1,6 +1,6 @@
 //! The tools that a server listed last. A list rarely changes, and comparing bytes is ten times as fast as scanning.
 //!
-//! This is exact. An entry is remembered only after the scanner has accepted it, from the start of a list's entry up
+//! This is exact. An entry is cached only after the scanner has accepted it, from the start of a list's entry up
 //! to and including its comma, and the scanner is in the same state at every such start. So the same bytes at
 //! another such start are the same valid entry, with the same name.
 
@@ -17,66 +17,66 @@ const MAX_SIZE: usize = 2 << 20;
 const BUDGET: usize = 32 << 20;
 static SPENT: AtomicUsize = AtomicUsize::new(0);
 /// A server whose list is never the same twice costs one copy of it this often.
-const LESSON_INTERVAL: Duration = Duration::from_secs(1);
+const REFILL_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
-pub struct Memory {
-    list: ArcSwapOption<Remembered>,
+pub struct ListCache {
+    list: ArcSwapOption<CachedList>,
     is_outdated: AtomicBool,
-    next_lesson: Mutex<Option<Instant>>,
+    next_refill: Mutex<Option<Instant>>,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Remembered {
-    tools: Vec<Tool>,
+pub(super) struct CachedList {
+    tools: Vec<CachedTool>,
     size: usize,
     /// The list went on past what there was room for.
     is_partial: bool,
 }
 
 #[derive(Debug)]
-pub(super) struct Tool {
+pub(super) struct CachedTool {
     pub bytes: Box<[u8]>,
     pub name: Option<Box<str>>,
     /// For the audience to note its last decision in.
     pub note: AtomicU64,
 }
 
-/// One list's dealings with the memory.
-pub(super) enum Visit {
-    Recalling {
-        memory: Arc<Memory>,
-        list: Arc<Remembered>,
+/// One list's dealings with the cache.
+pub(super) enum CacheAccess {
+    Reading {
+        cache: Arc<ListCache>,
+        list: Arc<CachedList>,
     },
     /// `entry` is what earlier chunks had of the entry that is being read.
-    Learning {
-        memory: Arc<Memory>,
-        list: Remembered,
+    Filling {
+        cache: Arc<ListCache>,
+        list: CachedList,
         entry: Vec<u8>,
     },
 }
 
-impl Memory {
-    pub(super) fn visit(self: &Arc<Self>) -> Option<Visit> {
-        let (memory, list) = (self.clone(), self.list.load_full());
+impl ListCache {
+    pub(super) fn access(self: &Arc<Self>) -> Option<CacheAccess> {
+        let (cache, list) = (self.clone(), self.list.load_full());
         if list.is_none() || self.is_outdated.load(Relaxed) {
-            let (mut next_lesson, now) = (self.next_lesson.lock(), Instant::now());
-            if next_lesson.is_none_or(|due| now >= due) {
-                *next_lesson = Some(now + LESSON_INTERVAL);
-                return Some(Visit::Learning { memory, list: Remembered::default(), entry: Vec::new() });
+            let (mut next_refill, now) = (self.next_refill.lock(), Instant::now());
+            if next_refill.is_none_or(|due| now >= due) {
+                *next_refill = Some(now + REFILL_INTERVAL);
+                return Some(CacheAccess::Filling { cache, list: CachedList::default(), entry: Vec::new() });
             }
         }
-        Some(Visit::Recalling { memory, list: list? })
+        Some(CacheAccess::Reading { cache, list: list? })
     }
 }
 
-impl Remembered {
+impl CachedList {
     /// The tool at `index`, if `input` starts with it.
-    pub fn recall(&self, index: usize, input: &[u8], memory: &Memory) -> Option<&Tool> {
+    pub fn look_up(&self, index: usize, input: &[u8], cache: &ListCache) -> Option<&CachedTool> {
         let tool = self.tools.get(index)?;
         let is_same = *input.get(..tool.bytes.len())? == *tool.bytes;
         if !is_same {
-            memory.is_outdated.store(true, Relaxed);
+            cache.is_outdated.store(true, Relaxed);
         }
         is_same.then_some(tool)
     }
@@ -89,20 +89,20 @@ impl Remembered {
     }
 }
 
-impl Drop for Remembered {
+impl Drop for CachedList {
     fn drop(&mut self) {
         SPENT.fetch_sub(self.size, Relaxed);
     }
 }
 
-impl Visit {
-    pub fn is_learning(&self) -> bool {
-        matches!(self, Self::Learning { list, .. } if !list.is_partial)
+impl CacheAccess {
+    pub fn is_filling(&self) -> bool {
+        matches!(self, Self::Filling { list, .. } if !list.is_partial)
     }
 
     /// More of the entry that is being scanned.
     pub fn read(&mut self, bytes: &[u8]) {
-        if let Self::Learning { list, entry, .. } = self
+        if let Self::Filling { list, entry, .. } = self
             && !list.is_partial
             && list.make_room(bytes.len())
         {
@@ -113,13 +113,13 @@ impl Visit {
     /// The entry at `index` has been scanned, and read up to and including its comma.
     pub fn accept(&mut self, index: usize, name: Option<&str>) {
         match self {
-            Self::Recalling { memory, list } if index >= list.tools.len() && !list.is_partial => {
-                memory.is_outdated.store(true, Relaxed)
+            Self::Reading { cache, list } if index >= list.tools.len() && !list.is_partial => {
+                cache.is_outdated.store(true, Relaxed)
             }
-            Self::Recalling { .. } => {}
-            Self::Learning { list, entry, .. } => {
-                if !list.is_partial && list.make_room(size_of::<Tool>() + name.map_or(0, str::len)) {
-                    list.tools.push(Tool {
+            Self::Reading { .. } => {}
+            Self::Filling { list, entry, .. } => {
+                if !list.is_partial && list.make_room(size_of::<CachedTool>() + name.map_or(0, str::len)) {
+                    list.tools.push(CachedTool {
                         bytes: std::mem::take(entry).into(),
                         name: name.map(Box::from),
                         note: AtomicU64::new(0),
@@ -130,10 +130,10 @@ impl Visit {
     }
 
     /// The list has ended.
-    pub fn leave(self) {
-        if let Self::Learning { memory, list, .. } = self {
-            memory.list.store(Some(Arc::new(list)));
-            memory.is_outdated.store(false, Relaxed);
+    pub fn finish(self) {
+        if let Self::Filling { cache, list, .. } = self {
+            cache.list.store(Some(Arc::new(list)));
+            cache.is_outdated.store(false, Relaxed);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use super::memory::Visit;
+use super::cache::CacheAccess;
 use super::scanner::{Scanner, Token};
 use super::{Audience, MAX_ITEM_SIZE, Simd, Unreadable};
 use crate::protocol::mcp::{Kind, reads_as};
@@ -12,14 +12,14 @@ use crate::protocol::mcp::{Kind, reads_as};
 const ITEM_DEPTH: u32 = 4;
 
 #[derive(Clone, Copy, PartialEq)]
-enum List {
+enum ListKind {
     Tools,
     Prompts,
     Resources,
     ResourceTemplates,
 }
 
-impl List {
+impl ListKind {
     const ALL: [Self; 4] = [Self::Tools, Self::Prompts, Self::Resources, Self::ResourceTemplates];
 
     /// The result's member that holds the list, the item's member that names it, and whose rules apply.
@@ -55,17 +55,17 @@ impl Messages {
         out: &mut Vec<u8>,
     ) -> Result<(), Unreadable> {
         let input = Input { held: &self.held, chunk, chunk_start: self.scanner.position() };
-        let mut pass = Pass { walker: &mut self.walker, input, audience, out };
-        while let Err(stop) = self.scanner.scan(input.from(self.scanner.position()), simd, |token| pass.step(token)) {
+        let mut walk = ChunkWalk { walker: &mut self.walker, input, audience, out };
+        while let Err(stop) = self.scanner.scan(input.from(self.scanner.position()), simd, |token| walk.step(token)) {
             match stop {
                 Stop::Fault(fault) => return Err(fault),
-                Stop::Skip => self.scanner.resume_in_list(pass.walker.settled),
+                Stop::Skip => self.scanner.resume_in_list(walk.walker.settled),
             }
         }
 
         let end = self.scanner.position();
-        pass.teach(end);
-        pass.settle_all_it_can(self.scanner.unfinished_string(), end);
+        walk.fill_cache(end);
+        walk.settle_all_it_can(self.scanner.unfinished_string(), end);
         let unsettled = end - self.walker.settled;
         if unsettled > MAX_ITEM_SIZE {
             return Err(Unreadable::ItemTooLarge);
@@ -88,7 +88,7 @@ impl Messages {
 /// Why the scan of a chunk ends early.
 enum Stop {
     Fault(Unreadable),
-    /// Remembered tools have been dealt with, up to the settled position.
+    /// Cached tools have been dealt with, up to the settled position.
     Skip,
 }
 
@@ -101,8 +101,8 @@ impl From<Unreadable> for Stop {
 #[derive(Default)]
 struct Walker {
     is_batch: bool,
-    place: Place,
-    /// How many containers of no interest are open inside `place`.
+    container: Container,
+    /// How many containers of no interest are open inside `container`.
     skipping: u32,
     /// What the last key announced.
     member: Member,
@@ -111,25 +111,25 @@ struct Walker {
     entry: Entry,
     /// The next entry that is kept needs a comma before it.
     kept_an_entry: bool,
-    /// The name of the tool that is being read, if it is inspected or learnt.
+    /// The name of the tool that is being read, if it is inspected or cached.
     tool_name: Option<String>,
     /// Set within a list of tools.
-    memory: Option<Visit>,
+    cache: Option<CacheAccess>,
     /// How many entries of that list have ended, and where the last one did.
     entries: usize,
     entry_start: usize,
 }
 
 #[derive(Default, Clone, Copy, PartialEq)]
-enum Place {
+enum Container {
     #[default]
     Outside,
     Batch,
     Message,
     Result,
     Capabilities,
-    List(List),
-    Item(List),
+    List(ListKind),
+    Item(ListKind),
 }
 
 #[derive(Default, Clone, Copy, PartialEq)]
@@ -139,7 +139,7 @@ enum Member {
     Result,
     CacheScope,
     Capabilities,
-    List(List),
+    List(ListKind),
     Name,
 }
 
@@ -153,14 +153,14 @@ enum Entry {
 }
 
 /// The walk over one chunk.
-struct Pass<'a> {
+struct ChunkWalk<'a> {
     walker: &'a mut Walker,
     input: Input<'a>,
     audience: &'a mut dyn Audience,
     out: &'a mut Vec<u8>,
 }
 
-impl Pass<'_> {
+impl ChunkWalk<'_> {
     #[inline(always)]
     fn step(&mut self, token: Token) -> Result<(), Stop> {
         match token {
@@ -169,12 +169,12 @@ impl Pass<'_> {
             _ if self.walker.skipping > 0 => {}
             Token::Open { at, is_object } => {
                 self.open(at, is_object)?;
-                self.recall()?;
+                self.look_up()?;
             }
             Token::Close { at } => self.close(at),
             Token::Comma { at } => {
                 self.comma(at)?;
-                self.recall()?;
+                self.look_up()?;
             }
             Token::Key(quoted) => self.key(quoted)?,
             Token::Text(quoted) => self.text(quoted)?,
@@ -182,19 +182,19 @@ impl Pass<'_> {
         Ok(())
     }
 
-    /// At the start of an entry, deals with as many remembered tools as come next.
+    /// At the start of an entry, deals with as many cached tools as come next.
     #[inline(always)]
-    fn recall(&mut self) -> Result<(), Stop> {
-        let is_at_entry = self.walker.place == Place::List(List::Tools) && self.walker.skipping == 0;
+    fn look_up(&mut self) -> Result<(), Stop> {
+        let is_at_entry = self.walker.container == Container::List(ListKind::Tools) && self.walker.skipping == 0;
         if is_at_entry && self.replay() { Err(Stop::Skip) } else { Ok(()) }
     }
 
     fn replay(&mut self) -> bool {
-        let Some(Visit::Recalling { memory, list }) = &self.walker.memory else { return false };
+        let Some(CacheAccess::Reading { cache, list }) = &self.walker.cache else { return false };
         let (start, inspects) = (self.walker.settled, self.audience.inspects_tools());
-        while let Some(tool) = list.recall(self.walker.entries, self.input.from(self.walker.settled), memory) {
+        while let Some(tool) = list.look_up(self.walker.entries, self.input.from(self.walker.settled), cache) {
             let (item, name) = (&tool.bytes[..tool.bytes.len() - 1], tool.name.as_deref());
-            let is_seen = name.is_none_or(|name| self.audience.sees_again(name, &tool.note));
+            let is_seen = name.is_none_or(|name| self.audience.sees_cached(name, &tool.note));
             if is_seen && (!inspects || self.audience.approves(name.unwrap_or_default(), item.trim_ascii())) {
                 if std::mem::replace(&mut self.walker.kept_an_entry, true) {
                     self.out.push(b',');
@@ -207,59 +207,61 @@ impl Pass<'_> {
         self.walker.settled > start
     }
 
-    /// Shows the memory the entry's bytes in this chunk, up to `end`.
-    fn teach(&mut self, end: usize) {
-        if let Some(visit) = self.walker.memory.as_mut().filter(|visit| visit.is_learning()) {
-            visit.read(self.input.parts(self.walker.entry_start.max(self.input.chunk_start)..end).1);
+    /// Shows the cache the entry's bytes in this chunk, up to `end`.
+    fn fill_cache(&mut self, end: usize) {
+        if let Some(access) = self.walker.cache.as_mut().filter(|access| access.is_filling()) {
+            access.read(self.input.parts(self.walker.entry_start.max(self.input.chunk_start)..end).1);
         }
     }
 
     fn open(&mut self, at: usize, is_object: bool) -> Result<(), Unreadable> {
-        self.walker.place = match (self.walker.place, self.walker.member, is_object) {
-            (Place::Outside, _, false) => Place::Batch,
-            (Place::Outside | Place::Batch, _, true) => Place::Message,
-            (Place::Message, Member::Result, true) => Place::Result,
-            (Place::Result, Member::List(list), false) => self.begin_entries(at, Place::List(list)),
-            (Place::Result, Member::Capabilities, true) => self.begin_entries(at, Place::Capabilities),
-            (Place::List(list), _, true) => Place::Item(list),
+        self.walker.container = match (self.walker.container, self.walker.member, is_object) {
+            (Container::Outside, _, false) => Container::Batch,
+            (Container::Outside | Container::Batch, _, true) => Container::Message,
+            (Container::Message, Member::Result, true) => Container::Result,
+            (Container::Result, Member::List(list), false) => self.begin_entries(at, Container::List(list)),
+            (Container::Result, Member::Capabilities, true) => self.begin_entries(at, Container::Capabilities),
+            (Container::List(list), _, true) => Container::Item(list),
             // One stray or missing bracket leads here, and would let the items pass unread.
-            (Place::Batch, ..) | (Place::Message, Member::Result, _) | (Place::Result, Member::List(_), _) => {
+            (Container::Batch, ..)
+            | (Container::Message, Member::Result, _)
+            | (Container::Result, Member::List(_), _) => {
                 return Err(Unreadable::WrongShape);
             }
-            (place, ..) => {
+            (container, ..) => {
                 self.walker.skipping = 1;
-                place
+                container
             }
         };
         Ok(())
     }
 
     fn close(&mut self, at: usize) {
-        self.walker.place = match self.walker.place {
-            Place::Item(list) => Place::List(list),
-            Place::List(_) | Place::Capabilities => {
+        self.walker.container = match self.walker.container {
+            Container::Item(list) => Container::List(list),
+            Container::List(_) | Container::Capabilities => {
                 self.end_entry(at);
-                self.walker.memory.take().into_iter().for_each(Visit::leave);
-                Place::Result
+                self.walker.cache.take().into_iter().for_each(CacheAccess::finish);
+                Container::Result
             }
-            Place::Result => Place::Message,
-            Place::Message if self.walker.is_batch => Place::Batch,
-            Place::Message | Place::Batch | Place::Outside => Place::Outside,
+            Container::Result => Container::Message,
+            Container::Message if self.walker.is_batch => Container::Batch,
+            Container::Message | Container::Batch | Container::Outside => Container::Outside,
         };
     }
 
     fn comma(&mut self, at: usize) -> Result<(), Unreadable> {
-        match self.walker.place {
-            Place::List(_) | Place::Capabilities => {
-                self.teach(at + 1);
-                if let Some(visit) = &mut self.walker.memory {
-                    visit.accept(self.walker.entries, self.walker.tool_name.as_deref());
+        match self.walker.container {
+            Container::List(_) | Container::Capabilities => {
+                self.fill_cache(at + 1);
+                if let Some(access) = &mut self.walker.cache {
+                    access.accept(self.walker.entries, self.walker.tool_name.as_deref());
                 }
                 self.end_entry(at);
                 (self.walker.settled, self.walker.entry_start) = (at + 1, at + 1);
                 self.walker.entries += 1;
             }
-            Place::Outside => return Err(Unreadable::Malformed),
+            Container::Outside => return Err(Unreadable::Malformed),
             _ => {}
         }
         Ok(())
@@ -267,21 +269,21 @@ impl Pass<'_> {
 
     fn key(&mut self, quoted: Range<usize>) -> Result<(), Unreadable> {
         let key = self.input.string(quoted)?;
-        self.walker.member = match self.walker.place {
-            Place::Item(list) if reads_as(&key, list.layout().1) => {
+        self.walker.member = match self.walker.container {
+            Container::Item(list) if reads_as(&key, list.layout().1) => {
                 if std::mem::replace(&mut self.walker.entry, Entry::Shown) != Entry::Nameless {
                     return Err(Unreadable::TwoNames);
                 }
                 Member::Name
             }
-            Place::Message if reads_as(&key, "result") => Member::Result,
-            Place::Result if reads_as(&key, "cacheScope") => Member::CacheScope,
-            Place::Result if reads_as(&key, "capabilities") => Member::Capabilities,
-            Place::Result => List::ALL
+            Container::Message if reads_as(&key, "result") => Member::Result,
+            Container::Result if reads_as(&key, "cacheScope") => Member::CacheScope,
+            Container::Result if reads_as(&key, "capabilities") => Member::Capabilities,
+            Container::Result => ListKind::ALL
                 .into_iter()
                 .find(|list| reads_as(&key, list.layout().0) && self.audience.restricts(list.layout().2))
                 .map_or(Member::Other, Member::List),
-            Place::Capabilities if !self.audience.is_offered(&key) => {
+            Container::Capabilities if !self.audience.is_offered(&key) => {
                 self.walker.entry = Entry::Hidden;
                 Member::Other
             }
@@ -291,17 +293,17 @@ impl Pass<'_> {
     }
 
     fn text(&mut self, quoted: Range<usize>) -> Result<(), Unreadable> {
-        match (self.walker.place, self.walker.member) {
-            (Place::Item(list), Member::Name) => {
+        match (self.walker.container, self.walker.member) {
+            (Container::Item(list), Member::Name) => {
                 let name = self.input.string(quoted)?;
                 let is_seen = self.audience.sees(list.layout().2, &name);
-                if self.audience.inspects_tools() || self.walker.memory.as_ref().is_some_and(Visit::is_learning) {
+                if self.audience.inspects_tools() || self.walker.cache.as_ref().is_some_and(CacheAccess::is_filling) {
                     self.walker.tool_name = Some(name.into_owned());
                 }
                 self.walker.entry = if is_seen { Entry::Shown } else { Entry::Hidden };
             }
             // What one key may see must not be served to another from a shared cache.
-            (Place::Result, Member::CacheScope) => {
+            (Container::Result, Member::CacheScope) => {
                 self.copy_until(quoted.start);
                 self.out.extend_from_slice(b"\"private\"");
                 self.walker.settled = quoted.end;
@@ -311,12 +313,15 @@ impl Pass<'_> {
         Ok(())
     }
 
-    fn begin_entries(&mut self, bracket: usize, place: Place) -> Place {
+    fn begin_entries(&mut self, bracket: usize, container: Container) -> Container {
         self.copy_until(bracket + 1);
         (self.walker.kept_an_entry, self.walker.entries, self.walker.entry_start) = (false, 0, bracket + 1);
-        self.walker.memory =
-            self.audience.memory().filter(|_| place == Place::List(List::Tools)).and_then(|memory| memory.visit());
-        place
+        self.walker.cache = self
+            .audience
+            .cache()
+            .filter(|_| container == Container::List(ListKind::Tools))
+            .and_then(|cache| cache.access());
+        container
     }
 
     fn end_entry(&mut self, end: usize) {
@@ -331,7 +336,7 @@ impl Pass<'_> {
     }
 
     fn is_approved(&mut self, end: usize) -> bool {
-        if self.walker.place != Place::List(List::Tools) || !self.audience.inspects_tools() {
+        if self.walker.container != Container::List(ListKind::Tools) || !self.audience.inspects_tools() {
             return true;
         }
         let name = self.walker.tool_name.take().unwrap_or_default();
@@ -343,11 +348,14 @@ impl Pass<'_> {
 
     /// At a chunk's end, leaves unsettled only an entry that may yet be hidden, or a string that must be read whole.
     fn settle_all_it_can(&mut self, unfinished: Option<(usize, bool)>, end: usize) {
-        let Walker { place, member, skipping, entry, .. } = *self.walker;
-        let will_be_read = |is_key| skipping == 0 && (is_key || (place, member) == (Place::Result, Member::CacheScope));
+        let Walker { container, member, skipping, entry, .. } = *self.walker;
+        let will_be_read =
+            |is_key| skipping == 0 && (is_key || (container, member) == (Container::Result, Member::CacheScope));
         let free_until = unfinished.filter(|(_, is_key)| will_be_read(*is_key)).map_or(end, |(start, _)| start);
-        match place {
-            Place::Outside | Place::Batch | Place::Message | Place::Result => self.copy_until(free_until),
+        match container {
+            Container::Outside | Container::Batch | Container::Message | Container::Result => {
+                self.copy_until(free_until)
+            }
             _ if entry == Entry::Hidden => self.walker.settled = free_until,
             _ => {}
         }

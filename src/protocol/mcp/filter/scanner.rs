@@ -99,9 +99,9 @@ impl Scanner {
         &mut self,
         chunk: &[u8],
         simd: Simd,
-        visit: impl FnMut(Token) -> Result<(), E>,
+        on_token: impl FnMut(Token) -> Result<(), E>,
     ) -> Result<(), E> {
-        simd.run(Scan { scanner: self, chunk, visit })
+        simd.run(Scan { scanner: self, chunk, on_token })
     }
 
     /// `bytes` holds `length` bytes of input, and then spaces, which carry every state across unchanged.
@@ -111,7 +111,7 @@ impl Scanner {
         bytes: &[u8; BLOCK],
         length: usize,
         classifier: impl Classifier,
-        visit: &mut impl FnMut(Token) -> Result<(), E>,
+        on_token: &mut impl FnMut(Token) -> Result<(), E>,
     ) -> Result<(), E> {
         let start = self.position;
         self.position += length;
@@ -146,7 +146,7 @@ impl Scanner {
             |quotes: u64| quotes.checked_ilog2().map_or(self.string_start, |at| start + at as usize);
         for index in bits((open | close | comma | closing_quotes) & nesting.reported) {
             let (bit, at) = (1 << index, start + index);
-            visit(match bytes[index] {
+            on_token(match bytes[index] {
                 b'"' if key_ends & bit != 0 => Token::Key(last_string_start(opening_quotes & (bit - 1))..at + 1),
                 b'"' => Token::Text(last_string_start(opening_quotes & (bit - 1))..at + 1),
                 b',' => Token::Comma { at },
@@ -224,7 +224,7 @@ impl Scanner {
 struct Scan<'a, V> {
     scanner: &'a mut Scanner,
     chunk: &'a [u8],
-    visit: V,
+    on_token: V,
 }
 
 impl<E: From<Unreadable>, V: FnMut(Token) -> Result<(), E>> super::simd::Job for Scan<'_, V> {
@@ -232,14 +232,14 @@ impl<E: From<Unreadable>, V: FnMut(Token) -> Result<(), E>> super::simd::Job for
 
     #[inline(always)]
     fn run(mut self, classifier: impl Classifier) -> Self::Output {
-        // A local copy lets the compiler keep the state in registers across the calls to `visit`.
+        // A local copy lets the compiler keep the state in registers across the calls to `on_token`.
         let mut scanner = self.scanner.clone();
         let (blocks, tail) = self.chunk.as_chunks::<BLOCK>();
         let mut padded = [b' '; BLOCK];
         padded[..tail.len()].copy_from_slice(tail);
         for index in 0..self.chunk.len().div_ceil(BLOCK) {
             let (bytes, length) = blocks.get(index).map_or((&padded, tail.len()), |block| (block, BLOCK));
-            scanner.block(bytes, length, classifier, &mut self.visit)?;
+            scanner.block(bytes, length, classifier, &mut self.on_token)?;
         }
         *self.scanner = scanner;
         Ok(())

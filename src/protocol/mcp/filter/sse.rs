@@ -10,7 +10,7 @@ use super::{Audience, Simd, Unreadable};
 const LONGEST_FIELD: usize = "event".len();
 
 #[derive(Default)]
-pub struct Events {
+pub struct EventStream {
     line: Line,
     /// The start of a line whose field is not known yet.
     field: SmallVec<[u8; LONGEST_FIELD + 1]>,
@@ -29,7 +29,7 @@ enum Line {
     Blanked,
 }
 
-impl Events {
+impl EventStream {
     pub fn feed(
         &mut self,
         mut chunk: &[u8],

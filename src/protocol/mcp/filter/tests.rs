@@ -209,12 +209,12 @@ fn damaged_input_neither_panics_nor_leaks() {
         let document = generator.document();
         generator.spell(&document, &mut text);
         let (mut body, random) = (text.into_bytes(), &mut generator.0);
-        let (place, byte) = (random.usize(..body.len()), random.choice(*b"{}[]\"\\,: x1\0\n").unwrap());
+        let (container, byte) = (random.usize(..body.len()), random.choice(*b"{}[]\"\\,: x1\0\n").unwrap());
         match random.u8(..4) {
-            0 => body.truncate(place),
-            1 => drop(body.remove(place)),
-            2 => body.insert(place, byte),
-            _ => body[place] = byte,
+            0 => body.truncate(container),
+            1 => drop(body.remove(container)),
+            2 => body.insert(container, byte),
+            _ => body[container] = byte,
         }
 
         let (sent, outcome) = run(JSON, &key, generator.chunks(&body).into_iter());
@@ -312,7 +312,7 @@ fn inflates_within_bounds() {
 }
 
 /// Filters as [`Rules`] do, with a memory, and counts the tools that were recalled.
-struct Remembering<'a>(Rules<'a>, Arc<Memory>, usize);
+struct Remembering<'a>(Rules<'a>, Arc<ListCache>, usize);
 
 impl Audience for Remembering<'_> {
     fn restricts(&self, kind: Kind) -> bool {
@@ -327,11 +327,11 @@ impl Audience for Remembering<'_> {
         self.0.is_offered(capability)
     }
 
-    fn memory(&self) -> Option<&Arc<Memory>> {
+    fn cache(&self) -> Option<&Arc<ListCache>> {
         Some(&self.1)
     }
 
-    fn sees_again(&mut self, name: &str, _: &AtomicU64) -> bool {
+    fn sees_cached(&mut self, name: &str, _: &AtomicU64) -> bool {
         self.2 += 1;
         self.sees(Kind::Tool, name)
     }
@@ -348,10 +348,10 @@ fn a_memory_changes_nothing_however_the_list_has_changed() {
         let mut audience = Remembering(Rules { definition: RuleSet::NONE, key: &key, pins: None }, Arc::default(), 0);
         for turn in 0..12 {
             let mut body = if turn % 3 == 2 { format!("[{whole},{whole}]") } else { whole.clone() }.into_bytes();
-            let place = random.usize(..body.len());
+            let container = random.usize(..body.len());
             match if turn == 0 { 0 } else { random.u8(..4) } {
-                1 => body[place] = random.choice(*b"\"\\{}[],: aS").unwrap(),
-                2 => _ = body.remove(place),
+                1 => body[container] = random.choice(*b"\"\\{}[],: aS").unwrap(),
+                2 => _ = body.remove(container),
                 _ => {}
             }
             let size = random.choice([7, 100, 400, usize::MAX]).unwrap();

@@ -2,8 +2,8 @@ use serde_json::{Value, json};
 
 use super::*;
 
-fn parse(members: &str) -> Result<Request, Fault> {
-    Request::parse(format!(r#"{{"jsonrpc":"2.0","id":7,{members}}}"#).as_bytes()).map_err(|(_, fault)| fault)
+fn parse(members: &str) -> Result<RpcRequest, InvalidRequest> {
+    RpcRequest::parse(format!(r#"{{"jsonrpc":"2.0","id":7,{members}}}"#).as_bytes()).map_err(|(_, fault)| fault)
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn refuses_a_body_with_two_readings() {
         (r#""method":"tools/call","params":{"name\u0000":"b","name":"a"}"#, "name"),
         (r#""method":"completion/complete","params":{"ref":{"type":"ref/prompt","Type":"x"}}"#, "type"),
     ] {
-        assert_eq!(parse(members).unwrap_err(), Fault::Ambiguous(member));
+        assert_eq!(parse(members).unwrap_err(), InvalidRequest::Ambiguous(member));
     }
     assert!(parse(r#""method":"tools/call","params":{"name":"a","arguments":{"x":1,"x":2,"X":3}}"#).is_ok());
 }
@@ -48,11 +48,11 @@ fn refuses_a_body_with_two_readings() {
 fn states_its_limits() {
     assert_eq!(
         parse(&format!(r#""method":"a","params":{}{}"#, "[".repeat(200), "]".repeat(200))).unwrap_err(),
-        Fault::TooDeep
+        InvalidRequest::TooDeep
     );
     for size in [0, MAX_BATCH + 1] {
         let batch = Value::from(vec![json!({"jsonrpc": "2.0", "method": "ping"}); size]).to_string();
-        assert_eq!(Request::parse(batch.as_bytes()).unwrap_err().1, Fault::BatchSize);
+        assert_eq!(RpcRequest::parse(batch.as_bytes()).unwrap_err().1, InvalidRequest::BatchSize);
     }
 }
 
@@ -63,8 +63,8 @@ fn headers_must_agree_with_the_body() {
         request.check_headers(&HeaderMap::from_iter([(http::HeaderName::from_static(name), value.parse().unwrap())]))
     };
     assert_eq!(check("mcp-method", "tools/call").and(check("mcp-name", "=?base64?w6k=?=")), Ok(()));
-    assert_eq!(check("mcp-method", "ping"), Err(Fault::HeaderMismatch("Mcp-Method")));
-    assert_eq!(check("mcp-name", "=?base64?!?="), Err(Fault::HeaderMismatch("Mcp-Name")));
+    assert_eq!(check("mcp-method", "ping"), Err(InvalidRequest::HeaderMismatch("Mcp-Method")));
+    assert_eq!(check("mcp-name", "=?base64?!?="), Err(InvalidRequest::HeaderMismatch("Mcp-Name")));
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn whatever_is_accepted_reads_the_same_to_serde_json() {
             1 => body.insert(place, random.u8(..)),
             _ => body[place] = random.choice(*b"{}[]\",:\\ 0e\0").unwrap(),
         }
-        if let (Ok(request), Ok(reference)) = (Request::parse(&body), serde_json::from_slice::<Value>(&body)) {
+        if let (Ok(request), Ok(reference)) = (RpcRequest::parse(&body), serde_json::from_slice::<Value>(&body)) {
             accepted += 1;
             assert_eq!(request.calls[0].method, reference["method"]);
             assert!(request.calls[0].targets.iter().all(|(_, name)| *name == reference["params"]["name"]));

@@ -1,5 +1,5 @@
 use super::*;
-use crate::protocol::mcp::Request;
+use crate::protocol::mcp::RpcRequest;
 
 fn set(kind: Kind, allowed: &[&str], blocked: &[&str]) -> RuleSet {
     let owned = |patterns: &[&str]| patterns.iter().map(ToString::to_string).collect::<Vec<_>>();
@@ -18,7 +18,7 @@ fn a_name_must_pass_the_definition_and_the_key() {
     let rules = Rules { definition: &definition, key: &key, pins: None };
     let decide = |name| rules.decide(Kind::Tool, name);
     assert_eq!(["a", "b", "c"].map(|name| decide(name).allowed), [false, true, false]);
-    assert_eq!(["a", "c"].map(|name| decide(name).by.unwrap().0), [Source::Key, Source::Definition]);
+    assert_eq!(["a", "c"].map(|name| decide(name).by.unwrap().0), [RuleSource::Key, RuleSource::Definition]);
     assert!(rules.decide(Kind::Prompt, "c").allowed);
 }
 
@@ -47,7 +47,7 @@ fn no_spelling_of_a_uri_gets_around_a_rule() {
 fn notifications_pass_an_allow_list_but_not_a_block() {
     let key = set(Kind::Method, &["tools/list"], &["notifications/cancelled"]);
     let allowed = |members: &str| {
-        let request = Request::parse(format!(r#"{{"jsonrpc":"2.0",{members}}}"#).as_bytes()).unwrap();
+        let request = RpcRequest::parse(format!(r#"{{"jsonrpc":"2.0",{members}}}"#).as_bytes()).unwrap();
         of_key(&key).decide_call(&request.calls[0]).decision.allowed
     };
     assert!(allowed(r#""method":"notifications/initialized""#));
