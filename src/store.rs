@@ -16,7 +16,7 @@ use crate::base::document::Invalid;
 use crate::config::{Config, Storage};
 use crate::telemetry::METRICS;
 
-pub use counter::{Answer, Ask, Counter, Return, Window};
+pub use counter::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Window};
 pub use notice::Notice;
 
 #[derive(Debug, Clone, thiserror::Error)]
@@ -36,13 +36,13 @@ pub struct Stored {
 pub enum Health {
     Down,
     /// Commands work, but other nodes' notices do not arrive.
-    Deaf,
+    Unsubscribed,
     Up,
 }
 
 /// A change to a set whose members each have a score.
 #[derive(Debug, Clone)]
-pub enum Ranking {
+pub enum ScoreChange {
     Add(String, i64),
     Remove(String),
     RemoveUpTo(i64),
@@ -55,10 +55,10 @@ trait Backend: Send + Sync {
     async fn swap(&self, name: &str, expected: Option<&str>, value: &str, lifetime: Option<Duration>) -> Result<bool>;
     async fn delete(&self, name: &str) -> Result<bool>;
     async fn names(&self, prefix: &str) -> Result<Vec<String>>;
-    async fn rank(&self, set: &str, change: Ranking) -> Result<()>;
-    async fn ranked(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>>;
+    async fn change_scores(&self, set: &str, change: ScoreChange) -> Result<()>;
+    async fn members_above(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>>;
     async fn append(&self, list: &str, records: Vec<Bytes>, lifetime: Duration) -> Result<()>;
-    async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer>;
+    async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply>;
     async fn publish(&self, notice: &Notice) -> Result<()>;
     fn health(&self) -> Health;
 }
@@ -127,13 +127,13 @@ impl Store {
         Ok(rests)
     }
 
-    pub async fn rank(&self, set: &str, change: Ranking) -> Result<()> {
-        measured("set", self.backend.rank(set, change)).await
+    pub async fn change_scores(&self, set: &str, change: ScoreChange) -> Result<()> {
+        measured("set", self.backend.change_scores(set, change)).await
     }
 
     /// The members whose score is higher than `above`, lowest first.
-    pub async fn ranked(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
-        measured("list", self.backend.ranked(set, above)).await
+    pub async fn members_above(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
+        measured("list", self.backend.members_above(set, above)).await
     }
 
     /// For another program to take. The list is deleted `lifetime` after the last addition.
@@ -141,8 +141,8 @@ impl Store {
         measured("append", self.backend.append(list, records, lifetime)).await
     }
 
-    pub async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer> {
-        measured("lease", self.backend.lease(counter, ask)).await
+    pub async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply> {
+        measured("lease", self.backend.lease(counter, request)).await
     }
 
     /// Tells the other nodes. The caller acts on the notice itself, so that it holds when this returns.

@@ -22,7 +22,7 @@ const VERSION_SLOTS: usize = 1 << 14;
 /// Notices tell of every change but one made in the store by hand, so a large cache need not read all of it often.
 const REREADS_PER_SECOND: u32 = 200;
 /// How long an entry is trusted while other nodes' notices do not arrive.
-const DEAF_TIMEOUT: Duration = Duration::from_millis(900);
+const UNSUBSCRIBED_TIMEOUT: Duration = Duration::from_millis(900);
 
 /// A session's id, and what is stored under it.
 pub type Text = (Arc<str>, Arc<str>);
@@ -162,7 +162,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
             return false;
         }
         let age = now.saturating_duration_since(entry.seen.at);
-        if age >= DEAF_TIMEOUT && store.health() == Health::Deaf {
+        if age >= UNSUBSCRIBED_TIMEOUT && store.health() == Health::Unsubscribed {
             return false;
         }
         // One request reads an aged entry again, and the others carry on with it meanwhile.

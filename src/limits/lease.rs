@@ -9,7 +9,7 @@ mod tests;
 
 use std::time::{Duration, Instant};
 
-use crate::store::{Answer, Ask, Counter, Return, Window};
+use crate::store::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Window};
 
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
 /// A block from which nothing was taken for this long goes back.
@@ -104,16 +104,23 @@ impl Lease {
     }
 
     /// Gives up the current block, and says what to ask of the store. Follow with `answered` or `unanswered`.
-    pub fn ask(&mut self, counter: &Counter, need: u64, now: Instant) -> Ask {
+    pub fn ask(&mut self, counter: &Counter, need: u64, now: Instant) -> LeaseRequest {
         if self.known.is_some_and(|known| now >= known.resets_at) {
             self.owed = 0;
         }
         let want = if need == 0 { 0 } else { self.block_size(counter, now).max(need) };
         let returning = self.block.take().and_then(|block| block.into_return(counter, now));
-        Ask { limit: counter.limit, need, want, hold: hold(counter), owed: self.owed, returning }
+        LeaseRequest { limit: counter.limit, need, want, hold: hold(counter), owed: self.owed, returning }
     }
 
-    pub fn answered(&mut self, counter: &Counter, ask: &Ask, answer: Answer, sent: Instant, now: Instant) -> Taken {
+    pub fn answered(
+        &mut self,
+        counter: &Counter,
+        ask: &LeaseRequest,
+        answer: LeaseReply,
+        sent: Instant,
+        now: Instant,
+    ) -> Taken {
         let resets_at = now + answer.resets_in;
         self.owed -= ask.owed.min(self.owed);
         self.known = Some(Known { remaining: ask.limit.saturating_sub(answer.used), resets_at });
@@ -148,10 +155,10 @@ impl Lease {
     }
 
     /// With the store away, counts against what was last known, and remembers the debt.
-    pub fn unanswered(&mut self, counter: &Counter, ask: &Ask, now: Instant) -> Taken {
+    pub fn unanswered(&mut self, counter: &Counter, ask: &LeaseRequest, now: Instant) -> Taken {
         let unspent = match &ask.returning {
-            Some(Return::Fixed { unspent, .. }) => *unspent,
-            Some(Return::Rolling { size, spent_ago, .. }) => size - spent_ago.len() as u64,
+            Some(LeaseReturn::Fixed { unspent, .. }) => *unspent,
+            Some(LeaseReturn::Rolling { size, spent_ago, .. }) => size - spent_ago.len() as u64,
             None => 0,
         };
         let known = match self.known.filter(|known| now < known.resets_at) {
@@ -216,7 +223,7 @@ impl Lease {
                 (hold(counter).min(known.resets_at - now), u64::MAX)
             }
             (Window::Fixed, _) => (hold(counter), u64::MAX),
-            (Window::Rolling, _) => (hold(counter), Ask::MAX_ROLLING_BLOCK),
+            (Window::Rolling, _) => (hold(counter), LeaseRequest::MAX_ROLLING_BLOCK),
         };
         let seen = demand.requests.max(demand.in_last_hold);
         ((per_second * horizon.as_secs_f64()) as u64).min(seen.saturating_mul(MOST_GROWTH)).min(most)
@@ -232,16 +239,16 @@ impl Block {
         }
     }
 
-    fn into_return(self, counter: &Counter, now: Instant) -> Option<Return> {
+    fn into_return(self, counter: &Counter, now: Instant) -> Option<LeaseReturn> {
         match counter.window {
             _ if self.left == 0 && !self.is_logged_late => None,
-            Window::Fixed => Some(Return::Fixed {
+            Window::Fixed => Some(LeaseReturn::Fixed {
                 unspent: self.left,
                 window_left: self.window_ends_by.checked_duration_since(now)?,
             }),
             Window::Rolling => {
                 let spent_ago = self.spent_at.iter().map(|spent| now.saturating_duration_since(*spent)).collect();
-                Some(Return::Rolling { block: self.id, size: self.size, spent_ago })
+                Some(LeaseReturn::Rolling { block: self.id, size: self.size, spent_ago })
             }
         }
     }

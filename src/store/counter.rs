@@ -21,9 +21,9 @@ pub enum Window {
     Rolling,
 }
 
-/// One visit to a counter: settle what is outstanding, then take permits.
+/// One round trip to a counter: settle what is outstanding, then take permits.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Ask {
+pub struct LeaseRequest {
     /// The counter's limit, or less while it is being smoothed.
     pub limit: u64,
     /// Fewer than this are of no use.
@@ -33,11 +33,11 @@ pub struct Ask {
     pub hold: Duration,
     /// Requests admitted while the store was away.
     pub owed: u64,
-    pub returning: Option<Return>,
+    pub returning: Option<LeaseReturn>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Return {
+pub enum LeaseReturn {
     /// Ignored if the window has longer to run than `window_left`: it is then a newer one.
     Fixed { unspent: u64, window_left: Duration },
     /// A block's entries are logged at the end of its hold. This moves the spent ones to when they were spent.
@@ -45,18 +45,18 @@ pub enum Return {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Answer {
+pub struct LeaseReply {
     /// Nothing, or from `need` to `want`.
     pub granted: u64,
     /// The count, with these permits.
     pub used: u64,
     /// Until the window ends or, in a rolling one, until there is room for `need`.
     pub resets_in: Duration,
-    /// Names the block in a [`Return::Rolling`].
+    /// Names the block in a [`LeaseReturn::Rolling`].
     pub block: u64,
 }
 
-impl Ask {
+impl LeaseRequest {
     /// The largest block of a rolling window, where each permit is an entry of the log.
     pub const MAX_ROLLING_BLOCK: u64 = 1000;
 

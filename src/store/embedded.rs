@@ -12,7 +12,7 @@ use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, 
 use tokio::sync::{Mutex, broadcast};
 
 use super::notice::Codec;
-use super::{Answer, Ask, Backend, Counter, Health, Notice, Ranking, Result, Stored, Unavailable};
+use super::{Backend, Counter, Health, LeaseReply, LeaseRequest, Notice, Result, ScoreChange, Stored, Unavailable};
 use crate::base::clock;
 use crate::base::document::Invalid;
 
@@ -180,23 +180,23 @@ impl Backend for Embedded {
         .await
     }
 
-    async fn rank(&self, set: &str, change: Ranking) -> Result<()> {
+    async fn change_scores(&self, set: &str, change: ScoreChange) -> Result<()> {
         let set = set.to_owned();
         let apply = move |transaction: &Transaction<'_>, _| match change {
-            Ranking::Add(member, score) => {
+            ScoreChange::Add(member, score) => {
                 transaction.execute("REPLACE INTO members VALUES (?1, ?2, ?3)", params![set, member, score])
             }
-            Ranking::Remove(member) => {
+            ScoreChange::Remove(member) => {
                 transaction.execute("DELETE FROM members WHERE name = ?1 AND member = ?2", [set, member])
             }
-            Ranking::RemoveUpTo(score) => {
+            ScoreChange::RemoveUpTo(score) => {
                 transaction.execute("DELETE FROM members WHERE name = ?1 AND score <= ?2", params![set, score])
             }
         };
         self.write(Survives::PowerLoss, apply).await.map(drop)
     }
 
-    async fn ranked(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
+    async fn members_above(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
         let (set, sql) =
             (set.to_owned(), "SELECT member, score FROM members WHERE name = ?1 AND score > ?2 ORDER BY score, member");
         self.with(move |connection, _| {
@@ -209,9 +209,9 @@ impl Backend for Embedded {
         Err(Unavailable("no other program reads the embedded store".to_owned()))
     }
 
-    async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer> {
-        let (counter, ask) = (counter.clone(), ask.clone());
-        self.write(Survives::Crash, move |transaction, now| counters::lease(transaction, &counter, &ask, now)).await
+    async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply> {
+        let (counter, request) = (counter.clone(), request.clone());
+        self.write(Survives::Crash, move |transaction, now| counters::lease(transaction, &counter, &request, now)).await
     }
 
     async fn publish(&self, notice: &Notice) -> Result<()> {

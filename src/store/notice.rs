@@ -24,7 +24,7 @@ pub enum Notice {
 
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default)]
-struct Wire {
+struct Envelope {
     command: String,
     payload: String,
     signature: String,
@@ -58,27 +58,33 @@ impl Codec {
             Notice::Reload | Notice::Gap => ("GroupReload", String::new()),
         };
         let signature = self.sign(command, &payload);
-        let wire =
-            Wire { command: command.into(), payload, signature, algorithm: SHA_256, sluice_node: self.node.clone() };
-        crate::base::document::write(&wire).to_string()
+        let envelope = Envelope {
+            command: command.into(),
+            payload,
+            signature,
+            algorithm: SHA_256,
+            sluice_node: self.node.clone(),
+        };
+        crate::base::document::write(&envelope).to_string()
     }
 
     /// `None` for this node's own notices, and for those that do not concern Sluice.
     pub fn decode(&self, text: &[u8]) -> Option<Notice> {
-        let wire = serde_json::from_slice::<Wire>(text).ok().filter(|wire| wire.sluice_node != self.node)?;
-        let notice = match wire.command.as_str() {
+        let envelope =
+            serde_json::from_slice::<Envelope>(text).ok().filter(|envelope| envelope.sluice_node != self.node)?;
+        let notice = match envelope.command.as_str() {
             // Reading a key again is always safe, so a wrong signature must not keep a deleted one alive.
-            "KeySpaceUpdateNotification" => return Some(Notice::KeysChanged(ids(&wire.payload))),
+            "KeySpaceUpdateNotification" => return Some(Notice::KeysChanged(ids(&envelope.payload))),
             "GroupReload" | "ApiUpdated" | "ApiAdded" | "ApiRemoved" | "PolicyChanged" => Notice::Reload,
-            "DeleteAPICache" => Notice::ForgetResponses(wire.payload.clone()),
+            "DeleteAPICache" => Notice::ForgetResponses(envelope.payload.clone()),
             "InvalidateJWKSCacheForAPI" => {
-                Notice::ForgetProviderKeys(Some(wire.payload.clone()).filter(|api| !api.is_empty()))
+                Notice::ForgetProviderKeys(Some(envelope.payload.clone()).filter(|api| !api.is_empty()))
             }
             _ => return None,
         };
-        let is_signed = self.sign(&wire.command, &wire.payload).as_bytes().ct_eq(wire.signature.as_bytes());
+        let is_signed = self.sign(&envelope.command, &envelope.payload).as_bytes().ct_eq(envelope.signature.as_bytes());
         if !bool::from(is_signed) && !self.accepts_unsigned {
-            tracing::warn!(command = wire.command, "ignored a notice that was not signed with this node_secret");
+            tracing::warn!(command = envelope.command, "ignored a notice that was not signed with this node_secret");
             return None;
         }
         Some(notice)

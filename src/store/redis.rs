@@ -15,7 +15,9 @@ use tokio::sync::broadcast;
 
 use super::counter::SHARE_DIVISOR;
 use super::notice::Codec;
-use super::{Answer, Ask, Backend, Counter, Health, Notice, Ranking, Result, Return, Stored, Window};
+use super::{
+    Backend, Counter, Health, LeaseReply, LeaseRequest, LeaseReturn, Notice, Result, ScoreChange, Stored, Window,
+};
 use crate::base::document::Invalid;
 use link::{CHANNEL, Link};
 
@@ -96,16 +98,16 @@ impl Backend for Redis {
         Ok(names.into_iter().filter_map(Key::into_string).collect())
     }
 
-    async fn rank(&self, set: &str, change: Ranking) -> Result<()> {
+    async fn change_scores(&self, set: &str, change: ScoreChange) -> Result<()> {
         let apply = async |client: &Client| match change {
-            Ranking::Add(member, score) => client.zadd(set, None, None, false, false, (score as f64, member)).await,
-            Ranking::Remove(member) => client.zrem(set, member).await,
-            Ranking::RemoveUpTo(score) => client.zremrangebyscore(set, f64::NEG_INFINITY, score as f64).await,
+            ScoreChange::Add(member, score) => client.zadd(set, None, None, false, false, (score as f64, member)).await,
+            ScoreChange::Remove(member) => client.zrem(set, member).await,
+            ScoreChange::RemoveUpTo(score) => client.zremrangebyscore(set, f64::NEG_INFINITY, score as f64).await,
         };
         self.link.call(apply).await
     }
 
-    async fn ranked(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
+    async fn members_above(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
         let read =
             async |client: &Client| client.zrangebyscore(set, above as f64 + 1.0, f64::INFINITY, true, None).await;
         let members: Vec<(String, f64)> = self.link.call_within(SCAN_TIMEOUT, read).await?;
@@ -120,30 +122,31 @@ impl Backend for Redis {
         self.link.call(push).await
     }
 
-    async fn lease(&self, counter: &Counter, ask: &Ask) -> Result<Answer> {
-        let mut arguments = [ask.limit, ask.need, ask.want, SHARE_DIVISOR, ask.owed].map(integer).to_vec();
+    async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply> {
+        let mut arguments =
+            [request.limit, request.need, request.want, SHARE_DIVISOR, request.owed].map(integer).to_vec();
         let (script, unit): (_, fn(u64) -> Duration) = match counter.window {
             Window::Fixed => {
                 arguments.push(integer(milliseconds(counter.period)));
                 (&FIXED_WINDOW, Duration::from_millis)
             }
             Window::Rolling => {
-                arguments.extend([counter.period, ask.hold].map(|span| integer(span.as_micros())));
+                arguments.extend([counter.period, request.hold].map(|span| integer(span.as_micros())));
                 (&ROLLING_WINDOW, Duration::from_micros)
             }
         };
-        match &ask.returning {
+        match &request.returning {
             None => arguments.extend([integer(0), integer(0)]),
-            Some(Return::Fixed { unspent, window_left }) => {
+            Some(LeaseReturn::Fixed { unspent, window_left }) => {
                 arguments.extend([integer(*unspent), integer(window_left.as_millis())])
             }
-            Some(Return::Rolling { block, size, spent_ago }) => {
+            Some(LeaseReturn::Rolling { block, size, spent_ago }) => {
                 arguments.extend([integer(*block), integer(*size)]);
                 arguments.extend(spent_ago.iter().map(|ago| integer(ago.as_micros())));
             }
         }
         let (granted, used, resets_in, block) = self.run(script, &counter.name, arguments).await?;
-        Ok(Answer { granted, used, resets_in: unit(resets_in), block })
+        Ok(LeaseReply { granted, used, resets_in: unit(resets_in), block })
     }
 
     async fn publish(&self, notice: &Notice) -> Result<()> {

@@ -9,7 +9,7 @@ use super::{Client, Error, Server};
 use crate::access::{self, Session};
 use crate::base::{clock, document, hash};
 use crate::refusal::Refusal;
-use crate::store::{self, Ranking};
+use crate::store::{self, ScoreChange};
 
 /// A code or a token, as Tyk stores it.
 #[derive(Debug, Clone, Default, Deserialize, Serialize)]
@@ -73,7 +73,10 @@ impl Server<'_> {
         self.keep("access", key.id(), &record, lifetime).await?;
         gateway
             .store
-            .rank(&self.name("client-tokens", &record.client.id), Ranking::Add(key.id().to_owned(), session.expires))
+            .change_scores(
+                &self.name("client-tokens", &record.client.id),
+                ScoreChange::Add(key.id().to_owned(), session.expires),
+            )
             .await?;
         self.purge_lapsed(&record.client.id).await?;
 
@@ -92,7 +95,7 @@ impl Server<'_> {
     /// The ids of the client's access tokens that have not expired, each with the time when it will.
     pub async fn tokens(self, client: &str) -> store::Result<Vec<(String, i64)>> {
         self.purge_lapsed(client).await?;
-        self.gateway.store.ranked(&self.name("client-tokens", client), clock::unix_now()).await
+        self.gateway.store.members_above(&self.name("client-tokens", client), clock::unix_now()).await
     }
 
     /// Without `oauth_token_expired_retain_period`, expired tokens stay on the list for good.
@@ -102,7 +105,10 @@ impl Server<'_> {
             period => {
                 self.gateway
                     .store
-                    .rank(&self.name("client-tokens", client), Ranking::RemoveUpTo(clock::unix_now() - period))
+                    .change_scores(
+                        &self.name("client-tokens", client),
+                        ScoreChange::RemoveUpTo(clock::unix_now() - period),
+                    )
                     .await
             }
         }
@@ -134,7 +140,7 @@ impl Server<'_> {
     pub(super) async fn delete_access_token(self, client: &str, id: &str) -> store::Result<()> {
         self.gateway.keys.delete(&self.gateway.keys.by_id(id).await?).await?;
         self.forget("access", id).await?;
-        self.gateway.store.rank(&self.name("client-tokens", client), Ranking::Remove(id.to_owned())).await
+        self.gateway.store.change_scores(&self.name("client-tokens", client), ScoreChange::Remove(id.to_owned())).await
     }
 
     pub(super) async fn record(self, kind: &str, id: &str) -> store::Result<Option<Record>> {

@@ -5,45 +5,45 @@ use std::time::Duration;
 use rusqlite::{Connection, OptionalExtension, Result, params};
 
 use super::{micros, read_entry, write_entry};
-use crate::store::{Answer, Ask, Counter, Return, Window};
+use crate::store::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Window};
 
-pub fn lease(connection: &Connection, counter: &Counter, ask: &Ask, now: i64) -> Result<Answer> {
+pub fn lease(connection: &Connection, counter: &Counter, request: &LeaseRequest, now: i64) -> Result<LeaseReply> {
     match counter.window {
-        Window::Fixed => fixed(connection, counter, ask, now),
-        Window::Rolling => rolling(connection, counter, ask, now),
+        Window::Fixed => fixed(connection, counter, request, now),
+        Window::Rolling => rolling(connection, counter, request, now),
     }
 }
 
-fn fixed(connection: &Connection, counter: &Counter, ask: &Ask, now: i64) -> Result<Answer> {
+fn fixed(connection: &Connection, counter: &Counter, request: &LeaseRequest, now: i64) -> Result<LeaseReply> {
     let window = read_entry(connection, &counter.name, now)?;
     let time_left = window.as_ref().and_then(|window| window.lifetime);
-    let mut used = window.and_then(|window| window.value.parse::<u64>().ok()).unwrap_or(0).saturating_add(ask.owed);
-    if let (Some(Return::Fixed { unspent, window_left }), Some(time_left)) = (&ask.returning, time_left)
+    let mut used = window.and_then(|window| window.value.parse::<u64>().ok()).unwrap_or(0).saturating_add(request.owed);
+    if let (Some(LeaseReturn::Fixed { unspent, window_left }), Some(time_left)) = (&request.returning, time_left)
         && time_left <= *window_left
     {
         used = used.saturating_sub(*unspent);
     }
-    let granted = ask.grant(used);
+    let granted = request.grant(used);
     let resets_in = time_left.map_or(counter.period, |left| left.min(counter.period));
     if time_left.is_some() || used + granted > 0 {
         write_entry(connection, &counter.name, &(used + granted).to_string(), Some(resets_in), now)?;
     }
-    Ok(Answer { granted, used: used + granted, resets_in, block: 0 })
+    Ok(LeaseReply { granted, used: used + granted, resets_in, block: 0 })
 }
 
-fn rolling(connection: &Connection, counter: &Counter, ask: &Ask, now: i64) -> Result<Answer> {
+fn rolling(connection: &Connection, counter: &Counter, request: &LeaseRequest, now: i64) -> Result<LeaseReply> {
     let name = &counter.name;
     let mut insert = connection.prepare_cached("INSERT INTO permits VALUES (?1, ?2, ?3)")?;
     let mut log =
         |block: i64, stamp: i64| insert.execute(params![name, block, stamp + micros(counter.period)]).map(drop);
 
-    if let Some(Return::Rolling { block, spent_ago, .. }) = &ask.returning {
+    if let Some(LeaseReturn::Rolling { block, spent_ago, .. }) = &request.returning {
         connection
             .prepare_cached("DELETE FROM permits WHERE counter = ?1 AND block = ?2")?
             .execute(params![name, *block as i64])?;
         spent_ago.iter().try_for_each(|ago| log(0, now - micros(*ago)))?;
     }
-    (0..ask.owed.min(ask.limit)).try_for_each(|_| log(0, now))?;
+    (0..request.owed.min(request.limit)).try_for_each(|_| log(0, now))?;
     connection
         .prepare_cached("DELETE FROM permits WHERE counter = ?1 AND expires_at <= ?2")?
         .execute(params![name, now])?;
@@ -52,17 +52,17 @@ fn rolling(connection: &Connection, counter: &Counter, ask: &Ask, now: i64) -> R
                FROM permits WHERE counter = ?1";
     let (used, block): (i64, i64) =
         connection.prepare_cached(sql)?.query_row(params![name, now], |row| Ok((row.get(0)?, row.get(1)?)))?;
-    let granted = ask.grant(used.unsigned_abs());
-    let stamp = if granted > ask.need { now + micros(ask.hold) } else { now };
+    let granted = request.grant(used.unsigned_abs());
+    let stamp = if granted > request.need { now + micros(request.hold) } else { now };
     (0..granted).try_for_each(|_| log(block, stamp))?;
 
     let mut resets_in = counter.period;
-    if granted < ask.need {
+    if granted < request.need {
         let sql = "SELECT expires_at - ?2 FROM permits WHERE counter = ?1 ORDER BY expires_at LIMIT 1 OFFSET ?3";
-        let must_go = used + ask.need as i64 - ask.limit as i64;
+        let must_go = used + request.need as i64 - request.limit as i64;
         let wait =
             connection.prepare_cached(sql)?.query_row(params![name, now, must_go - 1], |row| row.get(0)).optional()?;
         resets_in = wait.map_or(resets_in, |wait: i64| Duration::from_micros(wait.unsigned_abs()).min(resets_in));
     }
-    Ok(Answer { granted, used: used.unsigned_abs() + granted, resets_in, block: block.unsigned_abs() })
+    Ok(LeaseReply { granted, used: used.unsigned_abs() + granted, resets_in, block: block.unsigned_abs() })
 }

@@ -1,4 +1,4 @@
--- One visit to a fixed window: an integer that expires with the window. Times are in milliseconds.
+-- One round trip to a fixed window: an integer that expires with the window. Times are in milliseconds.
 local counter = KEYS[1]
 local limit, need, want, share = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
 local owed, period, unspent, window_left = tonumber(ARGV[5]), tonumber(ARGV[6]), tonumber(ARGV[7]), tonumber(ARGV[8])

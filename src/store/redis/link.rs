@@ -55,7 +55,7 @@ impl Link {
     pub fn health(&self) -> Health {
         match (self.client.load().is_some(), self.is_listening.load(Relaxed)) {
             (false, _) => Health::Down,
-            (true, false) => Health::Deaf,
+            (true, false) => Health::Unsubscribed,
             (true, true) => Health::Up,
         }
     }

@@ -1,4 +1,4 @@
--- One visit to a rolling window: Tyk's sorted set, with one entry for each permit, scored in nanoseconds.
+-- One round trip to a rolling window: Tyk's sorted set, with one entry for each permit, scored in nanoseconds.
 -- Times here are in microseconds, which Lua's numbers hold exactly.
 local log = KEYS[1]
 local limit, need, want, share = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
