@@ -14,9 +14,9 @@ use smallvec::SmallVec;
 
 use crate::store::Store;
 
-pub use meter::{Meter, Meters, Quota, Rate, Scope};
+pub use meter::{LimitKind, Meter, Meters, Quota, Rate};
 pub use monitor::Monitor;
-pub use smoothing::{Shift, Smoothing};
+pub use smoothing::{Smoothing, SmoothingStep};
 
 /// How often leases are looked at, to return those that lie idle.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(40);
@@ -48,21 +48,21 @@ pub struct Throttle {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Exceeded {
-    pub scope: Scope,
+    pub kind: LimitKind,
     /// `None` for a quota that never renews.
     pub retry_after: Option<Duration>,
 }
 
 /// What charging brought to light, whether or not the request was admitted.
 #[derive(Debug, Default, Clone, Copy)]
-pub struct Statement {
-    pub quota: Option<Standing>,
-    pub org_quota: Option<Standing>,
-    pub shift: Option<Shift>,
+pub struct LimitStatus {
+    pub quota: Option<QuotaStatus>,
+    pub org_quota: Option<QuotaStatus>,
+    pub step: Option<SmoothingStep>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Standing {
+pub struct QuotaStatus {
     pub limit: u64,
     pub remaining: u64,
     /// In seconds since 1970. Zero if it never does.
@@ -90,12 +90,15 @@ impl Limiter {
     }
 
     /// Takes the whole bill or none of it.
-    pub async fn charge(&self, bill: &Bill<'_>, mut now: Instant, statement: &mut Statement) -> Result<(), Exceeded> {
+    pub async fn charge(&self, bill: &Bill<'_>, mut now: Instant, status: &mut LimitStatus) -> Result<(), Exceeded> {
         let mut throttle = bill.throttle;
         loop {
-            let outcome = self.charge_once(bill, now, statement).await;
+            let outcome = self.charge_once(bill, now, status).await;
             match (&outcome, &mut throttle) {
-                (Err(Exceeded { scope: Scope::KeyRate, .. }), Some(Throttle { interval, retries: retries @ 1.. })) => {
+                (
+                    Err(Exceeded { kind: LimitKind::KeyRate, .. }),
+                    Some(Throttle { interval, retries: retries @ 1.. }),
+                ) => {
                     *retries -= 1;
                     Box::pin(tokio::time::sleep(*interval)).await;
                     now = Instant::now();
@@ -105,14 +108,14 @@ impl Limiter {
         }
     }
 
-    async fn charge_once(&self, bill: &Bill<'_>, mut now: Instant, statement: &mut Statement) -> Result<(), Exceeded> {
+    async fn charge_once(&self, bill: &Bill<'_>, mut now: Instant, status: &mut LimitStatus) -> Result<(), Exceeded> {
         let mut receipts = SmallVec::<[_; 4]>::new();
         for &(meter, permits) in &bill.items {
-            let taken = match meter.take_leased(permits, now, statement) {
+            let taken = match meter.take_leased(permits, now, status) {
                 Some(taken) => taken,
                 // Boxed, so that the common path's future stays small.
                 None => {
-                    let taken = Box::pin(meter.take_from_store(permits, self, statement)).await;
+                    let taken = Box::pin(meter.take_from_store(permits, self, status)).await;
                     now = Instant::now();
                     taken
                 }

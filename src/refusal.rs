@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use crate::base::clock;
 use crate::base::offload::Panicked;
-use crate::limits::{Exceeded, Scope};
+use crate::limits::{Exceeded, LimitKind};
 use crate::protocol::graphql;
 use crate::protocol::http::body::BodyError;
 use crate::protocol::http::path::InvalidPath;
@@ -226,12 +226,12 @@ impl Refusal {
                 "org_inactive",
                 "this organisation access has been disabled, please contact your API administrator",
             ),
-            Self::Limit(exceeded) => match exceeded.scope {
-                Scope::KeyRate => terms(429, "rate", "Rate Limit Exceeded"),
-                Scope::KeyQuota => terms(403, "quota", "Quota exceeded"),
-                Scope::ApiRate => terms(429, "api_rate", "API Rate Limit Exceeded"),
-                Scope::OrgRate => terms(403, "org_rate", of_org("rate limit")),
-                Scope::OrgQuota => terms(403, "org_quota", of_org("quota")),
+            Self::Limit(exceeded) => match exceeded.kind {
+                LimitKind::KeyRate => terms(429, "rate", "Rate Limit Exceeded"),
+                LimitKind::KeyQuota => terms(403, "quota", "Quota exceeded"),
+                LimitKind::ApiRate => terms(429, "api_rate", "API Rate Limit Exceeded"),
+                LimitKind::OrgRate => terms(403, "org_rate", of_org("rate limit")),
+                LimitKind::OrgQuota => terms(403, "org_quota", of_org("quota")),
             },
 
             Self::JsonRpc(fault) => terms(400, "json_rpc", fault.to_string()),

@@ -10,7 +10,7 @@ use super::holder::GrantLookup;
 use super::{Holder, Policies, Session, Subject, merge, token};
 use crate::base::document::{self, Invalid};
 use crate::config::Config;
-use crate::limits::{Meter, Meters, Monitor, Quota, Scope};
+use crate::limits::{LimitKind, Meter, Meters, Monitor, Quota};
 use crate::refusal::Refusal;
 use crate::store::{self, Notice, Store};
 
@@ -260,8 +260,8 @@ impl Lookup for OrgLookup<'_> {
                 Ok(session) => Org {
                     is_inactive: session.is_inactive,
                     monitor: session.monitor(config.monitor.monitor_org_keys, &config),
-                    rate: meters.rate(Scope::OrgRate, &[&org], session.limit().as_rate(), &config),
-                    quota: meters.quota(Scope::OrgQuota, &[id], session.limit().as_quota()),
+                    rate: meters.rate(LimitKind::OrgRate, &[&org], session.limit().as_rate(), &config),
+                    quota: meters.quota(LimitKind::OrgQuota, &[id], session.limit().as_quota()),
                 },
                 Err(error) => {
                     tracing::warn!(org, %error, "an organisation is refused");

@@ -9,7 +9,7 @@ use super::rights::{AccessRight, Limit, NamedLimit};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::pattern::{Rule, RuleList};
 use crate::base::{clock, hash};
-use crate::limits::{Meter, Scope, Throttle};
+use crate::limits::{LimitKind, Meter, Throttle};
 use crate::protocol::graphql;
 use crate::protocol::mcp::{ArgumentRule, Kind, RuleSet};
 use crate::refusal::Refusal;
@@ -44,7 +44,8 @@ impl Right {
         let Owner { id, meters, config } = owner;
         let limit = if right.limit.is_empty() { key_limit } else { &right.limit };
         let scope = right.allowance_scope.as_str();
-        let rate = |part: &str, limit: &Limit| meters.rate(Scope::KeyRate, &[scope, id, part], limit.as_rate(), config);
+        let rate =
+            |part: &str, limit: &Limit| meters.rate(LimitKind::KeyRate, &[scope, id, part], limit.as_rate(), config);
         let matching = Matching { anchors: config.anchors(), ignore_case: false };
 
         let mut mcp = RuleSet::default();
@@ -91,7 +92,7 @@ impl Right {
         let throttle = Throttle { interval: clock::seconds(limit.throttle_interval), retries };
         Ok(Arc::new(Self {
             mcp,
-            quota: meters.quota(Scope::KeyQuota, &[scope, id], limit.as_quota()),
+            quota: meters.quota(LimitKind::KeyQuota, &[scope, id], limit.as_quota()),
             throttle: (retries > 0 && !throttle.interval.is_zero()).then_some(throttle),
             rate: rate("", limit),
             urls: (!right.allowed_urls.is_empty()).then(|| Endpoints::new(urls)).transpose().at("allowed_urls")?,

@@ -20,7 +20,7 @@ use crate::base::{clock, hash};
 use crate::config::{Config, Includes};
 use crate::identity::auth::Authentication;
 use crate::identity::oauth::Provider;
-use crate::limits::{Meter, Meters, Rate, Scope};
+use crate::limits::{LimitKind, Meter, Meters, Rate};
 use crate::protocol::graphql::Graph;
 use crate::refusal::Refusal;
 use crate::report::analytics;
@@ -85,7 +85,7 @@ impl ApiMeters<'_> {
     /// `part` tells this limit from the API's others.
     pub fn rate(&self, part: &str, rate: f64, per: f64) -> Option<Arc<Meter>> {
         let part = if part.is_empty() { String::new() } else { hash::short(part) };
-        self.meters.rate(Scope::ApiRate, &[&self.owner, &part], Rate { rate, per, smoothing: None }, self.config)
+        self.meters.rate(LimitKind::ApiRate, &[&self.owner, &part], Rate { rate, per, smoothing: None }, self.config)
     }
 }
 

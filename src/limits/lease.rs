@@ -19,7 +19,7 @@ const BUSY: u64 = 8;
 /// Caps a block at this many times the requests seen, so that a short burst is not taken for a fast pace.
 const MOST_GROWTH: u64 = 128;
 /// How long a refusal is repeated without asking whether another node has returned permits.
-const LONGEST_REFUSAL: Duration = Duration::from_millis(50);
+const LONGEST_EXHAUSTION: Duration = Duration::from_millis(50);
 
 #[derive(Debug, Default)]
 pub struct Lease {
@@ -27,9 +27,9 @@ pub struct Lease {
     /// Counts blocks, so that a receipt is honoured only by the block that it came from.
     serial: u64,
     demand: Option<Demand>,
-    refusal: Option<Refusal>,
+    exhaustion: Option<Exhaustion>,
     /// The counter as the store last showed it, less what has been admitted on the node's own authority.
-    known: Option<Known>,
+    known: Option<LastCount>,
     owed: u64,
 }
 
@@ -56,14 +56,14 @@ struct Demand {
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Refusal {
+struct Exhaustion {
     permits: u64,
     until: Instant,
     retry_at: Instant,
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Known {
+struct LastCount {
     remaining: u64,
     resets_at: Instant,
 }
@@ -99,12 +99,13 @@ impl Lease {
             block.spend(counter, permits, now);
             return Some(Ok(Receipt { serial: Some(self.serial), permits }));
         }
-        let refusal = self.refusal.filter(|refusal| permits >= refusal.permits && now < refusal.until)?;
-        Some(Err(refusal.retry_at.saturating_duration_since(now)))
+        let exhaustion =
+            self.exhaustion.filter(|exhaustion| permits >= exhaustion.permits && now < exhaustion.until)?;
+        Some(Err(exhaustion.retry_at.saturating_duration_since(now)))
     }
 
     /// Gives up the current block, and says what to ask of the store. Follow with `answered` or `unanswered`.
-    pub fn ask(&mut self, counter: &Counter, need: u64, now: Instant) -> LeaseRequest {
+    pub fn request(&mut self, counter: &Counter, need: u64, now: Instant) -> LeaseRequest {
         if self.known.is_some_and(|known| now >= known.resets_at) {
             self.owed = 0;
         }
@@ -116,59 +117,59 @@ impl Lease {
     pub fn answered(
         &mut self,
         counter: &Counter,
-        ask: &LeaseRequest,
-        answer: LeaseReply,
+        request: &LeaseRequest,
+        reply: LeaseReply,
         sent: Instant,
         now: Instant,
     ) -> Taken {
-        let resets_at = now + answer.resets_in;
-        self.owed -= ask.owed.min(self.owed);
-        self.known = Some(Known { remaining: ask.limit.saturating_sub(answer.used), resets_at });
-        self.refusal = None;
-        if answer.granted < ask.need {
+        let resets_at = now + reply.resets_in;
+        self.owed -= request.owed.min(self.owed);
+        self.known = Some(LastCount { remaining: request.limit.saturating_sub(reply.used), resets_at });
+        self.exhaustion = None;
+        if reply.granted < request.need {
             // A rolling log frees permits one by one. Waiting a little lets several be fetched at once.
             let least = if counter.window == Window::Rolling { counter.period / 500 } else { Duration::ZERO };
-            let until = now + answer.resets_in.max(least).min(LONGEST_REFUSAL);
-            self.refusal = Some(Refusal { permits: ask.need, until, retry_at: resets_at });
-            return Err(answer.resets_in);
+            let until = now + reply.resets_in.max(least).min(LONGEST_EXHAUSTION);
+            self.exhaustion = Some(Exhaustion { permits: request.need, until, retry_at: resets_at });
+            return Err(reply.resets_in);
         }
         // The store's clock ran between `sent` and `now`, so each bound takes the safe end.
-        let has_spare = answer.granted > ask.need;
+        let has_spare = reply.granted > request.need;
         let usable_for = match counter.window {
-            Window::Fixed => ask.hold.min(answer.resets_in),
-            Window::Rolling if has_spare => ask.hold,
+            Window::Fixed => request.hold.min(reply.resets_in),
+            Window::Rolling if has_spare => request.hold,
             Window::Rolling => Duration::ZERO,
         };
         let block = self.block.insert(Block {
-            id: answer.block,
-            size: answer.granted,
-            left: answer.granted,
+            id: reply.block,
+            size: reply.granted,
+            left: reply.granted,
             usable_until: sent + usable_for,
             last_taken: now,
             window_ends_by: resets_at + Duration::from_millis(2),
             spent_at: Vec::new(),
             is_logged_late: counter.window == Window::Rolling && has_spare,
         });
-        block.spend(counter, ask.need, now);
+        block.spend(counter, request.need, now);
         self.serial += 1;
-        Ok(Receipt { serial: Some(self.serial), permits: ask.need })
+        Ok(Receipt { serial: Some(self.serial), permits: request.need })
     }
 
     /// With the store away, counts against what was last known, and remembers the debt.
-    pub fn unanswered(&mut self, counter: &Counter, ask: &LeaseRequest, now: Instant) -> Taken {
-        let unspent = match &ask.returning {
+    pub fn unanswered(&mut self, counter: &Counter, request: &LeaseRequest, now: Instant) -> Taken {
+        let unspent = match &request.returning {
             Some(LeaseReturn::Fixed { unspent, .. }) => *unspent,
             Some(LeaseReturn::Rolling { size, spent_ago, .. }) => size - spent_ago.len() as u64,
             None => 0,
         };
         let known = match self.known.filter(|known| now < known.resets_at) {
-            Some(known) => Known { remaining: known.remaining + unspent, ..known },
-            None => Known { remaining: ask.limit, resets_at: now + counter.period },
+            Some(known) => LastCount { remaining: known.remaining + unspent, ..known },
+            None => LastCount { remaining: request.limit, resets_at: now + counter.period },
         };
         let known = self.known.insert(known);
-        known.remaining = known.remaining.checked_sub(ask.need).ok_or(known.resets_at - now)?;
-        self.owed += ask.need;
-        Ok(Receipt { serial: None, permits: ask.need })
+        known.remaining = known.remaining.checked_sub(request.need).ok_or(known.resets_at - now)?;
+        self.owed += request.need;
+        Ok(Receipt { serial: None, permits: request.need })
     }
 
     /// Undoes a take, for a request that another limit refused.
@@ -189,7 +190,7 @@ impl Lease {
 
     /// Stops trusting what was learnt of the counter, which may just have been reset.
     pub fn distrust(&mut self, now: Instant) {
-        self.refusal = None;
+        self.exhaustion = None;
         if let Some(block) = &mut self.block {
             block.usable_until = now;
         }
@@ -205,7 +206,7 @@ impl Lease {
     }
 
     /// The permits left in the window as far as this node knows, and when it ends.
-    pub fn standing(&self) -> Option<(u64, Instant)> {
+    pub fn remaining_until(&self) -> Option<(u64, Instant)> {
         let leased = self.block.as_ref().map_or(0, |block| block.left);
         self.known.map(|known| (known.remaining + leased, known.resets_at))
     }

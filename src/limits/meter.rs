@@ -6,15 +6,15 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::lease::{Lease, Receipt, Taken};
-use super::smoothing::{Allowance, Shift, Smoothing};
-use super::{Exceeded, Limiter, Standing, Statement};
+use super::smoothing::{Allowance, Smoothing, SmoothingStep};
+use super::{Exceeded, LimitStatus, Limiter, QuotaStatus};
 use crate::base::clock::{self, CENTURY};
 use crate::config::Config;
 use crate::store::{Counter, Health, Store, Window};
 
 /// Whose limit a meter counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Scope {
+pub enum LimitKind {
     KeyRate,
     KeyQuota,
     ApiRate,
@@ -43,7 +43,7 @@ pub struct Meters(Mutex<Vec<Arc<Meter>>>);
 
 impl Meters {
     /// `parts` name the counter, as Tyk names it.
-    pub fn rate(&self, scope: Scope, parts: &[&str], rate: Rate, config: &Config) -> Option<Arc<Meter>> {
+    pub fn rate(&self, kind: LimitKind, parts: &[&str], rate: Rate, config: &Config) -> Option<Arc<Meter>> {
         if rate.rate <= 0.0 || rate.per <= 0.0 {
             return None;
         }
@@ -54,18 +54,14 @@ impl Meters {
         let (window, suffix) = if is_rolling { (Window::Rolling, "") } else { (Window::Fixed, ".WINDOW") };
         let period = clock::seconds(rate.per / rate.rate.min(1.0)).max(Duration::from_millis(1));
         let limit = (rate.rate as u64).clamp(1, MAX_LIMIT);
-        Some(self.meter(scope, Counter { name: name("rate-limit", parts) + suffix, window, limit, period }, smoothing))
+        Some(self.meter(kind, Counter { name: name("rate-limit", parts) + suffix, window, limit, period }, smoothing))
     }
 
-    pub fn quota(&self, scope: Scope, parts: &[&str], quota: Quota) -> Option<Arc<Meter>> {
+    pub fn quota(&self, kind: LimitKind, parts: &[&str], quota: Quota) -> Option<Arc<Meter>> {
         let limit = u64::try_from(quota.max).ok().filter(|max| *max > 0)?.min(MAX_LIMIT);
         // Even a quota that never renews gets an end, since that is what tells its windows apart after a reset.
         let period = if quota.renewal > 0 { clock::seconds(quota.renewal as f64) } else { CENTURY };
-        Some(self.meter(
-            scope,
-            Counter { name: Quota::counter_name(parts), window: Window::Fixed, limit, period },
-            None,
-        ))
+        Some(self.meter(kind, Counter { name: Quota::counter_name(parts), window: Window::Fixed, limit, period }, None))
     }
 
     /// Makes each meter ask the store before it admits or refuses again.
@@ -75,12 +71,13 @@ impl Meters {
         meters.retain(|meter| Arc::strong_count(meter) > 1);
     }
 
-    fn meter(&self, scope: Scope, counter: Counter, smoothing: Option<Smoothing>) -> Arc<Meter> {
+    fn meter(&self, kind: LimitKind, counter: Counter, smoothing: Option<Smoothing>) -> Arc<Meter> {
         let mut meters = self.0.lock();
         if let Some(meter) = meters.iter().find(|meter| meter.counter == counter && meter.smoothing == smoothing) {
             return meter.clone();
         }
-        let meter = Arc::new(Meter { scope, counter, smoothing, state: Mutex::default(), visit: Default::default() });
+        let meter =
+            Arc::new(Meter { kind, counter, smoothing, state: Mutex::default(), round_trip: Default::default() });
         meters.push(meter.clone());
         meter
     }
@@ -101,19 +98,19 @@ fn name(prefix: &str, parts: &[&str]) -> String {
 
 #[derive(Debug)]
 pub struct Meter {
-    scope: Scope,
+    kind: LimitKind,
     counter: Counter,
     smoothing: Option<Smoothing>,
     state: Mutex<State>,
-    /// Held for the length of a visit to the store, so that one visit serves all who wait.
-    visit: tokio::sync::Mutex<Option<Box<Allowance>>>,
+    /// Held for the length of a round trip to the store, so that one serves all who wait.
+    round_trip: tokio::sync::Mutex<Option<Box<Allowance>>>,
 }
 
 #[derive(Debug, Default)]
 struct State {
     lease: Lease,
     is_watched: bool,
-    /// The end of the window in seconds since 1970, as of the last visit.
+    /// The end of the window in seconds since 1970, as the store last gave it.
     renews_at: i64,
 }
 
@@ -126,7 +123,7 @@ impl Meter {
         &self,
         permits: u64,
         now: Instant,
-        statement: &mut Statement,
+        status: &mut LimitStatus,
     ) -> Option<Result<Receipt, Exceeded>> {
         let mut state = self.state.lock();
         // Smoothing steers by the store's count, so its permits are never taken ahead.
@@ -134,36 +131,38 @@ impl Meter {
             state.lease.note_demand(&self.counter, permits, now);
         }
         let taken = state.lease.take(&self.counter, permits, now)?;
-        Some(self.report(&state, taken, statement))
+        Some(self.report(&state, taken, status))
     }
 
     pub(super) async fn take_from_store(
         self: &Arc<Self>,
         permits: u64,
         limiter: &Limiter,
-        statement: &mut Statement,
+        status: &mut LimitStatus,
     ) -> Result<Receipt, Exceeded> {
-        let mut allowance = self.visit.lock().await;
+        let mut allowance = self.round_trip.lock().await;
         let fetched_meanwhile = self.state.lock().lease.take(&self.counter, permits, Instant::now());
         let taken = match (fetched_meanwhile, &self.smoothing) {
             (Some(taken), _) => taken,
-            (None, None) => self.visit_store(&limiter.store, permits, self.counter.limit).await.0,
+            (None, None) => self.ask_store(&limiter.store, permits, self.counter.limit).await.0,
             (None, Some(smoothing)) => {
                 let (store, counter) = (&*limiter.store, &self.counter);
                 let allowance = allowance.get_or_insert_with(|| Box::new(Allowance::new(smoothing)));
                 allowance.refresh(store, counter, smoothing).await;
-                let (taken, used) = self.visit_store(store, permits, allowance.current(counter)).await;
+                let (taken, used) = self.ask_store(store, permits, allowance.current(counter)).await;
                 if let Some(used) = used {
-                    statement.shift = allowance.adjust(store, counter, smoothing, used).await;
+                    status.step = allowance.adjust(store, counter, smoothing, used).await;
                 }
-                match (taken, statement.shift) {
-                    (Err(_), Some(Shift::Up)) => self.visit_store(store, permits, allowance.current(counter)).await.0,
+                match (taken, status.step) {
+                    (Err(_), Some(SmoothingStep::Up)) => {
+                        self.ask_store(store, permits, allowance.current(counter)).await.0
+                    }
                     _ => taken,
                 }
             }
         };
         self.watch(limiter);
-        self.report(&self.state.lock(), taken, statement)
+        self.report(&self.state.lock(), taken, status)
     }
 
     pub(super) fn put_back(self: &Arc<Self>, receipt: Receipt, limiter: &Limiter) {
@@ -177,9 +176,9 @@ impl Meter {
             if even_if_in_use { !lease.is_settled() } else { lease.is_due(Instant::now()) }
         };
         if is_due() && store.health() != Health::Down {
-            let _visit = self.visit.lock().await;
+            let _round_trip = self.round_trip.lock().await;
             if is_due() {
-                let _ = self.visit_store(store, 0, self.counter.limit).await;
+                let _ = self.ask_store(store, 0, self.counter.limit).await;
             }
         }
     }
@@ -191,22 +190,22 @@ impl Meter {
     }
 
     /// Also returns the store's count, if it answered.
-    async fn visit_store(&self, store: &Store, need: u64, limit: u64) -> (Taken, Option<u64>) {
+    async fn ask_store(&self, store: &Store, need: u64, limit: u64) -> (Taken, Option<u64>) {
         let sent = Instant::now();
-        let mut ask = self.state.lock().lease.ask(&self.counter, need, sent);
-        ask.limit = limit;
-        let answer = store.lease(&self.counter, &ask).await.ok();
+        let mut request = self.state.lock().lease.request(&self.counter, need, sent);
+        request.limit = limit;
+        let reply = store.lease(&self.counter, &request).await.ok();
 
         let (mut state, now) = (self.state.lock(), Instant::now());
-        let taken = match answer {
-            Some(answer) => state.lease.answered(&self.counter, &ask, answer, sent, now),
-            None => state.lease.unanswered(&self.counter, &ask, now),
+        let taken = match reply {
+            Some(reply) => state.lease.answered(&self.counter, &request, reply, sent, now),
+            None => state.lease.unanswered(&self.counter, &request, now),
         };
-        if let Some((_, resets_at)) = state.lease.standing().filter(|_| self.renews()) {
+        if let Some((_, resets_at)) = state.lease.remaining_until().filter(|_| self.renews()) {
             state.renews_at =
                 clock::whole_seconds(clock::since_epoch() + resets_at.saturating_duration_since(now)) as i64;
         }
-        (taken, answer.map(|answer| answer.used))
+        (taken, reply.map(|reply| reply.used))
     }
 
     fn watch(self: &Arc<Self>, limiter: &Limiter) {
@@ -221,13 +220,13 @@ impl Meter {
         self.counter.period < CENTURY
     }
 
-    fn report(&self, state: &State, taken: Taken, statement: &mut Statement) -> Result<Receipt, Exceeded> {
-        let standing = |(remaining, _)| Standing { limit: self.counter.limit, remaining, renews_at: state.renews_at };
-        match self.scope {
-            Scope::KeyQuota => statement.quota = state.lease.standing().map(standing),
-            Scope::OrgQuota => statement.org_quota = state.lease.standing().map(standing),
+    fn report(&self, state: &State, taken: Taken, status: &mut LimitStatus) -> Result<Receipt, Exceeded> {
+        let quota = |(remaining, _)| QuotaStatus { limit: self.counter.limit, remaining, renews_at: state.renews_at };
+        match self.kind {
+            LimitKind::KeyQuota => status.quota = state.lease.remaining_until().map(quota),
+            LimitKind::OrgQuota => status.org_quota = state.lease.remaining_until().map(quota),
             _ => {}
         }
-        taken.map_err(|wait| Exceeded { scope: self.scope, retry_after: self.renews().then_some(wait) })
+        taken.map_err(|wait| Exceeded { kind: self.kind, retry_after: self.renews().then_some(wait) })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::Standing;
+use super::QuotaStatus;
 
 #[derive(Debug, Default)]
 pub struct Monitor {
@@ -19,7 +19,7 @@ impl Monitor {
     }
 
     /// The highest threshold that has been passed since the last look.
-    pub fn observe(&self, quota: Standing) -> Option<f64> {
+    pub fn observe(&self, quota: QuotaStatus) -> Option<f64> {
         let used = || 100.0 * quota.limit.saturating_sub(quota.remaining) as f64 / quota.limit as f64;
         self.thresholds.first()?;
         let passed = self.thresholds.partition_point(|threshold| *threshold <= used());

@@ -20,7 +20,7 @@ pub struct Smoothing {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Shift {
+pub enum SmoothingStep {
     Up,
     Down,
 }
@@ -100,11 +100,11 @@ impl Allowance {
         counter: &Counter,
         smoothing: &Smoothing,
         used: u64,
-    ) -> Option<Shift> {
+    ) -> Option<SmoothingStep> {
         let current = self.current(counter);
         let next = smoothing.next(current, used, counter.limit);
         let has_stepped = !self.is_held() && next != current && self.replace(store, counter, smoothing, next).await;
-        has_stepped.then_some(if next > current { Shift::Up } else { Shift::Down })
+        has_stepped.then_some(if next > current { SmoothingStep::Up } else { SmoothingStep::Down })
     }
 
     fn is_held(&self) -> bool {

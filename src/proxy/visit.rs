@@ -21,7 +21,7 @@ use crate::definition::Api;
 use crate::gateway::Gateway;
 use crate::gateway::api_access::Pass;
 use crate::gateway::streams::{News, Reviewed};
-use crate::limits::Statement;
+use crate::limits::LimitStatus;
 use crate::plugin::Failure;
 use crate::protocol::mcp::RequestId;
 use crate::refusal::{Refusal, Style};
@@ -45,7 +45,7 @@ pub struct Visit {
     /// The end of a credential that was not recognised.
     pub unknown_key: Option<String>,
     pub rpc_id: RequestId,
-    pub statement: Statement,
+    pub statement: LimitStatus,
     pub forward: Option<Forward>,
     pub listing: Option<Listing>,
     /// The gateway, and not the upstream, has made the response a chunked one.
@@ -79,7 +79,7 @@ impl Visit {
             passes: SmallVec::new(),
             unknown_key: None,
             rpc_id: RequestId::Null,
-            statement: Statement::default(),
+            statement: LimitStatus::default(),
             forward: None,
             listing: None,
             is_chunked: false,

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::HttpClient;
 use crate::config::{Config, Includes, Secret};
-use crate::limits::{Scope, Shift};
+use crate::limits::{LimitKind, SmoothingStep};
 use crate::plugin::Workers;
 use crate::refusal::Refusal;
 use crate::telemetry::METRICS;
@@ -53,20 +53,20 @@ impl Event {
             | Refusal::VersionMissing
             | Refusal::VersionUnknown
             | Refusal::VersionExpired => "VersionFailure",
-            Refusal::Limit(exceeded) => match exceeded.scope {
-                Scope::KeyRate | Scope::ApiRate => "RatelimitExceeded",
-                Scope::KeyQuota => "QuotaExceeded",
-                Scope::OrgRate => "OrgRateLimitExceeded",
-                Scope::OrgQuota => "OrgQuotaExceeded",
+            Refusal::Limit(exceeded) => match exceeded.kind {
+                LimitKind::KeyRate | LimitKind::ApiRate => "RatelimitExceeded",
+                LimitKind::KeyQuota => "QuotaExceeded",
+                LimitKind::OrgRate => "OrgRateLimitExceeded",
+                LimitKind::OrgQuota => "OrgQuotaExceeded",
             },
             _ => return None,
         })
     }
 
-    pub fn of_shift(shift: Shift) -> (&'static str, &'static str) {
-        match shift {
-            Shift::Up => ("RateLimitSmoothingUp", "Rate limit increased with smoothing"),
-            Shift::Down => ("RateLimitSmoothingDown", "Rate limit decreased with smoothing"),
+    pub fn of_smoothing_step(step: SmoothingStep) -> (&'static str, &'static str) {
+        match step {
+            SmoothingStep::Up => ("RateLimitSmoothingUp", "Rate limit increased with smoothing"),
+            SmoothingStep::Down => ("RateLimitSmoothingDown", "Rate limit decreased with smoothing"),
         }
     }
 

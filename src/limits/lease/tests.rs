@@ -42,15 +42,15 @@ impl Cluster {
         self.epoch + Duration::from_micros(self.now)
     }
 
-    fn visit(&mut self, node: usize, need: u64) -> Taken {
+    fn round_trip(&mut self, node: usize, need: u64) -> Taken {
         let now = self.instant();
-        let ask = self.nodes[node].ask(&self.counter, need, now);
+        let request = self.nodes[node].request(&self.counter, need, now);
         if !self.is_store_up {
-            return self.nodes[node].unanswered(&self.counter, &ask, now);
+            return self.nodes[node].unanswered(&self.counter, &request, now);
         }
         self.visits += 1;
-        let answer = counters::lease(&self.store, &self.counter, &ask, self.now as i64).unwrap();
-        self.nodes[node].answered(&self.counter, &ask, answer, now, now)
+        let reply = counters::lease(&self.store, &self.counter, &request, self.now as i64).unwrap();
+        self.nodes[node].answered(&self.counter, &request, reply, now, now)
     }
 
     fn wait(&mut self, micros: u64) {
@@ -60,7 +60,7 @@ impl Cluster {
             self.next_sweep += 40_000;
             for node in 0..self.nodes.len() {
                 if self.is_store_up && self.nodes[node].is_due(self.instant()) {
-                    self.visit(node, 0).unwrap();
+                    self.round_trip(node, 0).unwrap();
                 }
             }
         }
@@ -70,7 +70,7 @@ impl Cluster {
     fn take(&mut self, node: usize, permits: u64) -> Taken {
         let now = self.instant();
         self.nodes[node].note_demand(&self.counter, permits, now);
-        self.nodes[node].take(&self.counter, permits, now).unwrap_or_else(|| self.visit(node, permits))
+        self.nodes[node].take(&self.counter, permits, now).unwrap_or_else(|| self.round_trip(node, permits))
     }
 
     fn request(&mut self, node: usize, permits: u64) {

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{Admission, Arrival};
 use crate::definition::{Api, Version};
 use crate::gateway::api_access::Pass;
-use crate::limits::{Bill, Monitor, Standing};
+use crate::limits::{Bill, Monitor, QuotaStatus};
 use crate::protocol::mcp::Kind;
 use crate::proxy::response;
 use crate::refusal::Refusal;
@@ -52,10 +52,10 @@ impl Admission<'_> {
         bill.add(org.as_ref().and_then(|org| org.quota.as_ref()), permits);
         let charged = gateway.limiter.charge(&bill, now, &mut visit.statement).await;
 
-        if let Some((kind, message)) = visit.statement.shift.take().map(Event::of_shift) {
+        if let Some((kind, message)) = visit.statement.step.take().map(Event::of_smoothing_step) {
             response::raise(gateway, self.request.session, visit, kind, message);
         }
-        let observe = |monitor: Option<&Monitor>, quota: Option<Standing>, key: &str| {
+        let observe = |monitor: Option<&Monitor>, quota: Option<QuotaStatus>, key: &str| {
             let Some(threshold) = monitor.zip(quota).and_then(|(monitor, quota)| monitor.observe(quota)) else {
                 return;
             };
