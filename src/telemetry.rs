@@ -4,6 +4,7 @@ mod backlog;
 pub mod logs;
 mod metrics;
 mod tool_names;
+#[path = "telemetry/traffic_stats.rs"]
 mod vitals;
 
 pub use backlog::Backlog;
