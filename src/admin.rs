@@ -77,7 +77,7 @@ impl Admin {
                 .merge(console::routes())
                 .route("/sluice/explain", post(explain::explain))
                 .route("/sluice/openapi.json", get(description::describe))
-                .route("/tyk/health", get(health::vitals))
+                .route("/tyk/health", get(health::traffic_stats))
                 .route("/tyk/reload", get(health::reload))
                 .route("/tyk/reload/group", get(health::reload_group)),
         };

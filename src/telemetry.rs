@@ -4,9 +4,8 @@ mod backlog;
 pub mod logs;
 mod metrics;
 mod tool_names;
-#[path = "telemetry/traffic_stats.rs"]
-mod vitals;
+mod traffic_stats;
 
 pub use backlog::Backlog;
-pub use metrics::{ApiMetrics, Held, METRICS};
-pub use vitals::Vitals;
+pub use metrics::{ApiMetrics, GaugeGuard, METRICS};
+pub use traffic_stats::TrafficStats;

@@ -58,11 +58,11 @@ pub async fn reload_group(state: super::State) -> Reply {
     reload(state).await
 }
 
-pub async fn vitals(State(gateway): super::State, query: Query) -> Reply {
+pub async fn traffic_stats(State(gateway): super::State, query: Query) -> Reply {
     if !gateway.config.health_check.enable_health_checks {
         return Err(Failure::bad_request("Health checks are not enabled for this node"));
     }
     let (live, id) = (gateway.live(), query.get("api_id").ok_or(Failure::bad_request("missing api_id parameter"))?);
-    let vitals = live.catalog.api(&id).and_then(|api| api.vitals.as_ref());
-    Ok(Json(vitals.ok_or(Failure::not_found("API ID not found"))?.report()))
+    let traffic_stats = live.catalog.api(&id).and_then(|api| api.traffic_stats.as_ref());
+    Ok(Json(traffic_stats.ok_or(Failure::not_found("API ID not found"))?.report()))
 }

@@ -25,7 +25,7 @@ use crate::protocol::graphql::Graph;
 use crate::refusal::Refusal;
 use crate::report::analytics;
 use crate::report::events::Handlers;
-use crate::telemetry::{ApiMetrics, Vitals};
+use crate::telemetry::{ApiMetrics, TrafficStats};
 use crate::traffic::cache::CachePlan;
 use crate::traffic::cors::Cors;
 use crate::traffic::scripts::Middleware;
@@ -54,7 +54,7 @@ pub struct Api {
     pub mcp: Option<Mcp>,
     pub handlers: Handlers,
     pub metrics: ApiMetrics,
-    pub vitals: Option<Box<Vitals>>,
+    pub traffic_stats: Option<Box<TrafficStats>>,
     pub tracking: Option<Box<analytics::Tracking>>,
     /// Whether any step comes before the version is chosen. Most APIs have none, and skip them all at once.
     pub has_front: bool,
@@ -149,7 +149,7 @@ impl Api {
             mcp: is_mcp.then(|| Mcp::compile(&oas_only.primitives, &meters)).transpose()?,
             handlers: Handlers::compile(&classic.event_handlers, includes).at("event_handlers")?,
             metrics: ApiMetrics::new(&classic.api_id),
-            vitals: Vitals::new(config).map(Box::new),
+            traffic_stats: TrafficStats::new(config).map(Box::new),
             tracking: (config.enable_analytics && !classic.do_not_track).then(|| {
                 Box::new(analytics::Tracking {
                     tag_headers: classic.tag_headers.clone(),

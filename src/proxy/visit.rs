@@ -26,7 +26,7 @@ use crate::plugin::Failure;
 use crate::protocol::mcp::RequestId;
 use crate::refusal::{Refusal, Style};
 use crate::report::analytics::Draft;
-use crate::telemetry::{ApiMetrics, Backlog, Held, logs};
+use crate::telemetry::{ApiMetrics, Backlog, GaugeGuard, logs};
 use crate::traffic::{self, Inbound};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
@@ -65,7 +65,7 @@ pub struct Visit {
     pub status: Option<u16>,
     pub cause: Option<&'static str>,
     /// Set for a stream, with the time that it took to open.
-    pub stream: Option<(Held, Duration)>,
+    pub stream: Option<(GaugeGuard, Duration)>,
     is_counted: bool,
     logged_as: Option<(Method, String)>,
 }
@@ -212,8 +212,8 @@ impl Drop for Visit {
         let took = self.started.elapsed();
         let metrics = self.api().map_or_else(|| &*UNROUTED, |api| &api.metrics);
         metrics.answered(status, cause, self.stream.as_ref().map_or(took, |(_, to_open)| *to_open));
-        if let Some(vitals) = self.api().and_then(|api| api.vitals.as_ref()) {
-            vitals.record(cause, took);
+        if let Some(traffic_stats) = self.api().and_then(|api| api.traffic_stats.as_ref()) {
+            traffic_stats.record(cause, took);
         }
         if let Some(record) = self.record.take() {
             let upstream = self.forward.as_ref().map(|forward| forward.admitted.elapsed()).unwrap_or_default();

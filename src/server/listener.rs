@@ -25,7 +25,7 @@ use crate::config::Config;
 use crate::identity::certificates::Peer;
 use crate::protocol::http::cork::CorkedStream;
 use crate::refusal::{Refusal, Style};
-use crate::telemetry::{Held, METRICS};
+use crate::telemetry::{GaugeGuard, METRICS};
 
 /// Enough for every scraper and script, on the ports that are not for clients.
 const MANAGEMENT_CONNECTIONS: usize = 1024;
@@ -178,7 +178,7 @@ struct Connection<A> {
 
 impl<A: HttpServerApp + Send + Sync + 'static> Connection<A> {
     async fn serve(self: Arc<Self>, stream: std::net::TcpStream, peer: SocketAddr, _busy: Busy) {
-        let _open = Held::new(&METRICS.connections);
+        let _open = GaugeGuard::new(&METRICS.connections);
         let talk = async {
             // The socket is registered here, so that its events come to the thread that serves it.
             let mut plain = l4::stream::Stream::from(tokio::net::TcpStream::from_std(stream).ok()?);

@@ -189,22 +189,22 @@ impl ApiMetrics {
         METRICS.upstream_errors.with_label_values(&[&self.api, kind]).inc();
     }
 
-    pub fn open_stream(&self) -> Held {
-        Held::new(&self.open_streams)
+    pub fn open_stream(&self) -> GaugeGuard {
+        GaugeGuard::new(&self.open_streams)
     }
 }
 
 /// Keeps a gauge one higher for as long as it lives.
-pub struct Held(IntGauge);
+pub struct GaugeGuard(IntGauge);
 
-impl Held {
+impl GaugeGuard {
     pub fn new(gauge: &IntGauge) -> Self {
         gauge.inc();
         Self(gauge.clone())
     }
 }
 
-impl Drop for Held {
+impl Drop for GaugeGuard {
     fn drop(&mut self) {
         self.0.dec();
     }

@@ -12,7 +12,7 @@ use crate::config::Config;
 const MAX_WINDOW: u64 = 3600;
 
 #[derive(Debug)]
-pub struct Vitals {
+pub struct TrafficStats {
     window: i64,
     seconds: Mutex<VecDeque<Second>>,
 }
@@ -28,7 +28,7 @@ struct Second {
     milliseconds: f64,
 }
 
-impl Vitals {
+impl TrafficStats {
     pub fn new(config: &Config) -> Option<Self> {
         let window = config.health_check.health_check_value_timeouts.get().as_secs().clamp(1, MAX_WINDOW) as i64;
         config.health_check.enable_health_checks.then(|| Self { window, seconds: Mutex::default() })
