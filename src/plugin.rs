@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::base::document::Invalid;
-pub use pool::{Failure, Host, Workers};
+pub use pool::{HostFunctions, ScriptError, Workers};
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub struct Program {
@@ -26,16 +26,16 @@ pub struct Program {
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub enum Language {
     /// Takes `body`, which it parses, and `extra`, whose members it adds to that. Gives text.
-    Template(Format),
+    Template(BodyFormat),
     /// Takes `body` as text, and `context`.
     Jq,
     /// Takes `arguments`, for the function or the middleware that has this name.
-    JavaScript(Entry, String),
+    JavaScript(EntryPoint, String),
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Deserialize, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Format {
+pub enum BodyFormat {
     #[default]
     #[serde(alias = "")]
     Json,
@@ -43,7 +43,7 @@ pub enum Format {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Deserialize, Serialize)]
-pub enum Entry {
+pub enum EntryPoint {
     Endpoint,
     Request,
 }

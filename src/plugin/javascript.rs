@@ -6,7 +6,7 @@ use rquickjs::context::EvalOptions;
 use rquickjs::{CatchResultExt, Context, Ctx, Function, Runtime};
 use serde_json::{Value, json};
 
-use super::Entry;
+use super::EntryPoint;
 
 const PRELUDE: &str = include_str!("prelude.js");
 const HEAP_LIMIT: usize = 256 << 20;
@@ -16,7 +16,7 @@ const CHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Ask = fn(String, Vec<Value>) -> Result<Value, String>;
 
-pub fn check(source: &str, entry: Entry, name: &str) -> Result<(), String> {
+pub fn check(source: &str, entry: EntryPoint, name: &str) -> Result<(), String> {
     let is_identifier = name.chars().all(|c| c.is_alphanumeric() || "_$".contains(c)) && !name.is_empty();
     if !is_identifier {
         return Err(format!("expected the name of a function or of a variable, not {name:?}"));
@@ -26,12 +26,12 @@ pub fn check(source: &str, entry: Entry, name: &str) -> Result<(), String> {
     evaluate(&runtime, source, &format!("typeof {}", function(entry, name)), |_, _| Ok(Value::Null)).map(drop)
 }
 
-pub fn run(source: &str, entry: Entry, name: &str, arguments: &Value, ask: Ask) -> Result<Value, String> {
+pub fn run(source: &str, entry: EntryPoint, name: &str, arguments: &Value, ask: Ask) -> Result<Value, String> {
     let call = format!("JSON.stringify({}(...JSON.parse({})))", function(entry, name), json!(arguments.to_string()));
     serde_json::from_str(&evaluate(&runtime()?, source, &call, ask)?).map_err(|_| format!("{name} returned nothing"))
 }
 
-fn function(entry: Entry, name: &str) -> String {
+fn function(entry: EntryPoint, name: &str) -> String {
     format!("__entry('{entry:?}', {name})")
 }
 

@@ -17,24 +17,24 @@ use super::{FromWorker, Program, ToWorker};
 use crate::config::Config;
 
 const MAX_OUTPUT_SIZE: u64 = 64 << 20;
-/// Two programs that fall into one lane share its turns.
+/// Two programs that fall into one lane share its slots.
 const LANES: usize = 64;
 
 /// What a script may ask of the gateway.
 #[async_trait]
-pub trait Host: Sync {
+pub trait HostFunctions: Sync {
     async fn answer(&self, function: &str, arguments: &[Value]) -> Result<Value, String>;
 }
 
 #[async_trait]
-impl Host for () {
+impl HostFunctions for () {
     async fn answer(&self, function: &str, _: &[Value]) -> Result<Value, String> {
         Err(format!("{function} cannot be called from here"))
     }
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum Failure {
+pub enum ScriptError {
     #[error("no worker came free within jsvm_timeout")]
     Busy,
     #[error("it ran for longer than jsvm_timeout")]
@@ -47,7 +47,7 @@ pub enum Failure {
 
 pub struct Workers {
     idle: Mutex<Vec<Worker>>,
-    turns: Semaphore,
+    slots: Semaphore,
     /// One program gets at most half of the workers, so that a broken one leaves room for the others.
     lanes: Vec<Semaphore>,
     hasher: RandomState,
@@ -58,23 +58,24 @@ impl Workers {
     pub fn new(config: &Config) -> Self {
         Self {
             idle: Mutex::default(),
-            turns: Semaphore::new(config.script_workers),
+            slots: Semaphore::new(config.script_workers),
             lanes: (0..LANES).map(|_| Semaphore::new(config.script_workers.div_ceil(2))).collect(),
             hasher: RandomState::default(),
             timeout: config.jsvm_timeout.get(),
         }
     }
 
-    pub async fn run(&self, program: &Program, input: Value, host: &dyn Host) -> Result<Value, Failure> {
+    pub async fn run(&self, program: &Program, input: Value, host: &dyn HostFunctions) -> Result<Value, ScriptError> {
         let lane = &self.lanes[self.hasher.hash_one(program) as usize % LANES];
-        let turn = async { (lane.acquire().await, self.turns.acquire().await) };
-        let _turn = timeout(self.timeout, turn).await.map_err(|_| Failure::Busy)?;
+        let slot = async { (lane.acquire().await, self.slots.acquire().await) };
+        let _slot = timeout(self.timeout, slot).await.map_err(|_| ScriptError::Busy)?;
 
         let mut worker = self.take_idle().map_or_else(Worker::start, Ok)?;
         // A worker that is dropped here, or with a request whose client left, is killed.
-        let outcome = timeout(self.timeout, worker.run(program, input, host)).await.map_err(|_| Failure::TooSlow)??;
+        let outcome =
+            timeout(self.timeout, worker.run(program, input, host)).await.map_err(|_| ScriptError::TooSlow)??;
         self.idle.lock().push(worker);
-        outcome.map_err(Failure::Threw)
+        outcome.map_err(ScriptError::Threw)
     }
 
     fn take_idle(&self) -> Option<Worker> {
@@ -105,7 +106,7 @@ impl Worker {
         &mut self,
         program: &Program,
         input: Value,
-        host: &dyn Host,
+        host: &dyn HostFunctions,
     ) -> std::io::Result<Result<Value, String>> {
         let mut message = ToWorker::Run(program.clone(), input);
         loop {

@@ -4,7 +4,7 @@ use gotmpl::Template;
 use gotmpl::parse::{ActionNode, DefineNode, Expr, ListNode, Node, PipeNode, TemplateNode};
 use serde_json::{Value, json};
 
-use super::{Format, sprig, xml};
+use super::{BodyFormat, sprig, xml};
 
 const NAME: &str = "template";
 const BUILT_IN: &str = "and or not eq ne lt le gt ge len index slice call print printf println html js urlquery";
@@ -48,11 +48,11 @@ fn check_expression(expression: &Expr) -> Result<(), String> {
     }
 }
 
-pub fn render(template: &Template, format: Format, mut input: Value) -> Result<Value, String> {
+pub fn render(template: &Template, format: BodyFormat, mut input: Value) -> Result<Value, String> {
     let mut data = match (input["body"].as_str().unwrap_or_default().trim(), format) {
         ("", _) => json!({}),
-        (text, Format::Json) => serde_json::from_str(text).map_err(not_json)?,
-        (text, Format::Xml) => xml::to_json(text)?,
+        (text, BodyFormat::Json) => serde_json::from_str(text).map_err(not_json)?,
+        (text, BodyFormat::Xml) => xml::to_json(text)?,
     };
     if !data.is_object() {
         data = json!({ "array": data });

@@ -15,7 +15,7 @@ use crate::base::document::{self, Invalid};
 use crate::base::outbound;
 use crate::definition::Api;
 use crate::gateway::Gateway;
-use crate::plugin::Host;
+use crate::plugin::HostFunctions;
 use crate::protocol::http::headers;
 
 const MAX_LOG_LENGTH: usize = 4096;
@@ -37,7 +37,7 @@ struct HttpRequest {
 }
 
 #[async_trait]
-impl Host for ScriptHost<'_> {
+impl HostFunctions for ScriptHost<'_> {
     async fn answer(&self, function: &str, arguments: &[Value]) -> Result<Value, String> {
         let text = |index: usize| arguments.get(index).map(document::as_text).unwrap_or_default();
         let parsed = |index| document::parse(text(index).as_bytes());

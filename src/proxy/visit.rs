@@ -22,7 +22,7 @@ use crate::gateway::Gateway;
 use crate::gateway::api_access::Pass;
 use crate::gateway::streams::{News, Reviewed};
 use crate::limits::LimitStatus;
-use crate::plugin::Failure;
+use crate::plugin::ScriptError;
 use crate::protocol::mcp::RequestId;
 use crate::refusal::{Refusal, Style};
 use crate::report::analytics::Draft;
@@ -163,14 +163,14 @@ impl Visit {
         self.passes.iter().any(|pass| pass.api.mcp.is_some())
     }
 
-    pub fn blame_script(&self, failure: &Failure) -> Refusal {
+    pub fn blame_script(&self, failure: &ScriptError) -> Refusal {
         tracing::error!(
             request_id = self.id_text(),
             api = self.api_id(),
             error = failure.to_string(),
             "a script or a template failed"
         );
-        if matches!(failure, Failure::Busy) { Refusal::ScriptsBusy } else { Refusal::ScriptFailed }
+        if matches!(failure, ScriptError::Busy) { Refusal::ScriptsBusy } else { Refusal::ScriptFailed }
     }
 
     pub fn forward(&mut self) -> Result<&mut Forward, Refusal> {

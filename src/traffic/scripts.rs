@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{Inbound, endpoint_row, mock};
 use crate::base::document::{self, AtField, Invalid};
 use crate::config::Includes;
-use crate::plugin::{Entry, Language, Program};
+use crate::plugin::{EntryPoint, Language, Program};
 use crate::protocol::http::headers::{self, HeaderEdit};
 use crate::protocol::http::path::RequestPath;
 use crate::protocol::http::query;
@@ -97,7 +97,7 @@ fn in_folder(folder: PathBuf, includes: &Includes<'_>) -> Vec<Named> {
 
 impl Script {
     fn middleware(named: &Named, includes: &Includes<'_>) -> Result<Self, Invalid> {
-        let program = compile(Entry::Request, &named.name, includes.file(&named.path).at("path")?, includes);
+        let program = compile(EntryPoint::Request, &named.name, includes.file(&named.path).at("path")?, includes);
         let program =
             program.map_err(|invalid| Invalid::new("path", format_args!("{}: {invalid}", named.path.display())))?;
         Ok(Self { program, sees_session: named.require_session, yields_on_error: false })
@@ -105,7 +105,8 @@ impl Script {
 
     pub fn endpoint(row: &VirtualRow, includes: &Includes<'_>) -> Result<Self, Invalid> {
         let source = includes.source(&row.function_source_type, &row.function_source_uri);
-        let program = source.and_then(|source| compile(Entry::Endpoint, &row.response_function_name, source, includes));
+        let program =
+            source.and_then(|source| compile(EntryPoint::Endpoint, &row.response_function_name, source, includes));
         Ok(Self {
             program: program.at("function_source_uri")?,
             sees_session: row.use_session,
@@ -114,7 +115,7 @@ impl Script {
     }
 }
 
-fn compile(entry: Entry, name: &str, source: String, includes: &Includes<'_>) -> Result<Program, Invalid> {
+fn compile(entry: EntryPoint, name: &str, source: String, includes: &Includes<'_>) -> Result<Program, Invalid> {
     if !includes.config.enable_jsvm {
         return Err("expected enable_jsvm in the configuration".into());
     }

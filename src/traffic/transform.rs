@@ -9,7 +9,7 @@ use super::endpoint_row;
 use super::variables::Variables;
 use crate::base::document::{self, AtField, Invalid};
 use crate::config::Includes;
-use crate::plugin::{Failure, Format, Language, Program, Workers};
+use crate::plugin::{BodyFormat, Language, Program, ScriptError, Workers};
 use crate::protocol::http::headers::{self, HeaderEdit};
 
 endpoint_row!(TemplateRow { template_data: TemplateData });
@@ -18,7 +18,7 @@ endpoint_row!(JqRow { filter: String });
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
 pub struct TemplateData {
-    input_type: Format,
+    input_type: BodyFormat,
     template_mode: String,
     template_source: String,
     enable_session: bool,
@@ -49,8 +49,8 @@ impl Transform {
         response: Option<&HeaderMap>,
         variables: &mut Variables,
         workers: &Workers,
-    ) -> Result<(Bytes, HeaderEdit), Failure> {
-        let body = str::from_utf8(body).map_err(|_| Failure::Threw("the body is not UTF-8".to_owned()))?;
+    ) -> Result<(Bytes, HeaderEdit), ScriptError> {
+        let body = str::from_utf8(body).map_err(|_| ScriptError::Threw("the body is not UTF-8".to_owned()))?;
         if !self.program.is_jq() {
             let meta = if self.sees_meta { json!(variables.meta) } else { json!({}) };
             let input = json!({ "body": body, "extra": { "_tyk_context": variables.context, "_tyk_meta": meta } });
@@ -60,10 +60,11 @@ impl Transform {
         let input =
             json!({ "body": body, "context": variables.context, "response_headers": response.map(headers::to_json) });
         let result = workers.run(&self.program, input, &()).await?;
-        let body =
-            result.get("body").ok_or_else(|| Failure::Threw("expected a result with a member 'body'".to_owned()))?;
+        let body = result
+            .get("body")
+            .ok_or_else(|| ScriptError::Threw("expected a result with a member 'body'".to_owned()))?;
         variables.context.extend(result["tyk_context"].as_object().cloned().unwrap_or_default());
         let edit = HeaderEdit::of_script(&Value::Null, &result["rewrite_headers"]);
-        Ok((body.to_string().into(), edit.map_err(|problem| Failure::Threw(problem.to_owned()))?))
+        Ok((body.to_string().into(), edit.map_err(|problem| ScriptError::Threw(problem.to_owned()))?))
     }
 }

@@ -8,7 +8,7 @@ use super::Admission;
 use crate::access::{self, Password};
 use crate::base::document;
 use crate::definition::Api;
-use crate::plugin::Failure;
+use crate::plugin::ScriptError;
 use crate::proxy::script_host::ScriptHost;
 use crate::refusal::Refusal;
 use crate::traffic::scripts::{self, Script};
@@ -23,7 +23,7 @@ impl Admission<'_> {
         for script in all {
             let (given, returned) = self.run(api, script).await?;
             let applied = returned.and_then(|returned| {
-                scripts::apply(&given, &returned["Request"], &mut self.request).map_err(Failure::Threw)
+                scripts::apply(&given, &returned["Request"], &mut self.request).map_err(ScriptError::Threw)
             });
             if let Some(answer) = applied.map_err(|failure| self.visit.blame_script(&failure))? {
                 return Ok(Some(answer));
@@ -45,7 +45,7 @@ impl Admission<'_> {
                 .ok_or("expected the result of TykJsResponse".to_owned());
             response
                 .and_then(|response| scripts::response(&response["Code"], &response["Headers"], &response["Body"]))
-                .map_err(Failure::Threw)
+                .map_err(ScriptError::Threw)
         });
         match answer.map_err(|failure| self.visit.blame_script(&failure)) {
             Err(_) if script.yields_on_error => Ok(None),
@@ -54,7 +54,7 @@ impl Admission<'_> {
     }
 
     /// Returns the request that the script was given, and what it made of it.
-    async fn run(&mut self, api: &Api, script: &Script) -> Result<(Value, Result<Value, Failure>), Refusal> {
+    async fn run(&mut self, api: &Api, script: &Script) -> Result<(Value, Result<Value, ScriptError>), Refusal> {
         self.request.body().await?;
         let grant = self.current()?.caller.as_ref().filter(|_| script.sees_session).map(|caller| caller.grant.clone());
         let mut session = grant

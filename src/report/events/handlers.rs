@@ -15,7 +15,7 @@ use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::{self, HttpClient};
 use crate::base::{clock, hash};
 use crate::config::{Includes, Secret};
-use crate::plugin::{Format, Language, Program, Workers};
+use crate::plugin::{BodyFormat, Language, Program, Workers};
 
 /// Tyk ships these. Where the file is missing, the body that Sluice makes by itself stands in.
 const STOCK_TEMPLATES: [&str; 3] = ["default_webhook.json", "breaker_webhook.json", "monitor_template.json"];
@@ -116,7 +116,7 @@ impl Webhook {
     fn compile(meta: &HandlerMeta, includes: &Includes<'_>) -> Result<Self, Invalid> {
         let file = &meta.template_path;
         let is_stock = STOCK_TEMPLATES.iter().any(|name| file.ends_with(name)) && includes.locate(file).is_none();
-        let template = || Program::compile(Language::Template(Format::Json), &includes.file(file)?);
+        let template = || Program::compile(Language::Template(BodyFormat::Json), &includes.file(file)?);
         let mut headers = outbound::headers(&meta.header_map).at("header_map")?;
         headers.entry(header::CONTENT_TYPE).or_insert(HeaderValue::from_static("application/json"));
         Ok(Self {
