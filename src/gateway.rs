@@ -32,7 +32,7 @@ use crate::report::analytics;
 use crate::report::events::{self, Events};
 use crate::store::{Notice, Store};
 use crate::telemetry::{Backlog, METRICS};
-use crate::traffic::cache::Responses;
+use crate::traffic::cache::ResponseCache;
 use crate::upstream::Resolver;
 use streams::Streams;
 
@@ -49,7 +49,7 @@ pub struct Gateway {
     pub pinning: Pinning,
     pub mcp_sessions: McpSessions,
     pub streams: Arc<Streams>,
-    pub responses: Responses,
+    pub responses: ResponseCache,
     pub workers: Arc<Workers>,
     pub audit: Option<Backlog>,
     pub analytics: Option<Backlog>,
@@ -118,7 +118,7 @@ impl Gateway {
             pinning: Pinning::start(store.clone(), config.clone(), events.clone()),
             mcp_sessions: McpSessions::new(store.clone()),
             streams: Arc::default(),
-            responses: Responses::new(config.response_cache_size),
+            responses: ResponseCache::new(config.response_cache_size),
             audit: audit.transpose()?,
             analytics: config.enable_analytics.then(records),
             wants_certificates: Arc::default(),

@@ -14,5 +14,5 @@ pub mod transform;
 pub mod variables;
 
 pub(crate) use endpoints::endpoint_row;
-pub use endpoints::{Endpoint, Endpoints, Matching, Row};
-pub use inbound::{Inbound, client_address, peer_address};
+pub use endpoints::{Endpoint, Endpoints, MatchOptions, Row};
+pub use inbound::{InboundRequest, client_address, peer_address};

@@ -13,7 +13,7 @@ use crate::limits::{LimitKind, Meter, Throttle};
 use crate::protocol::graphql;
 use crate::protocol::mcp::{ArgumentRule, Kind, RuleSet};
 use crate::refusal::Refusal;
-use crate::traffic::{Endpoint, Endpoints, Matching};
+use crate::traffic::{Endpoint, Endpoints, MatchOptions};
 
 /// For each [`Kind`], by name.
 type NamedRates = [HashMap<String, Arc<Meter>>; 4];
@@ -46,7 +46,7 @@ impl Right {
         let scope = right.allowance_scope.as_str();
         let rate =
             |part: &str, limit: &Limit| meters.rate(LimitKind::KeyRate, &[scope, id, part], limit.as_rate(), config);
-        let matching = Matching { anchors: config.anchors(), ignore_case: false };
+        let matching = MatchOptions { anchors: config.anchors(), ignore_case: false };
 
         let mut mcp = RuleSet::default();
         right.name_lists().into_iter().try_for_each(|(kind, lists)| mcp.set(kind, &lists.allowed, &lists.blocked))?;

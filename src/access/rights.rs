@@ -6,7 +6,7 @@ use crate::base::document::{self, AtField, Invalid, stored};
 use crate::limits::{Quota, Rate, Smoothing};
 use crate::protocol::graphql::{FieldLimit, TypeFields};
 use crate::protocol::mcp::Kind;
-use crate::traffic::Matching;
+use crate::traffic::MatchOptions;
 
 /// The most patterns of every sort that a key may have for one API.
 pub const MAX_PATTERNS: usize = 10_000;
@@ -101,11 +101,11 @@ impl AccessRight {
     pub fn validate(&self) -> Result<(), Invalid> {
         self.check_size()?;
         self.limit.validate().at("limit")?;
-        let pattern = |pattern| Matching::default().expression(pattern, false);
+        let pattern = |pattern| MatchOptions::default().expression(pattern, false);
         let limits = |list: &[NamedLimit]| document::each(list, |entry| entry.limit.validate().at("limit"));
         document::each(&self.allowed_urls, |entry| pattern(&entry.url).at("url")).at("allowed_urls")?;
         let endpoint = |entry: &'_ EndpointLimits| {
-            Matching::default().expression(&entry.path, false).at("path").and(limits(&entry.methods).at("methods"))
+            MatchOptions::default().expression(&entry.path, false).at("path").and(limits(&entry.methods).at("methods"))
         };
         document::each(&self.endpoints, endpoint).at("endpoints")?;
         document::each(&self.mcp_argument_rules, |rule| {

@@ -15,7 +15,7 @@ use crate::traffic::header_changes::{HeaderChanges, HeaderRow};
 use crate::traffic::rewrite::Rewrite;
 use crate::traffic::scripts::Script;
 use crate::traffic::transform::Transform;
-use crate::traffic::{Endpoints, Matching};
+use crate::traffic::{Endpoints, MatchOptions};
 
 /// An entry of `response_processors`.
 #[derive(Debug, Default, Deserialize)]
@@ -69,7 +69,7 @@ impl Processor {
 impl Changes {
     pub(super) fn compile(
         settings: &VersionSettings,
-        matching: Matching,
+        matching: MatchOptions,
         around: Surroundings<'_>,
     ) -> Result<Option<Self>, Invalid> {
         let (paths, includes, config) = (&settings.extended_paths, around.includes, around.includes.config);

@@ -10,7 +10,7 @@ use crate::base::schema::Schema;
 use crate::protocol::http::body;
 use crate::refusal::Refusal;
 use crate::traffic::openapi::Operation;
-use crate::traffic::{Endpoints, Inbound, Matching, mock};
+use crate::traffic::{Endpoints, InboundRequest, MatchOptions, mock};
 
 /// Parsing more than this would hold up the thread's other requests.
 const INLINE_SIZE: usize = 64 << 10;
@@ -26,7 +26,7 @@ pub struct Checks {
 impl Checks {
     pub(super) fn compile(
         settings: &VersionSettings,
-        matching: Matching,
+        matching: MatchOptions,
         around: Surroundings<'_>,
     ) -> Result<Option<Self>, Invalid> {
         let (paths, size) = (&settings.extended_paths, |limit| u64::try_from(limit).ok().filter(|limit| *limit > 0));
@@ -58,7 +58,7 @@ impl Checks {
     }
 
     /// A body that does not declare its length is read, to find it out.
-    pub async fn check_size(&self, request: &mut Inbound<'_>) -> Result<(), Refusal> {
+    pub async fn check_size(&self, request: &mut InboundRequest<'_>) -> Result<(), Refusal> {
         let Some(limit) =
             self.size.into_iter().chain(self.sizes.find_guard(&request.endpoint()).copied().flatten()).min()
         else {
@@ -74,7 +74,7 @@ impl Checks {
         if length > limit { Err(Refusal::OverSizeLimit) } else { Ok(()) }
     }
 
-    pub async fn validate(&self, request: &mut Inbound<'_>) -> Result<(), Refusal> {
+    pub async fn validate(&self, request: &mut InboundRequest<'_>) -> Result<(), Refusal> {
         let (schema, operation) =
             (self.schemas.find_guard(&request.endpoint()), self.operations.find_guard(&request.endpoint()));
         if let Some((schema, status)) = schema {

@@ -8,7 +8,7 @@ use crate::base::{outbound, pattern};
 use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::http::query;
 use crate::refusal::Refusal;
-use crate::traffic::Inbound;
+use crate::traffic::InboundRequest;
 
 /// A classic definition's `definition`.
 #[derive(Debug, Default, Deserialize)]
@@ -57,7 +57,7 @@ impl Selector {
         })
     }
 
-    pub fn read(&self, request: &Inbound<'_>) -> Option<String> {
+    pub fn read(&self, request: &InboundRequest<'_>) -> Option<String> {
         let name = match &self.place {
             Place::Header(name) => request.headers().get(name).map(headers::text),
             Place::Parameter(name) => query::parameter(&request.query, name).map(String::from),
@@ -69,7 +69,7 @@ impl Selector {
     }
 
     /// For a request that names a version. A segment that stays in the path is looked past only if it `is_known`.
-    pub fn consume(&self, request: &mut Inbound<'_>, is_known: bool) -> Result<(), Refusal> {
+    pub fn consume(&self, request: &mut InboundRequest<'_>, is_known: bool) -> Result<(), Refusal> {
         match (&self.place, self.strips) {
             (Place::Header(name), true) => request.unset(name),
             (Place::Parameter(name), true) => request.query = query::without_parameter(&request.query, name),
@@ -83,6 +83,6 @@ impl Selector {
     }
 }
 
-fn first_segment<'a>(request: &'a Inbound<'_>) -> Option<&'a str> {
+fn first_segment<'a>(request: &'a InboundRequest<'_>) -> Option<&'a str> {
     request.below.encoded().split('/').nth(1)
 }

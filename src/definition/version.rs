@@ -19,9 +19,9 @@ use crate::limits::Meter;
 use crate::refusal::Refusal;
 use crate::traffic::cache::{CachePlan, Caching};
 use crate::traffic::header_changes::HeaderChanges;
-use crate::traffic::lists::{ListRow, Passage, PathLists};
+use crate::traffic::lists::{EndpointAccess, ListRow, PathLists};
 use crate::traffic::mock::Mock;
-use crate::traffic::{Endpoint, Endpoints, Inbound, Matching};
+use crate::traffic::{Endpoint, Endpoints, InboundRequest, MatchOptions};
 use crate::upstream::{Breaker, Target};
 
 #[derive(Debug, Default, Deserialize)]
@@ -135,7 +135,7 @@ impl Versions {
         Ok(Self { own: vec![only?], menu: selector.enabled.then(|| menu(entries, default)).transpose()? })
     }
 
-    pub fn choose(&self, request: &mut Inbound<'_>) -> Result<Choice<'_>, Refusal> {
+    pub fn choose(&self, request: &mut InboundRequest<'_>) -> Result<Choice<'_>, Refusal> {
         let named = self.menu.as_ref().and_then(|menu| menu.selector.read(request));
         if let Some((menu, name)) = self.menu.as_ref().zip(named.as_ref()) {
             menu.selector.consume(request, menu.entries.contains_key(name))?;
@@ -167,16 +167,16 @@ impl Versions {
 
 impl Version {
     /// A classic definition's mocks need no credential. Those of an OAS definition do, and so come later.
-    pub fn judge(&self, api: &Api, endpoint: &Endpoint<'_>, has_looped: bool) -> Result<Passage<'_>, Refusal> {
+    pub fn judge(&self, api: &Api, endpoint: &Endpoint<'_>, has_looped: bool) -> Result<EndpointAccess<'_>, Refusal> {
         match self.mocks.find(endpoint).filter(|_| !api.is_oas) {
-            Some(mock) => Ok(Passage::Mocked(mock)),
+            Some(mock) => Ok(EndpointAccess::Mocked(mock)),
             None => self.lists.judge(endpoint, has_looped),
         }
     }
 
     fn compile(name: Option<&String>, settings: &VersionSettings, around: Surroundings<'_>) -> Result<Self, Invalid> {
         let config = around.includes.config;
-        let matching = Matching {
+        let matching = MatchOptions {
             anchors: config.anchors(),
             ignore_case: settings.ignore_endpoint_case || config.ignore_endpoint_case,
         };

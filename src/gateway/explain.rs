@@ -15,7 +15,7 @@ use crate::protocol::http::path::RequestPath;
 use crate::protocol::mcp::RpcRequest;
 use crate::refusal::Refusal;
 use crate::traffic::Endpoint;
-use crate::traffic::lists::Passage;
+use crate::traffic::lists::EndpointAccess;
 
 /// An MCP call, or with a `path`, a plain HTTP request.
 #[derive(Debug, Default, Deserialize)]
@@ -66,12 +66,12 @@ impl Question {
         let shown =
             |source: String, Rule { list, pattern }| json!({ "source": source, "list": list, "pattern": pattern });
 
-        let mut passage = Passage::Checked;
+        let mut endpoint_access = EndpointAccess::Checked;
         if has_endpoint {
             *rule = version.lists.rule(&endpoint).map(|own| shown("definition".to_owned(), own)).into();
-            passage = version.judge(&api, &endpoint, false)?;
+            endpoint_access = version.judge(&api, &endpoint, false)?;
         }
-        if matches!(passage, Passage::Checked) && !api.authentication.is_keyless() {
+        if matches!(endpoint_access, EndpointAccess::Checked) && !api.authentication.is_keyless() {
             let by_definition = rule.take();
             let permitted = pass.admit(caller?)?.permit(&endpoint, version.name.as_deref());
             let own = pass

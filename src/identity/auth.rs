@@ -19,7 +19,7 @@ use crate::config::{Config, Includes};
 use crate::identity::certificates::Certificates;
 use crate::identity::oauth::Clients;
 use crate::refusal::{Denial, Refusal};
-use crate::traffic::Inbound;
+use crate::traffic::InboundRequest;
 pub use basic::{check_password, decode_basic};
 pub use discovery::{ResourceMetadata, WELL_KNOWN};
 pub use jwt::Claims;
@@ -132,7 +132,7 @@ impl Authentication {
         self.client_certificates.is_some() || self.methods.iter().any(binds_keys)
     }
 
-    pub async fn identify(&self, request: &mut Inbound<'_>, realm: Realm<'_>) -> Result<Caller, Refusal> {
+    pub async fn identify(&self, request: &mut InboundRequest<'_>, realm: Realm<'_>) -> Result<Caller, Refusal> {
         let caller = match &self.methods[..] {
             // The commonest case has a future of its own, which is small enough to need no box.
             [Method { source, proof: Proof::Token(token) }] => token.identify(source, request, realm).await?.into(),
@@ -143,7 +143,7 @@ impl Authentication {
     }
 
     /// Of several refusals, the caller hears of the first that is not merely a missing credential.
-    async fn try_alternatives(&self, request: &mut Inbound<'_>, realm: Realm<'_>) -> Result<Caller, Refusal> {
+    async fn try_alternatives(&self, request: &mut InboundRequest<'_>, realm: Realm<'_>) -> Result<Caller, Refusal> {
         let mut told = Refusal::MissingKey;
         for alternative in &self.alternatives {
             match self.pass_all(alternative, request, realm).await {
@@ -160,7 +160,7 @@ impl Authentication {
     async fn pass_all(
         &self,
         methods: &[usize],
-        request: &mut Inbound<'_>,
+        request: &mut InboundRequest<'_>,
         realm: Realm<'_>,
     ) -> Result<Caller, Refusal> {
         let mut passed: Option<Caller> = None;
@@ -182,7 +182,7 @@ impl Authentication {
     }
 
     /// The credential that the first method finds, to recognise a refused caller by.
-    pub fn presented<'a>(&self, request: &'a Inbound<'_>) -> Option<std::borrow::Cow<'a, str>> {
+    pub fn presented<'a>(&self, request: &'a InboundRequest<'_>) -> Option<std::borrow::Cow<'a, str>> {
         self.methods
             .iter()
             .filter(|method| matches!(method.proof, Proof::Token(_)))
@@ -190,14 +190,14 @@ impl Authentication {
     }
 
     /// What to send in `WWW-Authenticate` with a refusal.
-    pub fn challenges(&self, request: &Inbound<'_>) -> impl Iterator<Item = http::HeaderValue> {
+    pub fn challenges(&self, request: &InboundRequest<'_>) -> impl Iterator<Item = http::HeaderValue> {
         let basic = self.methods.iter().filter_map(|method| {
             if let Proof::Basic(basic) = &method.proof { Some(basic.challenge.clone()) } else { None }
         });
         self.resource.as_ref().map(|resource| resource.challenge(request)).into_iter().chain(basic)
     }
 
-    pub fn strip(&self, request: &mut Inbound<'_>) {
+    pub fn strip(&self, request: &mut InboundRequest<'_>) {
         for Method { source, proof } in &self.methods {
             source.strip(request);
             if let Proof::Token(token) = proof {

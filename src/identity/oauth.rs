@@ -20,7 +20,7 @@ use crate::gateway::Gateway;
 use crate::identity::auth;
 use crate::protocol::http::headers;
 use crate::refusal::{Denial, Refusal, json_response};
-use crate::traffic::Inbound;
+use crate::traffic::InboundRequest;
 pub use client::{Client, Clients, client_id};
 
 const MAX_FORM_SIZE: u64 = 1 << 20;
@@ -89,7 +89,7 @@ const UNKNOWN_CLIENT: Error = Error::Oauth("unauthorized_client", "The client is
 struct Form(HashMap<String, String>);
 
 impl Form {
-    async fn read(request: &mut Inbound<'_>) -> Result<Self, Refusal> {
+    async fn read(request: &mut InboundRequest<'_>) -> Result<Self, Refusal> {
         let body = request.body_within(MAX_FORM_SIZE).await?;
         let mut pairs: HashMap<_, _> = [request.query.as_bytes(), &body]
             .into_iter()
@@ -112,7 +112,7 @@ impl Server<'_> {
     pub async fn answer(
         self,
         provider: &Provider,
-        request: &mut Inbound<'_>,
+        request: &mut InboundRequest<'_>,
     ) -> Result<Option<Response<Bytes>>, Refusal> {
         let endpoints =
             ["/oauth/authorize", "/tyk/oauth/authorize-client", "/oauth/token", "/oauth/revoke", "/oauth/revoke_all"];
@@ -154,7 +154,7 @@ impl Server<'_> {
         Ok(Some(response))
     }
 
-    async fn authenticate(self, form: &Form, request: &Inbound<'_>) -> Result<Client, Error> {
+    async fn authenticate(self, form: &Form, request: &InboundRequest<'_>) -> Result<Client, Error> {
         let basic = request
             .headers()
             .get(header::AUTHORIZATION)

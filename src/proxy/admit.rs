@@ -27,9 +27,9 @@ use crate::protocol::http::headers::{self, host};
 use crate::protocol::http::path::RequestPath;
 use crate::protocol::mcp::RpcRequest;
 use crate::refusal::Refusal;
-use crate::traffic::Inbound;
-use crate::traffic::cache::Rule;
-use crate::traffic::lists::Passage;
+use crate::traffic::InboundRequest;
+use crate::traffic::cache::CacheRule;
+use crate::traffic::lists::EndpointAccess;
 use crate::traffic::variables::Variables;
 use crate::upstream::Exchange;
 
@@ -76,12 +76,12 @@ struct Admission<'a> {
     gateway: &'a Gateway,
     live: &'a Live,
     visit: &'a mut Visit,
-    request: Inbound<'a>,
+    request: InboundRequest<'a>,
     exchange: Exchange,
     /// What the request asks of an MCP server. Empty on other APIs.
     rpc: RpcRequest,
     variables: Option<Box<Variables>>,
-    cache_rule: Option<&'a Arc<Rule>>,
+    cache_rule: Option<&'a Arc<CacheRule>>,
     hops: usize,
 }
 
@@ -97,7 +97,7 @@ pub async fn admit(gateway: &Gateway, session: &mut ServerSession, visit: &mut V
 
     check_header(session.req_header())?;
     let path = RequestPath::normalise(session.req_header().uri.path(), options.skip_url_cleaning)?;
-    let (exchange, mut request) = (exchange_of(session), Inbound::new(session, config, visit.client, path));
+    let (exchange, mut request) = (exchange_of(session), InboundRequest::new(session, config, visit.client, path));
     if let Some(metadata) = front::resource_metadata(&live, &request) {
         return Ok(Outcome::Answer(Box::new(metadata)));
     }
@@ -153,15 +153,15 @@ impl<'a> Admission<'a> {
             }
         };
         self.track(version);
-        let passage = self.judge_endpoint(api, version, arrival)?;
-        if let Passage::Mocked(mock) = passage {
+        let endpoint_access = self.judge_endpoint(api, version, arrival)?;
+        if let EndpointAccess::Mocked(mock) = endpoint_access {
             return Ok(mock.response().into());
         }
         if let Some(checks) = &version.checks {
             Box::pin(checks.check_size(&mut self.request)).await?;
         }
 
-        self.identify(api, version, passage, arrival).await?;
+        self.identify(api, version, endpoint_access, arrival).await?;
         if !api.middleware.post_auth.is_empty()
             && let Some(answer) = Box::pin(self.run_middleware(api, &api.middleware.post_auth)).await?
         {
@@ -226,9 +226,9 @@ impl<'a> Admission<'a> {
         api: &Api,
         version: &'a Version,
         arrival: Arrival<'_>,
-    ) -> Result<Passage<'a>, Refusal> {
+    ) -> Result<EndpointAccess<'a>, Refusal> {
         if self.is_passed_preflight(api) {
-            return Ok(Passage::Open);
+            return Ok(EndpointAccess::Open);
         }
         version.judge(api, &self.request.endpoint(), matches!(arrival, Arrival::ByLoop { .. }))
     }

@@ -19,7 +19,7 @@ use crate::gateway::Gateway;
 use crate::protocol::http::headers;
 use crate::refusal::Refusal;
 use crate::report::events::Events;
-use crate::traffic::{self, Inbound};
+use crate::traffic::{self, InboundRequest};
 use crate::upstream::{Breaker, Exchange, Scheme, Target, Turn};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -52,7 +52,7 @@ impl Forward {
         version: &Version,
         target: Arc<Target>,
         uri: String,
-        request: &Inbound<'_>,
+        request: &InboundRequest<'_>,
         exchange: Exchange,
         config: &Config,
     ) -> Result<Self, Refusal> {

@@ -16,7 +16,7 @@ use crate::protocol::http::headers::{self, HeaderEdit, Headers};
 use crate::protocol::http::{body, cork};
 use crate::refusal::Refusal;
 use crate::report::events::Event;
-use crate::traffic::cache::{MAX_ENTRY_SIZE, Slot};
+use crate::traffic::cache::{CacheKey, MAX_ENTRY_SIZE};
 use crate::traffic::transform::Transform;
 use crate::traffic::variables::Variables;
 use crate::upstream::Exchange;
@@ -31,7 +31,7 @@ const QUOTA_HEADERS: [HeaderName; 3] = [
 #[derive(Default)]
 pub struct Finishing {
     pub transforms: Vec<(Transform, Variables)>,
-    pub cache: Option<Slot>,
+    pub cache: Option<CacheKey>,
     /// The response so far, while it may yet go into the cache.
     copy: Option<Response<Vec<u8>>>,
     pub edits: Vec<HeaderEdit>,

@@ -27,7 +27,7 @@ use crate::protocol::mcp::RequestId;
 use crate::refusal::{Refusal, Style};
 use crate::report::analytics::Draft;
 use crate::telemetry::{ApiMetrics, Backlog, GaugeGuard, logs};
-use crate::traffic::{self, Inbound};
+use crate::traffic::{self, InboundRequest};
 
 pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -135,7 +135,7 @@ impl Visit {
         self.batch_api.as_ref().is_none_or(|own| own.id == api.id)
     }
 
-    pub fn enter(&mut self, gateway: &Gateway, api: &Arc<Api>, request: &Inbound<'_>) {
+    pub fn enter(&mut self, gateway: &Gateway, api: &Arc<Api>, request: &InboundRequest<'_>) {
         if let Some((tracking, backlog)) = api.tracking.as_ref().zip(gateway.analytics.as_ref()) {
             let settings = &gateway.config.analytics_config;
             // After a loop, the request may carry an upstream's credential.

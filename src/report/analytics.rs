@@ -16,7 +16,7 @@ use crate::protocol::http::{body, headers};
 use crate::protocol::mcp::Call;
 use crate::store::Store;
 use crate::telemetry::Backlog;
-use crate::traffic::Inbound;
+use crate::traffic::InboundRequest;
 
 const LIST: &str = "analytics-tyk-system-analytics";
 /// The most of a request, and of a response, that a detailed record holds.
@@ -54,7 +54,7 @@ pub struct Draft {
 
 impl Draft {
     /// Takes the request as it came, less its credentials.
-    pub fn new(backlog: Backlog, api: &Api, tracking: &Tracking, request: &Inbound<'_>) -> Self {
+    pub fn new(backlog: Backlog, api: &Api, tracking: &Tracking, request: &InboundRequest<'_>) -> Self {
         let (mut head, mut query) = (request.headers().clone(), request.query.clone());
         api.authentication.redact(&mut head, &mut query);
         let tag = |name: &String| {

@@ -9,7 +9,7 @@ use quick_cache::Weighter;
 use regex_automata::meta::Regex;
 use serde::Deserialize;
 
-use super::{Endpoints, Inbound, Matching, endpoint_row};
+use super::{Endpoints, InboundRequest, MatchOptions, endpoint_row};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::{clock, hash, outbound, pattern};
 use crate::protocol::http::headers;
@@ -36,13 +36,13 @@ pub struct CacheOptions {
 /// Which requests of one version are cached, and how.
 #[derive(Debug)]
 pub struct Caching {
-    detailed: Endpoints<Arc<Rule>>,
-    listed: Endpoints<Arc<Rule>>,
-    for_safe_requests: Option<Arc<Rule>>,
+    detailed: Endpoints<Arc<CacheRule>>,
+    listed: Endpoints<Arc<CacheRule>>,
+    for_safe_requests: Option<Arc<CacheRule>>,
 }
 
 #[derive(Debug, Clone)]
-pub struct Rule {
+pub struct CacheRule {
     timeout: Duration,
     /// When empty, every success.
     statuses: Vec<u16>,
@@ -55,7 +55,7 @@ pub struct Rule {
 
 /// What an API's `cache_options` say for all of its versions.
 pub struct CachePlan {
-    rule: Arc<Rule>,
+    rule: Arc<CacheRule>,
     covers_safe_requests: bool,
 }
 
@@ -63,7 +63,7 @@ impl CachePlan {
     pub fn compile(options: &CacheOptions) -> Result<Option<Self>, Invalid> {
         let named = Some(options.cache_control_ttl_header.as_str()).filter(|name| !name.is_empty());
         let timeout_header = outbound::header_name(named.unwrap_or(UPSTREAM_TIMEOUT)).at("cache_control_ttl_header")?;
-        let rule = Rule {
+        let rule = CacheRule {
             timeout: clock::seconds(if options.cache_timeout > 0.0 { options.cache_timeout } else { DEFAULT_TIMEOUT }),
             statuses: options.cache_response_codes.clone(),
             headers: document::each(&options.cache_by_headers, |name| Ok(outbound::header_name(name)?))
@@ -82,11 +82,11 @@ impl Caching {
         plan: Option<&CachePlan>,
         paths: &[String],
         rows: &[CacheRow],
-        matching: Matching,
+        matching: MatchOptions,
     ) -> Result<Option<Self>, Invalid> {
         let Some(CachePlan { rule, covers_safe_requests }) = plan else { return Ok(None) };
         // Each version has rules of its own, since a rule's address is part of a response's key.
-        let rule = &Arc::new(Rule::clone(rule));
+        let rule = &Arc::new(CacheRule::clone(rule));
         let paths = document::each(paths, |path| matching.expression(path, false)).at("extended_paths.cache")?;
         let safe = paths
             .iter()
@@ -100,7 +100,7 @@ impl Caching {
         }))
     }
 
-    pub fn rule(&self, request: &Inbound<'_>) -> Option<&Arc<Rule>> {
+    pub fn rule(&self, request: &InboundRequest<'_>) -> Option<&Arc<CacheRule>> {
         let is_safe = matches!(request.method, Method::GET | Method::HEAD | Method::OPTIONS);
         let endpoint = request.endpoint();
         self.detailed
@@ -110,7 +110,7 @@ impl Caching {
     }
 }
 
-impl Rule {
+impl CacheRule {
     fn refined(&self, row: &CacheRow) -> Result<Self, Invalid> {
         Ok(Self {
             timeout: if row.timeout > 0.0 { clock::seconds(row.timeout) } else { self.timeout },
@@ -125,7 +125,7 @@ impl Rule {
     }
 
     /// `owner` tells APIs and callers apart. The request's body must have been read.
-    pub fn slot(self: &Arc<Self>, owner: &str, request: &Inbound<'_>) -> Slot {
+    pub fn key(self: &Arc<Self>, owner: &str, request: &InboundRequest<'_>) -> CacheKey {
         let body = request.body_read().map_or(&[][..], |body| body);
         let telling = self
             .body_pattern
@@ -143,8 +143,8 @@ impl Rule {
             values,
             hash::sha256(telling),
         );
-        Slot {
-            key: hash::sha256(format!("{name:?}").as_bytes()),
+        CacheKey {
+            digest: hash::sha256(format!("{name:?}").as_bytes()),
             rule: self.clone(),
             request: request.headers().clone(),
         }
@@ -157,13 +157,13 @@ fn values_of<'a>(names: impl Iterator<Item = &'a HeaderName>, headers: &HeaderMa
 }
 
 /// Where one request's response is looked for, and kept.
-pub struct Slot {
-    key: [u8; 32],
-    rule: Arc<Rule>,
+pub struct CacheKey {
+    digest: [u8; 32],
+    rule: Arc<CacheRule>,
     request: HeaderMap,
 }
 
-impl Slot {
+impl CacheKey {
     /// `None` for a response that must not be kept.
     pub fn lifetime(&self, status: http::StatusCode, response: &HeaderMap) -> Option<Duration> {
         let is_listed =
@@ -188,7 +188,7 @@ impl Slot {
     }
 }
 
-pub struct Responses(quick_cache::sync::Cache<[u8; 32], Arc<Entry>, BySize>);
+pub struct ResponseCache(quick_cache::sync::Cache<[u8; 32], Arc<Entry>, BySize>);
 
 struct Entry {
     response: Response<Bytes>,
@@ -208,7 +208,7 @@ impl Weighter<[u8; 32], Arc<Entry>> for BySize {
     }
 }
 
-impl Responses {
+impl ResponseCache {
     pub fn new(size: u64) -> Self {
         // Each shard gets an equal part of the size, and must have room for the largest entry.
         let shards = (size / (8 * MAX_ENTRY_SIZE as u64)).clamp(1, 64) as usize;
@@ -221,18 +221,17 @@ impl Responses {
         Self(quick_cache::sync::Cache::with_options(options, BySize, Default::default(), Default::default()))
     }
 
-    pub fn get(&self, slot: &Slot) -> Option<Response<Bytes>> {
-        let is_usable = |entry: &Arc<Entry>| {
-            Instant::now() < entry.until && entry.variant == slot.variant(entry.response.headers())
-        };
-        let mut response = self.0.get(&slot.key).filter(is_usable)?.response.clone();
+    pub fn get(&self, key: &CacheKey) -> Option<Response<Bytes>> {
+        let is_usable =
+            |entry: &Arc<Entry>| Instant::now() < entry.until && entry.variant == key.variant(entry.response.headers());
+        let mut response = self.0.get(&key.digest).filter(is_usable)?.response.clone();
         response.headers_mut().insert("x-tyk-cached-response", HeaderValue::from_static("1"));
         Some(response)
     }
 
-    pub fn put(&self, slot: &Slot, response: &Response<Bytes>) {
+    pub fn put(&self, key: &CacheKey, response: &Response<Bytes>) {
         let Some(lifetime) =
-            slot.lifetime(response.status(), response.headers()).filter(|_| response.body().len() <= MAX_ENTRY_SIZE)
+            key.lifetime(response.status(), response.headers()).filter(|_| response.body().len() <= MAX_ENTRY_SIZE)
         else {
             return;
         };
@@ -246,8 +245,8 @@ impl Responses {
                 .filter_map(|(name, value)| Some((name.clone(), HeaderValue::from_bytes(value.as_bytes()).ok()?))),
         );
         self.0.insert(
-            slot.key,
-            Arc::new(Entry { variant: slot.variant(kept.headers()), response: kept, until: Instant::now() + lifetime }),
+            key.digest,
+            Arc::new(Entry { variant: key.variant(kept.headers()), response: kept, until: Instant::now() + lifetime }),
         );
     }
 }

@@ -29,7 +29,7 @@ impl<'a> Endpoint<'a> {
 
 /// How an API's endpoint patterns match.
 #[derive(Debug, Clone, Copy, Default)]
-pub struct Matching {
+pub struct MatchOptions {
     pub anchors: Anchors,
     pub ignore_case: bool,
 }
@@ -78,7 +78,7 @@ impl<T> Default for Endpoints<T> {
     }
 }
 
-impl Matching {
+impl MatchOptions {
     /// The checked expression for one pattern.
     pub fn expression(self, pattern: &str, ignore_case: bool) -> Result<String, Invalid> {
         let expression = self.anchors.expand(pattern, self.ignore_case || ignore_case);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use http::HeaderName;
 
 use super::endpoint_row;
-use super::variables::{Text, Variables};
+use super::variables::{VariableText, Variables};
 use crate::base::document::{AtField, Invalid};
 use crate::base::outbound;
 use crate::config::Config;
@@ -17,13 +17,13 @@ endpoint_row!(HeaderRow { pub delete_headers: Vec<String>, pub add_headers: BTre
 #[derive(Debug, Default)]
 pub struct HeaderChanges {
     removed: Vec<HeaderName>,
-    set: Vec<(HeaderName, Text)>,
+    set: Vec<(HeaderName, VariableText)>,
 }
 
 impl HeaderChanges {
     pub fn compile(removed: &[String], set: &BTreeMap<String, String>, config: &Config) -> Result<Self, Invalid> {
         let header = |(name, value): (&String, &String)| {
-            Ok((outbound::header_name(name).at(name)?, Text::compile(value, config).at(name)?))
+            Ok((outbound::header_name(name).at(name)?, VariableText::compile(value, config).at(name)?))
         };
         Ok(Self {
             removed: removed.iter().map(|name| outbound::header_name(name).at(name)).collect::<Result<_, _>>()?,

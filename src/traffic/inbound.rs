@@ -14,7 +14,7 @@ use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::http::path::RequestPath;
 use crate::refusal::Refusal;
 
-pub struct Inbound<'a> {
+pub struct InboundRequest<'a> {
     /// Holds the headers, which are changed in place.
     pub session: &'a mut ServerSession,
     config: &'a Config,
@@ -35,7 +35,7 @@ pub struct Inbound<'a> {
     is_body_changed: bool,
 }
 
-impl<'a> Inbound<'a> {
+impl<'a> InboundRequest<'a> {
     pub fn new(session: &'a mut ServerSession, config: &'a Config, client: IpAddr, path: RequestPath) -> Self {
         let request = session.req_header();
         let (method, query) = (request.method.clone(), request.uri.query().unwrap_or_default().to_owned());
@@ -148,7 +148,7 @@ impl<'a> Inbound<'a> {
     }
 }
 
-impl Headers for Inbound<'_> {
+impl Headers for InboundRequest<'_> {
     fn unset(&mut self, name: &HeaderName) {
         self.hides_client |= name == "x-forwarded-for";
         if name != header::HOST {

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 use super::mock::Mock;
-use super::{Endpoint, Endpoints, Matching, Row, endpoint_row};
+use super::{Endpoint, Endpoints, MatchOptions, Row, endpoint_row};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::pattern::{Rule, RuleList};
 use crate::refusal::Refusal;
@@ -40,7 +40,7 @@ pub struct PathLists {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub enum Passage<'a> {
+pub enum EndpointAccess<'a> {
     Checked,
     /// The endpoint needs no credential.
     Open,
@@ -50,7 +50,7 @@ pub enum Passage<'a> {
 impl PathLists {
     pub fn compile(
         [ignored, blocked, allowed, internal]: [&[ListRow]; 4],
-        matching: Matching,
+        matching: MatchOptions,
     ) -> Result<Self, Invalid> {
         Ok(Self {
             ignored: list(ignored, matching).at("ignored")?,
@@ -72,7 +72,7 @@ impl PathLists {
     }
 
     /// A block wins over everything else. An internal endpoint is reached only by a loop.
-    pub fn judge(&self, endpoint: &Endpoint<'_>, has_looped: bool) -> Result<Passage<'_>, Refusal> {
+    pub fn judge(&self, endpoint: &Endpoint<'_>, has_looped: bool) -> Result<EndpointAccess<'_>, Refusal> {
         let is_internal = self.internal.find_guard(endpoint).is_some();
         if is_internal && !has_looped {
             return Err(Refusal::EndpointForbidden);
@@ -80,21 +80,21 @@ impl PathLists {
         let (reply, otherwise) = if let Some((_, reply)) = self.blocked.find_guard(endpoint) {
             (reply, Err(Refusal::EndpointForbidden))
         } else if let Some((_, reply)) = self.ignored.find(endpoint) {
-            (reply, Ok(Passage::Open))
+            (reply, Ok(EndpointAccess::Open))
         } else if let Some((_, reply)) = self.allowed.find(endpoint) {
-            (reply, Ok(Passage::Checked))
+            (reply, Ok(EndpointAccess::Checked))
         } else {
             return if self.allowed.is_empty() || is_internal {
-                Ok(Passage::Checked)
+                Ok(EndpointAccess::Checked)
             } else {
                 Err(Refusal::EndpointForbidden)
             };
         };
-        reply.as_ref().map_or(otherwise, |mock| Ok(Passage::Mocked(mock)))
+        reply.as_ref().map_or(otherwise, |mock| Ok(EndpointAccess::Mocked(mock)))
     }
 }
 
-fn list(rows: &[ListRow], matching: Matching) -> Result<Entries, Invalid> {
+fn list(rows: &[ListRow], matching: MatchOptions) -> Result<Entries, Invalid> {
     let compiled = document::each(rows, |row| {
         let Some((pattern, ignore_case)) = row.pattern() else { return Ok(Vec::new()) };
         let expression = matching.expression(pattern, ignore_case).at("path")?;

@@ -3,7 +3,7 @@
 use jsonschema::Draft;
 use serde_json::{Map, Value, json};
 
-use super::Inbound;
+use super::InboundRequest;
 use crate::base::document::{self, Invalid};
 use crate::base::schema::Schema;
 use crate::protocol::http::{headers, query};
@@ -76,7 +76,7 @@ impl Operation {
         })
     }
 
-    pub fn check_parameters(&self, request: &Inbound<'_>) -> Result<(), String> {
+    pub fn check_parameters(&self, request: &InboundRequest<'_>) -> Result<(), String> {
         let mut given = json!({ "query": {}, "header": {}, "path": {}, "cookie": {} });
         let in_query = query::to_json([request.query.as_bytes()]);
         for parameter in &self.parameters {
@@ -111,7 +111,7 @@ impl Operation {
     fn texts_of(
         &self,
         Parameter { place, name, .. }: &Parameter,
-        request: &Inbound<'_>,
+        request: &InboundRequest<'_>,
         in_query: &Map<String, Value>,
     ) -> Vec<String> {
         match place.as_str() {

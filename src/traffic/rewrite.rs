@@ -8,8 +8,8 @@ use http::Method;
 use regex_automata::meta::Regex;
 use serde::Deserialize;
 
-use super::variables::{self, Text, Variables};
-use super::{Inbound, endpoint_row};
+use super::variables::{self, VariableText, Variables};
+use super::{InboundRequest, endpoint_row};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::{outbound, pattern};
 use crate::config::Config;
@@ -53,25 +53,25 @@ struct Match {
 #[derive(Debug)]
 pub struct Rewrite {
     pattern: Regex,
-    goal: Goal,
+    rewrite_to: RewriteTo,
     triggers: Vec<Trigger>,
 }
 
 #[derive(Debug)]
-struct Goal {
-    text: Text,
-    looping: Looping,
+struct RewriteTo {
+    text: VariableText,
+    looping: LoopOptions,
 }
 
 /// The parameters of a `tyk://` URL. They are read when the definition loads, so that no caller can supply them.
 #[derive(Debug, Clone)]
-pub struct Looping {
+pub struct LoopOptions {
     pub method: Option<Method>,
     pub limit: usize,
     pub counts_again: bool,
 }
 
-impl Default for Looping {
+impl Default for LoopOptions {
     fn default() -> Self {
         Self { method: None, limit: DEFAULT_LOOP_LIMIT, counts_again: false }
     }
@@ -81,19 +81,19 @@ impl Default for Looping {
 struct Trigger {
     needs_all: bool,
     conditions: Vec<Condition>,
-    goal: Goal,
+    rewrite_to: RewriteTo,
 }
 
 #[derive(Debug)]
 struct Condition {
-    place: Place,
+    operand: Operand,
     name: String,
     pattern: Regex,
     is_reversed: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
-enum Place {
+enum Operand {
     Header,
     Query,
     PathPart,
@@ -106,21 +106,21 @@ impl Rewrite {
     pub fn compile(row: &RewriteRow, config: &Config) -> Result<Self, Invalid> {
         Ok(Self {
             pattern: pattern::regex(&row.match_pattern).at("match_pattern")?,
-            goal: Goal::compile(&row.rewrite_to, config).at("rewrite_to")?,
+            rewrite_to: RewriteTo::compile(&row.rewrite_to, config).at("rewrite_to")?,
             triggers: document::each(&row.triggers, |trigger| Trigger::compile(trigger, config)).at("triggers")?,
         })
     }
 
     pub fn reads_body(&self) -> bool {
-        self.triggers.iter().flat_map(|trigger| &trigger.conditions).any(|condition| condition.place == Place::Body)
+        self.triggers.iter().flat_map(|trigger| &trigger.conditions).any(|condition| condition.operand == Operand::Body)
     }
 
     /// `None` when the pattern does not match. What a trigger matches becomes `trigger-N-NAME-I` in the context.
     pub fn apply(
         &self,
-        request: &Inbound<'_>,
+        request: &InboundRequest<'_>,
         variables: &mut Variables,
-    ) -> Result<Option<(Location, &Looping)>, Refusal> {
+    ) -> Result<Option<(Location, &LoopOptions)>, Refusal> {
         let whole = request.url();
         // A pattern that starts with `^` may be written for the path below the listen path.
         let below = &whole[request.listen_path().len()..];
@@ -132,18 +132,18 @@ impl Rewrite {
             return Ok(None);
         };
         let fired = self.triggers.iter().enumerate().find(|(index, trigger)| trigger.fires(*index, request, variables));
-        let goal = fired.map_or(&self.goal, |(_, trigger)| &trigger.goal);
-        Ok(Some((builder::build(&goal.text, url, &groups, variables)?, &goal.looping)))
+        let rewrite_to = fired.map_or(&self.rewrite_to, |(_, trigger)| &trigger.rewrite_to);
+        Ok(Some((builder::build(&rewrite_to.text, url, &groups, variables)?, &rewrite_to.looping)))
     }
 }
 
-impl Goal {
+impl RewriteTo {
     fn compile(text: &str, config: &Config) -> Result<Self, Invalid> {
         let Some((base, query)) = text.split_once('?').filter(|_| text.starts_with("tyk://")) else {
-            return Ok(Self { text: Text::compile(text, config)?, looping: Looping::default() });
+            return Ok(Self { text: VariableText::compile(text, config)?, looping: LoopOptions::default() });
         };
         let limit = query::parameter(query, "loop_limit").map_or(Some(DEFAULT_LOOP_LIMIT), |limit| limit.parse().ok());
-        let looping = Looping {
+        let looping = LoopOptions {
             method: query::parameter(query, "method").map(|method| outbound::method(&method)).transpose()?,
             limit: limit
                 .filter(|limit| *limit <= MAX_LOOP_LIMIT)
@@ -153,7 +153,7 @@ impl Goal {
         let query = ["method", "loop_limit", "check_limits"]
             .into_iter()
             .fold(query.to_owned(), |query, name| query::without_parameter(&query, name));
-        Ok(Self { text: Text::compile(format!("{base}?{query}").trim_end_matches('?'), config)?, looping })
+        Ok(Self { text: VariableText::compile(format!("{base}?{query}").trim_end_matches('?'), config)?, looping })
     }
 }
 
@@ -161,55 +161,57 @@ impl Trigger {
     fn compile(settings: &TriggerSettings, config: &Config) -> Result<Self, Invalid> {
         let options = &settings.options;
         let named = [
-            (Place::Header, &options.header_matches),
-            (Place::Query, &options.query_val_matches),
-            (Place::PathPart, &options.path_part_matches),
-            (Place::Meta, &options.session_meta_matches),
-            (Place::Context, &options.request_context_matches),
+            (Operand::Header, &options.header_matches),
+            (Operand::Query, &options.query_val_matches),
+            (Operand::PathPart, &options.path_part_matches),
+            (Operand::Meta, &options.session_meta_matches),
+            (Operand::Context, &options.request_context_matches),
         ];
         let named = named
             .into_iter()
-            .flat_map(|(place, matches)| matches.iter().map(move |(name, test)| (place, name.as_str(), test)));
+            .flat_map(|(operand, matches)| matches.iter().map(move |(name, test)| (operand, name.as_str(), test)));
         let payload =
-            Some((Place::Body, "payload", &options.payload_matches)).filter(|(.., test)| !test.match_rx.is_empty());
-        let condition = |(place, name, test): (Place, &str, &Match)| {
+            Some((Operand::Body, "payload", &options.payload_matches)).filter(|(.., test)| !test.match_rx.is_empty());
+        let condition = |(operand, name, test): (Operand, &str, &Match)| {
             let pattern = pattern::regex(&test.match_rx).at(format_args!("options.{name}.match_rx"))?;
-            Ok(Condition { place, name: name.to_owned(), pattern, is_reversed: test.reverse })
+            Ok(Condition { operand, name: name.to_owned(), pattern, is_reversed: test.reverse })
         };
         Ok(Self {
             needs_all: settings.on != "any",
             conditions: named.chain(payload).map(condition).collect::<Result<_, Invalid>>()?,
-            goal: Goal::compile(&settings.rewrite_to, config).at("rewrite_to")?,
+            rewrite_to: RewriteTo::compile(&settings.rewrite_to, config).at("rewrite_to")?,
         })
     }
 
-    fn fires(&self, index: usize, request: &Inbound<'_>, variables: &mut Variables) -> bool {
+    fn fires(&self, index: usize, request: &InboundRequest<'_>, variables: &mut Variables) -> bool {
         let held = self.conditions.iter().filter(|condition| condition.holds(index, request, variables)).count();
         held > 0 && (held == self.conditions.len() || !self.needs_all)
     }
 }
 
 impl Condition {
-    fn holds(&self, trigger: usize, request: &Inbound<'_>, variables: &mut Variables) -> bool {
+    fn holds(&self, trigger: usize, request: &InboundRequest<'_>, variables: &mut Variables) -> bool {
         let name = self.name.as_str();
-        let texts: Vec<String> = match self.place {
-            Place::Header => request.headers().get_all(name).iter().map(headers::text).collect(),
-            Place::Query => form_urlencoded::parse(request.query.as_bytes())
+        let texts: Vec<String> = match self.operand {
+            Operand::Header => request.headers().get_all(name).iter().map(headers::text).collect(),
+            Operand::Query => form_urlencoded::parse(request.query.as_bytes())
                 .filter(|(found, _)| found == name)
                 .map(|(_, value)| value.into())
                 .collect(),
-            Place::PathPart => request.path.decoded().split('/').map(String::from).collect(),
-            Place::Meta => variables.meta.get(name).map(|value| variables::text_of(Some(value))).into_iter().collect(),
-            Place::Context => {
+            Operand::PathPart => request.path.decoded().split('/').map(String::from).collect(),
+            Operand::Meta => {
+                variables.meta.get(name).map(|value| variables::text_of(Some(value))).into_iter().collect()
+            }
+            Operand::Context => {
                 variables.context.get(name).map(|value| variables::text_of(Some(value))).into_iter().collect()
             }
-            Place::Body => vec![String::from_utf8_lossy(request.body_read().map_or(&[], |body| body)).into_owned()],
+            Operand::Body => vec![String::from_utf8_lossy(request.body_read().map_or(&[], |body| body)).into_owned()],
         };
         let matched: Vec<_> = texts.iter().filter_map(|text| Some(&text[self.pattern.find(text)?.range()])).collect();
         let named = matched
             .iter()
             .enumerate()
-            .map(|(place, text)| (format!("trigger-{trigger}-{name}-{place}"), (*text).into()));
+            .map(|(index, text)| (format!("trigger-{trigger}-{name}-{index}"), (*text).into()));
         variables.context.extend(named);
         matched.is_empty() == self.is_reversed
     }

@@ -7,7 +7,7 @@ use http::{Response, StatusCode};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::{Inbound, endpoint_row, mock};
+use super::{InboundRequest, endpoint_row, mock};
 use crate::base::document::{self, AtField, Invalid};
 use crate::config::Includes;
 use crate::plugin::{EntryPoint, Language, Program};
@@ -123,7 +123,7 @@ fn compile(entry: EntryPoint, name: &str, source: String, includes: &Includes<'_
 }
 
 /// The `request` that a script is given. Its body must have been read.
-pub fn describe(request: &Inbound<'_>) -> Value {
+pub fn describe(request: &InboundRequest<'_>) -> Value {
     let body = request.body_read().cloned().unwrap_or_default();
     let form = if request.media_type() == "application/x-www-form-urlencoded" { &body[..] } else { &[] };
     json!({
@@ -136,7 +136,11 @@ pub fn describe(request: &Inbound<'_>) -> Value {
 }
 
 /// Carries out what middleware made of `given`. Returns its answer, if it has one.
-pub fn apply(given: &Value, returned: &Value, request: &mut Inbound<'_>) -> Result<Option<Response<Bytes>>, String> {
+pub fn apply(
+    given: &Value,
+    returned: &Value,
+    request: &mut InboundRequest<'_>,
+) -> Result<Option<Response<Bytes>>, String> {
     if !returned.is_object() {
         return Err("expected the result of ReturnData".to_owned());
     }

@@ -2,13 +2,13 @@
 
 use serde_json::{Map, Value, json};
 
-use super::Inbound;
+use super::InboundRequest;
 use crate::base::document::{self, Invalid};
 use crate::config::Config;
 use crate::protocol::http::{headers, query};
 
 #[derive(Debug, Default)]
-pub struct Text(pub(super) Vec<Piece>);
+pub struct VariableText(pub(super) Vec<Piece>);
 
 #[derive(Debug)]
 pub(super) enum Piece {
@@ -27,7 +27,7 @@ pub struct Variables {
     pub meta_from_scripts: Map<String, Value>,
 }
 
-impl Text {
+impl VariableText {
     /// Secrets are filled in now.
     pub fn compile(text: &str, config: &Config) -> Result<Self, Invalid> {
         let mut parts = text.split('$');
@@ -84,7 +84,7 @@ pub(super) fn text_of(value: Option<&Value>) -> String {
 
 impl Variables {
     /// `form` is the request's body, if that is a form.
-    pub fn describe_request(&mut self, request: &Inbound<'_>, form: &[u8], request_id: &str) {
+    pub fn describe_request(&mut self, request: &InboundRequest<'_>, form: &[u8], request_id: &str) {
         let (path, data) = (request.path.encoded(), query::to_json([request.query.as_bytes(), form]));
         let spelt = |prefix: &str, name: &str| format!("{prefix}_{}", name.replace('-', "_"));
         let context = &mut self.context;

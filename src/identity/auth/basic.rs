@@ -17,7 +17,7 @@ use crate::base::document::{AtField, Invalid};
 use crate::base::{clock, hash, pattern};
 use crate::protocol::http::headers;
 use crate::refusal::{Denial, Refusal};
-use crate::traffic::Inbound;
+use crate::traffic::InboundRequest;
 
 const DEFAULT_CACHE_SECONDS: f64 = 60.0;
 /// A flood of wrong passwords keeps no more cores busy than this.
@@ -67,7 +67,7 @@ impl Basic {
     pub async fn identify(
         &self,
         source: &Source,
-        request: &mut Inbound<'_>,
+        request: &mut InboundRequest<'_>,
         realm: Realm<'_>,
     ) -> Result<Arc<Grant>, Refusal> {
         let in_header =

@@ -9,8 +9,8 @@ use crate::base::document::{AtField, Invalid};
 use crate::config::Config;
 use crate::protocol::http::headers;
 use crate::refusal::json_response;
-use crate::traffic::Inbound;
-use crate::traffic::variables::{Text, Variables};
+use crate::traffic::InboundRequest;
+use crate::traffic::variables::{VariableText, Variables};
 
 pub const WELL_KNOWN: &str = "/.well-known/oauth-protected-resource";
 
@@ -28,7 +28,7 @@ pub struct MetadataSettings {
 pub struct ResourceMetadata {
     /// Tyk's place for the document, below the listen path.
     pub path: String,
-    resource: Text,
+    resource: VariableText,
     settings: MetadataSettings,
 }
 
@@ -41,12 +41,12 @@ impl ResourceMetadata {
             "" => WELL_KNOWN.to_owned(),
             own => format!("/{own}"),
         };
-        let resource = Text::compile(&settings.resource, config).at("resource")?;
+        let resource = VariableText::compile(&settings.resource, config).at("resource")?;
         Ok(settings.enabled.then(|| Self { path, resource, settings: settings.clone() }))
     }
 
     /// Without a `resource` in the definition, that is `path` at the host that the client asked for.
-    pub fn document(&self, request: &Inbound<'_>, path: &str) -> Response<Bytes> {
+    pub fn document(&self, request: &InboundRequest<'_>, path: &str) -> Response<Bytes> {
         let MetadataSettings { resource, authorization_servers, scopes_supported, .. } = &self.settings;
         let mut variables = Variables::default();
         variables.describe_request(request, &[], "");
@@ -61,7 +61,7 @@ impl ResourceMetadata {
         response
     }
 
-    pub(super) fn challenge(&self, request: &Inbound<'_>) -> HeaderValue {
+    pub(super) fn challenge(&self, request: &InboundRequest<'_>) -> HeaderValue {
         let url = format!("{}{}{}", origin(request), request.listen_path(), self.path)
             .replace('"', "%22")
             .replace('\\', "%5C");
@@ -69,6 +69,6 @@ impl ResourceMetadata {
     }
 }
 
-fn origin(request: &Inbound<'_>) -> String {
+fn origin(request: &InboundRequest<'_>) -> String {
     format!("{}://{}", request.scheme(), headers::host(request.session.req_header()))
 }

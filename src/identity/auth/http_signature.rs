@@ -15,7 +15,7 @@ use crate::access::Grant;
 use crate::base::clock;
 use crate::protocol::http::headers;
 use crate::refusal::{Denial, Refusal};
-use crate::traffic::Inbound;
+use crate::traffic::InboundRequest;
 
 /// For clients that cannot set `Date`.
 const OTHER_DATE: &str = "x-aux-date";
@@ -39,7 +39,7 @@ impl HttpSignature {
     pub async fn identify(
         &self,
         source: &Source,
-        request: &Inbound<'_>,
+        request: &InboundRequest<'_>,
         realm: Realm<'_>,
     ) -> Result<Arc<Grant>, Refusal> {
         let credential = source.find(request).ok_or(Denial::HttpSignature)?;
@@ -78,7 +78,7 @@ impl HttpSignature {
     }
 
     /// A date that the signature does not cover proves nothing.
-    fn is_timely(&self, covered: &str, request: &Inbound<'_>) -> bool {
+    fn is_timely(&self, covered: &str, request: &InboundRequest<'_>) -> bool {
         let name = covered.split(' ').find(|name| ["date", OTHER_DATE].contains(name));
         let date =
             name.and_then(|name| httpdate::parse_http_date(&value_of(name, request)?.replace("UTC", "GMT")).ok());
@@ -87,7 +87,7 @@ impl HttpSignature {
     }
 }
 
-fn value_of(name: &str, request: &Inbound<'_>) -> Option<String> {
+fn value_of(name: &str, request: &InboundRequest<'_>) -> Option<String> {
     match name {
         "host" => Some(headers::host(request.session.req_header()).to_owned()),
         "date" if request.headers().contains_key(OTHER_DATE) => value_of(OTHER_DATE, request),
@@ -95,7 +95,7 @@ fn value_of(name: &str, request: &Inbound<'_>) -> Option<String> {
     }
 }
 
-fn signed_text(covered: &str, target: &str, request: &Inbound<'_>) -> Option<String> {
+fn signed_text(covered: &str, target: &str, request: &InboundRequest<'_>) -> Option<String> {
     let line = |name| match name {
         "(request-target)" => {
             Some(format!("{name}: {} {target}", request.session.req_header().method.as_str().to_ascii_lowercase()))

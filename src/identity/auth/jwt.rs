@@ -19,7 +19,7 @@ use crate::base::hash;
 use crate::config::Config;
 use crate::identity::oauth;
 use crate::refusal::{Denial, Refusal};
-use crate::traffic::Inbound;
+use crate::traffic::InboundRequest;
 pub use claims::{ClaimRules, Claims};
 use claims::{Skews, Unverified};
 pub use keys::KeySetSettings;
@@ -116,7 +116,12 @@ impl Verifier {
         }
     }
 
-    pub async fn identify(&self, source: &Source, request: &Inbound<'_>, realm: Realm<'_>) -> Result<Caller, Refusal> {
+    pub async fn identify(
+        &self,
+        source: &Source,
+        request: &InboundRequest<'_>,
+        realm: Realm<'_>,
+    ) -> Result<Caller, Refusal> {
         let caller = match source.find(request) {
             Some(credential) => self.caller(without_bearer(&credential), realm).await,
             None => Err(Denial::MissingToken.into()),

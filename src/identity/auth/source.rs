@@ -11,7 +11,7 @@ use crate::base::document::{AtField, Invalid};
 use crate::base::outbound;
 use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::http::query;
-use crate::traffic::Inbound;
+use crate::traffic::InboundRequest;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -57,7 +57,7 @@ impl Source {
     }
 
     /// A cookie comes before a parameter, and that before the header.
-    pub fn find<'a>(&self, request: &'a Inbound<'_>) -> Option<Cow<'a, str>> {
+    pub fn find<'a>(&self, request: &'a InboundRequest<'_>) -> Option<Cow<'a, str>> {
         let (headers, query) = (request.headers(), request.query.as_str());
         let given = |text: &Cow<'_, str>| !text.is_empty();
         let cookie =
@@ -72,7 +72,7 @@ impl Source {
         self.parameter.iter().for_each(|name| *query = query::without_parameter(query, name));
     }
 
-    pub fn strip(&self, request: &mut Inbound<'_>) {
+    pub fn strip(&self, request: &mut InboundRequest<'_>) {
         if let Some(name) = &self.header {
             request.unset(name);
         }

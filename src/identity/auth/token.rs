@@ -13,8 +13,8 @@ use crate::config::{Config, Secret};
 use crate::identity::certificates::Peer;
 use crate::identity::oauth;
 use crate::refusal::{Denial, Refusal};
-use crate::traffic::variables::{Text, Variables};
-use crate::traffic::{Inbound, mock};
+use crate::traffic::variables::{VariableText, Variables};
+use crate::traffic::{InboundRequest, mock};
 
 /// Each second of skew costs a forged signature two more hashes.
 const MAX_SIGNATURE_SKEW: u32 = 900;
@@ -43,7 +43,7 @@ pub struct Token {
 struct Signature {
     source: Source,
     digest: fn(&str) -> String,
-    secret: Text,
+    secret: VariableText,
     skew: i64,
     denial: Denial,
 }
@@ -58,7 +58,7 @@ impl Token {
     pub async fn identify(
         &self,
         source: &Source,
-        request: &Inbound<'_>,
+        request: &InboundRequest<'_>,
         realm: Realm<'_>,
     ) -> Result<Arc<Grant>, Refusal> {
         let certificate =
@@ -75,7 +75,7 @@ impl Token {
         Ok(grant)
     }
 
-    pub fn strip_signature(&self, request: &mut Inbound<'_>) {
+    pub fn strip_signature(&self, request: &mut InboundRequest<'_>) {
         self.signature.iter().for_each(|signature| signature.source.strip(request));
     }
 }
@@ -102,13 +102,13 @@ impl Signature {
                 "MasheryMD5" => hash::md5,
                 _ => return Err(Invalid::new("algorithm", "expected MasherySHA256 or MasheryMD5")),
             },
-            secret: Text::compile(&settings.secret, config).at("secret")?,
+            secret: VariableText::compile(&settings.secret, config).at("secret")?,
             skew: settings.allowed_clock_skew.into(),
             denial: Denial::TokenSignature(status.as_u16(), message.to_owned()),
         })
     }
 
-    fn check(&self, token: &str, grant: &Grant, request: &Inbound<'_>) -> Result<(), Denial> {
+    fn check(&self, token: &str, grant: &Grant, request: &InboundRequest<'_>) -> Result<(), Denial> {
         let secret = self.secret.render(&Variables { meta: grant.meta.clone(), ..Variables::default() });
         let (offered, now) =
             (Secret::from(self.source.find(request).unwrap_or_default().to_ascii_lowercase()), clock::unix_now());
@@ -120,7 +120,11 @@ impl Signature {
 }
 
 /// An access token is good for as long as its client is registered with this API.
-pub async fn identify_oauth(source: &Source, request: &Inbound<'_>, realm: Realm<'_>) -> Result<Arc<Grant>, Refusal> {
+pub async fn identify_oauth(
+    source: &Source,
+    request: &InboundRequest<'_>,
+    realm: Realm<'_>,
+) -> Result<Arc<Grant>, Refusal> {
     let credential = source.find(request).filter(|credential| credential.contains(' ')).ok_or(Denial::MissingToken)?;
     let token =
         Some(without_bearer(&credential)).filter(|token| *token != credential).ok_or(Denial::MalformedBearer)?;

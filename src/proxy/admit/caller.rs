@@ -7,14 +7,14 @@ use crate::access;
 use crate::definition::{Api, Version};
 use crate::identity::auth::Realm;
 use crate::refusal::{Denial, Refusal};
-use crate::traffic::lists::Passage;
+use crate::traffic::lists::EndpointAccess;
 
 impl Admission<'_> {
     pub(super) async fn identify(
         &mut self,
         api: &Api,
         version: &Version,
-        passage: Passage<'_>,
+        endpoint_access: EndpointAccess<'_>,
         arrival: Arrival<'_>,
     ) -> Result<(), Refusal> {
         let (gateway, passes) = (self.gateway, &self.visit.passes);
@@ -24,7 +24,7 @@ impl Admission<'_> {
         };
         let caller = match known {
             Some(caller) => caller,
-            None if api.authentication.is_keyless() || matches!(passage, Passage::Open) => return Ok(()),
+            None if api.authentication.is_keyless() || matches!(endpoint_access, EndpointAccess::Open) => return Ok(()),
             None => {
                 let realm = Realm {
                     api_id: &api.id,

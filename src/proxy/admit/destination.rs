@@ -8,7 +8,7 @@ use crate::definition::{Api, Version};
 use crate::protocol::http::path::RequestPath;
 use crate::proxy::forward::Forward;
 use crate::refusal::Refusal;
-use crate::traffic::rewrite::{Location, Looping};
+use crate::traffic::rewrite::{Location, LoopOptions};
 use crate::upstream::Scheme;
 use crate::upstream::Target;
 
@@ -18,11 +18,11 @@ pub(super) struct Rewritten<'a> {
     target: Option<Arc<Target>>,
     path: RequestPath,
     query: String,
-    looping: &'a Looping,
+    looping: &'a LoopOptions,
 }
 
 impl<'a> Rewritten<'a> {
-    pub fn new(location: Location, looping: &'a Looping) -> Result<Self, Refusal> {
+    pub fn new(location: Location, looping: &'a LoopOptions) -> Result<Self, Refusal> {
         let target = match location.origin.as_deref().map(Target::parse) {
             Some(Ok(target)) => Some(Arc::new(target)),
             Some(Err(_)) => return Err(Refusal::bad_request("The request cannot be rewritten to a valid host")),
@@ -72,7 +72,7 @@ impl<'a> Admission<'a> {
         version: &'a Version,
         name: &str,
         uri: &str,
-        looping: &Looping,
+        looping: &LoopOptions,
     ) -> Result<Step<'a>, Refusal> {
         self.count_hop(looping.limit)?;
         let api =
@@ -90,7 +90,7 @@ impl<'a> Admission<'a> {
 
     /// The version's API takes the place of the one that the request came to.
     pub(super) fn go_to_version(&mut self, id: &str, arrival: Arrival<'a>) -> Result<Step<'a>, Refusal> {
-        self.count_hop(self.visit.passes.len() + Looping::default().limit)?;
+        self.count_hop(self.visit.passes.len() + LoopOptions::default().limit)?;
         let api = self.live.catalog.api(id).filter(|api| api.is_active).ok_or(Refusal::VersionUnknown)?;
         self.visit.passes.pop();
         self.visit.record = None;

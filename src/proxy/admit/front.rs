@@ -10,7 +10,7 @@ use crate::identity::auth::WELL_KNOWN;
 use crate::identity::oauth::Server;
 use crate::protocol::http::headers::host;
 use crate::refusal::Refusal;
-use crate::traffic::Inbound;
+use crate::traffic::InboundRequest;
 
 impl<'a> Admission<'a> {
     pub(super) async fn front(&mut self, api: &'a Api) -> Result<Option<Step<'a>>, Refusal> {
@@ -49,7 +49,7 @@ impl<'a> Admission<'a> {
 }
 
 /// The answer at RFC 9728's place, where the resource's path follows the well-known one.
-pub fn resource_metadata(live: &Live, request: &Inbound<'_>) -> Option<Response<Bytes>> {
+pub fn resource_metadata(live: &Live, request: &InboundRequest<'_>) -> Option<Response<Bytes>> {
     let path = request
         .path
         .encoded()
@@ -60,6 +60,6 @@ pub fn resource_metadata(live: &Live, request: &Inbound<'_>) -> Option<Response<
     Some(api.authentication.resource.as_ref()?.document(request, path))
 }
 
-fn is_read(request: &Inbound<'_>) -> bool {
+fn is_read(request: &InboundRequest<'_>) -> bool {
     matches!(request.method, Method::GET | Method::HEAD)
 }

@@ -139,7 +139,7 @@ impl<'a> Admission<'a> {
         };
         let passes: Vec<_> = self.visit.passes.iter().map(standing).collect();
         let owner = format!("{passes:?} {} {}", self.request.session.req_header().uri, self.visit.forward()?.uri);
-        let slot = rule.slot(&owner, &self.request);
+        let slot = rule.key(&owner, &self.request);
         let cached = self.gateway.responses.get(&slot);
         self.visit.finishing().cache = cached.is_none().then_some(slot);
         Ok(cached)

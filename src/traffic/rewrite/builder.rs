@@ -6,7 +6,7 @@ use regex_automata::util::captures::Captures;
 
 use crate::protocol::http::path::RequestPath;
 use crate::refusal::Refusal;
-use crate::traffic::variables::{Piece, Text, Variables};
+use crate::traffic::variables::{Piece, VariableText, Variables};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const NEVER_IN_A_URL: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'`');
@@ -30,7 +30,7 @@ struct Builder {
 }
 
 /// `groups` were captured in `url`.
-pub fn build(text: &Text, url: &str, groups: &Captures, variables: &Variables) -> Result<Location, Refusal> {
+pub fn build(text: &VariableText, url: &str, groups: &Captures, variables: &Variables) -> Result<Location, Refusal> {
     let mut builder = Builder::default();
     let query_start = url.find('?').unwrap_or(url.len());
     for piece in &text.0 {
