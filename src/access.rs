@@ -8,6 +8,7 @@ mod keys;
 mod lifetime;
 mod merge;
 mod policy;
+#[path = "access/credentials.rs"]
 mod proofs;
 mod right;
 mod rights;
