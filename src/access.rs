@@ -1,6 +1,7 @@
 //! Sessions and policies, merged and compiled into grants, and the cache of those.
 
 mod cache;
+mod credentials;
 mod documents;
 mod grant;
 mod holder;
@@ -8,21 +9,19 @@ mod keys;
 mod lifetime;
 mod merge;
 mod policy;
-#[path = "access/credentials.rs"]
-mod proofs;
 mod right;
 mod rights;
 mod session;
 mod token;
 
-pub use documents::{Document, Documents};
+pub use credentials::Password;
+pub use documents::{CachedDocument, DocumentStore};
 pub use grant::Grant;
 pub use holder::{Holder, Subject};
-pub use keys::{Keys, Record};
+pub use keys::{KeyRecord, KeyStore};
 pub use lifetime::LifetimeSettings;
 pub use merge::apply as merge;
 pub use policy::{Policies, Policy};
-pub use proofs::Password;
 pub use right::Right;
 pub use rights::{AccessRight, Limit, McpRights};
 pub use session::Session;

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::sync::broadcast::error::RecvError;
 
-use crate::access::{Keys, Policies, Session};
+use crate::access::{KeyStore, Policies, Session};
 use crate::base::document::{self, Diagnostic, Diagnostics, Invalid};
 use crate::base::outbound::HttpClient;
 use crate::config::Config;
@@ -40,7 +40,7 @@ pub struct Gateway {
     pub config: Arc<Config>,
     pub store: Arc<Store>,
     pub limiter: Arc<Limiter>,
-    pub keys: Keys,
+    pub keys: KeyStore,
     pub events: Events,
     pub resolver: Resolver,
     pub client: HttpClient,
@@ -112,7 +112,7 @@ impl Gateway {
         let records = || analytics::start(store.clone(), config.analytics_config.storage_expiration_time.get());
         let gateway = Arc::new(Self {
             limiter: Limiter::start(store.clone()),
-            keys: Keys::new(store.clone(), config.clone()),
+            keys: KeyStore::new(store.clone(), config.clone()),
             clients: Clients::new(store.clone(), config.clone()),
             certificates: Certificates::new(store.clone(), config.clone()),
             pinning: Pinning::start(store.clone(), config.clone(), events.clone()),
@@ -226,10 +226,10 @@ impl Gateway {
     fn act_on(&self, notice: &Notice) {
         match notice {
             Notice::KeysChanged(_) | Notice::Gap => {
-                self.keys.hear(notice);
-                self.clients.hear(notice);
-                self.certificates.hear(notice);
-                self.pinning.documents.hear(notice);
+                self.keys.on_notice(notice);
+                self.clients.on_notice(notice);
+                self.certificates.on_notice(notice);
+                self.pinning.documents.on_notice(notice);
             }
             Notice::Reload => self.reload_wanted.notify_one(),
             Notice::ForgetResponses(id) => {

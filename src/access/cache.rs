@@ -25,7 +25,7 @@ const REREADS_PER_SECOND: u32 = 200;
 const UNSUBSCRIBED_TIMEOUT: Duration = Duration::from_millis(900);
 
 /// A session's id, and what is stored under it.
-pub type Text = (Arc<str>, Arc<str>);
+pub type StoredText = (Arc<str>, Arc<str>);
 
 /// How to find and compile one session.
 pub trait Lookup {
@@ -37,7 +37,7 @@ pub trait Lookup {
     const IS_SESSION: bool = true;
 
     /// Where the session may be stored, likeliest first.
-    fn places(&self) -> Vec<Place>;
+    fn record_names(&self) -> Vec<RecordName>;
 
     /// Changes whenever the same text would compile to something else.
     fn generation(&self) -> u64 {
@@ -45,7 +45,7 @@ pub trait Lookup {
     }
 
     /// The id and the text to compile when the store has nothing.
-    fn fallback(&self) -> Option<Text> {
+    fn fallback(&self) -> Option<StoredText> {
         None
     }
 
@@ -53,7 +53,7 @@ pub trait Lookup {
 }
 
 #[derive(Debug, Clone)]
-pub struct Place {
+pub struct RecordName {
     pub name: String,
     /// What notices and counters call the session.
     pub id: String,
@@ -74,7 +74,7 @@ pub struct Cache<T> {
 struct Entry<T> {
     found: Option<Found<T>>,
     generation: u64,
-    seen: Seen,
+    stamp: ReadStamp,
     is_being_refreshed: AtomicBool,
 }
 
@@ -88,7 +88,7 @@ struct Found<T> {
 
 /// The state of things just before an entry was read.
 #[derive(Clone)]
-struct Seen {
+struct ReadStamp {
     at: Instant,
     epoch: u32,
     versions: SmallVec<[(u32, u32); 2]>,
@@ -128,7 +128,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         self.entries.len()
     }
 
-    pub fn hear(&self, notice: &Notice) {
+    pub fn on_notice(&self, notice: &Notice) {
         match notice {
             Notice::KeysChanged(ids) => {
                 ids.iter().for_each(|id| _ = self.versions[self.slot(id)].fetch_add(1, Release))
@@ -155,13 +155,13 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
     }
 
     fn is_fresh(&self, entry: &Entry<T>, generation: u64, store: &Store, now: Instant) -> bool {
-        if self.has_changed(&entry.seen, now)
+        if self.has_changed(&entry.stamp, now)
             || entry.generation != generation
-            || entry.seen.epoch != self.epoch.load(Acquire)
+            || entry.stamp.epoch != self.epoch.load(Acquire)
         {
             return false;
         }
-        let age = now.saturating_duration_since(entry.seen.at);
+        let age = now.saturating_duration_since(entry.stamp.at);
         if age >= UNSUBSCRIBED_TIMEOUT && store.health() == Health::Unsubscribed {
             return false;
         }
@@ -175,9 +175,9 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         if self.is_elastic { self.timeout.max(for_all()) } else { self.timeout }
     }
 
-    fn has_changed(&self, seen: &Seen, now: Instant) -> bool {
+    fn has_changed(&self, stamp: &ReadStamp, now: Instant) -> bool {
         let is_raised = |(slot, version): &(u32, u32)| self.versions[*slot as usize].load(Acquire) != *version;
-        seen.versions.iter().any(is_raised) || seen.deleted_at.is_some_and(|deleted_at| now >= deleted_at)
+        stamp.versions.iter().any(is_raised) || stamp.deleted_at.is_some_and(|deleted_at| now >= deleted_at)
     }
 
     async fn refresh<L: Lookup<Compiled = T>>(
@@ -188,22 +188,22 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         store: &Store,
     ) -> store::Result<Option<T>> {
         let previous = cached.as_ref().and_then(|entry| entry.found.as_ref());
-        let has_changed = cached.as_ref().is_some_and(|entry| self.has_changed(&entry.seen, Instant::now()));
-        let (seen, stored) = match self.read(lookup, store).await {
+        let has_changed = cached.as_ref().is_some_and(|entry| self.has_changed(&entry.stamp, Instant::now()));
+        let (stamp, stored) = match self.read(lookup, store).await {
             Ok(read) => {
                 count::<L>(&METRICS.cache_misses);
                 read
             }
             Err(error) => {
                 let is_usable = |entry: &&Arc<Entry<T>>| {
-                    !has_changed && entry.seen.at.elapsed() < self.stretched_timeout() + self.outage_grace
+                    !has_changed && entry.stamp.at.elapsed() < self.stretched_timeout() + self.outage_grace
                 };
                 let entry = cached.as_ref().filter(is_usable).ok_or(error)?;
                 count::<L>(&METRICS.cache_stale_hits);
                 if entry.generation == lookup.generation() {
                     return Ok(entry.compiled());
                 }
-                (entry.seen.clone(), previous.map(|found| (found.id.clone(), found.text.clone())))
+                (entry.stamp.clone(), previous.map(|found| (found.id.clone(), found.text.clone())))
             }
         };
 
@@ -232,7 +232,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         let entry = Arc::new(Entry {
             found,
             generation: lookup.generation(),
-            seen,
+            stamp,
             is_being_refreshed: AtomicBool::new(false),
         });
         if entry.found.is_some() || L::KEEPS_ABSENCE {
@@ -243,18 +243,22 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         Ok(entry.compiled())
     }
 
-    async fn read(&self, lookup: &impl Lookup, store: &Store) -> store::Result<(Seen, Option<Text>)> {
-        let mut seen =
-            Seen { at: Instant::now(), epoch: self.epoch.load(Acquire), versions: SmallVec::new(), deleted_at: None };
-        for place in lookup.places() {
-            let slot = self.slot(&place.id);
-            seen.versions.push((slot as u32, self.versions[slot].load(Acquire)));
-            if let Some(stored) = store.get(&place.name).await? {
-                seen.deleted_at = stored.lifetime.and_then(|lifetime| seen.at.checked_add(lifetime));
-                return Ok((seen, Some((place.id.into(), stored.value.into()))));
+    async fn read(&self, lookup: &impl Lookup, store: &Store) -> store::Result<(ReadStamp, Option<StoredText>)> {
+        let mut stamp = ReadStamp {
+            at: Instant::now(),
+            epoch: self.epoch.load(Acquire),
+            versions: SmallVec::new(),
+            deleted_at: None,
+        };
+        for record_name in lookup.record_names() {
+            let slot = self.slot(&record_name.id);
+            stamp.versions.push((slot as u32, self.versions[slot].load(Acquire)));
+            if let Some(stored) = store.get(&record_name.name).await? {
+                stamp.deleted_at = stored.lifetime.and_then(|lifetime| stamp.at.checked_add(lifetime));
+                return Ok((stamp, Some((record_name.id.into(), stored.value.into()))));
             }
         }
-        Ok((seen, lookup.fallback()))
+        Ok((stamp, lookup.fallback()))
     }
 
     fn slot(&self, id: &str) -> usize {

@@ -13,7 +13,7 @@ stored!(Password { password: String, hash_type: String });
 stored!(JwtData { secret: String });
 
 #[derive(Debug)]
-pub struct Proofs {
+pub struct Credentials {
     pub password: Option<Password>,
     pub hmac_secret: Secret,
     pub rsa_certificate_id: String,
@@ -24,7 +24,7 @@ pub struct Proofs {
     pub is_name_public: bool,
 }
 
-impl Proofs {
+impl Credentials {
     pub fn of(session: &Session) -> Self {
         let password = Some(session.basic_auth_data.clone()).filter(|data| !data.password.is_empty());
         let bound =

@@ -4,12 +4,12 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::cache::{Cache, Lookup, Place};
+use super::cache::{Cache, Lookup, RecordName};
 use crate::config::Config;
 use crate::limits::Meters;
 use crate::store::{self, Notice, Store};
 
-pub trait Document: Sized + Send + Sync + 'static {
+pub trait CachedDocument: Sized + Send + Sync + 'static {
     /// Comes before each one's id in the store.
     const PREFIX: &str;
     /// Must be false where callers choose the id.
@@ -19,13 +19,13 @@ pub trait Document: Sized + Send + Sync + 'static {
     fn compile(text: &str, config: &Config) -> Option<Self>;
 }
 
-pub struct Documents<T> {
+pub struct DocumentStore<T> {
     pub store: Arc<Store>,
     config: Arc<Config>,
     cache: Cache<Option<Arc<T>>>,
 }
 
-impl<T: Document> Documents<T> {
+impl<T: CachedDocument> DocumentStore<T> {
     pub fn new(store: Arc<Store>, config: Arc<Config>) -> Self {
         Self { cache: Cache::new(&config), store, config }
     }
@@ -62,8 +62,8 @@ impl<T: Document> Documents<T> {
         self.change(id, async |name| self.store.delete(name).await).await
     }
 
-    pub fn hear(&self, notice: &Notice) {
-        self.cache.hear(notice);
+    pub fn on_notice(&self, notice: &Notice) {
+        self.cache.on_notice(notice);
     }
 
     /// Tells every node also of a write that failed, since one that timed out may have happened.
@@ -71,7 +71,7 @@ impl<T: Document> Documents<T> {
         let name = Self::name(id);
         let written = write(&name).await;
         let notice = Notice::KeysChanged(vec![name]);
-        self.hear(&notice);
+        self.on_notice(&notice);
         self.store.publish(&notice).await.and(written)
     }
 
@@ -86,14 +86,14 @@ struct ById<'a, T> {
     document: PhantomData<T>,
 }
 
-impl<T: Document> Lookup for ById<'_, T> {
+impl<T: CachedDocument> Lookup for ById<'_, T> {
     type Compiled = Option<Arc<T>>;
     const KEEPS_ABSENCE: bool = T::KEEPS_ABSENCE;
     const IS_SESSION: bool = false;
 
-    fn places(&self) -> Vec<Place> {
-        let name = Documents::<T>::name(self.id);
-        vec![Place { id: name.clone(), name }]
+    fn record_names(&self) -> Vec<RecordName> {
+        let name = DocumentStore::<T>::name(self.id);
+        vec![RecordName { id: name.clone(), name }]
     }
 
     fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {

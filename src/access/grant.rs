@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde_json::{Map, Value};
 
-use super::proofs::Proofs;
+use super::credentials::Credentials;
 use super::{AccessRight, Holder, Policies, Right, Session, merge, token};
 use crate::base::clock;
 use crate::base::document::{AtField, Invalid};
@@ -28,7 +28,7 @@ pub struct Grant {
     pub tags: Vec<String>,
     pub policy_ids: Vec<String>,
     pub oauth_client_id: String,
-    pub proofs: Proofs,
+    pub credentials: Credentials,
     pub monitor: Monitor,
     pub is_recorded_in_detail: bool,
     /// What the grant was looked up by, and the text that was found. `None` for a session that is only tried out.
@@ -45,14 +45,14 @@ pub struct Grant {
 
 /// The owner of the counters that a grant is compiled for.
 #[derive(Clone, Copy)]
-pub struct Owner<'a> {
+pub struct CounterOwner<'a> {
     pub id: &'a str,
     pub meters: &'a Meters,
     pub config: &'a Config,
 }
 
 impl Grant {
-    pub fn compile(session: Session, policies: &Policies, owner: Owner<'_>) -> Result<Self, Invalid> {
+    pub fn compile(session: Session, policies: &Policies, owner: CounterOwner<'_>) -> Result<Self, Invalid> {
         static SERIALS: AtomicU64 = AtomicU64::new(1);
         let session = merge::apply(session, policies)?;
         let policy_ids = session.policy_ids().to_vec();
@@ -76,7 +76,7 @@ impl Grant {
                 .transpose()?,
             policy_org,
             policy_ids,
-            proofs: Proofs::of(&session),
+            credentials: Credentials::of(&session),
             monitor: session.monitor(owner.config.monitor.monitor_user_keys, owner.config),
             is_recorded_in_detail: session.enable_detailed_recording || session.enable_detail_recording,
             origin: None,

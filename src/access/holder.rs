@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::cache::{Lookup, Place, Text};
-use super::grant::{Grant, Owner};
-use super::keys::key_place;
+use super::cache::{Lookup, RecordName, StoredText};
+use super::grant::{CounterOwner, Grant};
+use super::keys::key_record_name;
 use super::{Policies, Session, token};
 use crate::base::document::{self, Invalid};
 use crate::config::{Config, Secret};
@@ -69,19 +69,19 @@ impl<F: Fn() -> Holder> Lookup for GrantLookup<'_, F> {
     type Compiled = Option<Arc<Grant>>;
     const KEEPS_ABSENCE: bool = false;
 
-    fn places(&self) -> Vec<Place> {
+    fn record_names(&self) -> Vec<RecordName> {
         let tokens = match (self.holder)() {
             Holder::Key { org, presented } => token::readings(presented.expose(), &org, self.config),
             Holder::Subject(subject) => vec![subject.token.clone()],
         };
-        tokens.iter().map(|token| key_place(token::id_of(token, self.config))).collect()
+        tokens.iter().map(|token| key_record_name(token::id_of(token, self.config))).collect()
     }
 
     fn generation(&self) -> u64 {
         self.policies.generation()
     }
 
-    fn fallback(&self) -> Option<Text> {
+    fn fallback(&self) -> Option<StoredText> {
         let Holder::Subject(subject) = (self.holder)() else { return None };
         Some((token::id_of(&subject.token, self.config).into(), "{}".into()))
     }
@@ -91,7 +91,7 @@ impl<F: Fn() -> Holder> Lookup for GrantLookup<'_, F> {
         move |id: &str, text: &Arc<str>, meters: &Meters| {
             let grant = holder
                 .session(text)
-                .and_then(|session| Grant::compile(session, &policies, Owner { id, meters, config: &config }));
+                .and_then(|session| Grant::compile(session, &policies, CounterOwner { id, meters, config: &config }));
             let mut grant = grant
                 .inspect_err(|error| tracing::warn!(key = token::label_of(id, &config), %error, "a key is refused"))
                 .ok()?;

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::cache::{Cache, Lookup, Place};
-use super::grant::{Grant, Owner};
+use super::cache::{Cache, Lookup, RecordName};
+use super::grant::{CounterOwner, Grant};
 use super::holder::GrantLookup;
 use super::{Holder, Policies, Session, Subject, merge, token};
 use crate::base::document::{self, Invalid};
@@ -17,7 +17,7 @@ use crate::store::{self, Notice, Store};
 const KEY_PREFIX: &str = "apikey-";
 const ORG_PREFIX: &str = "orgkey.";
 
-pub struct Keys {
+pub struct KeyStore {
     store: Arc<Store>,
     config: Arc<Config>,
     /// Holds `None` for a key that cannot be enforced.
@@ -35,16 +35,16 @@ pub struct Org {
 
 /// Where a session is stored, and what is there.
 #[derive(Debug, Clone)]
-pub struct Record {
-    place: Place,
+pub struct KeyRecord {
+    record_name: RecordName,
     /// The token that the session was found by, if it was not found by its id.
     pub token: Option<String>,
     pub stored: Option<store::Stored>,
 }
 
-impl Record {
+impl KeyRecord {
     pub fn id(&self) -> &str {
-        &self.place.id
+        &self.record_name.id
     }
 
     /// `None` when nothing is stored. Guards are not checked, so that any key can be read, mended and deleted.
@@ -53,17 +53,17 @@ impl Record {
     }
 }
 
-pub(super) fn key_place(id: String) -> Place {
-    Place { name: format!("{KEY_PREFIX}{id}"), id }
+pub(super) fn key_record_name(id: String) -> RecordName {
+    RecordName { name: format!("{KEY_PREFIX}{id}"), id }
 }
 
-fn org_place(org: &str, config: &Config) -> Place {
+fn org_record_name(org: &str, config: &Config) -> RecordName {
     // Tyk's hash would give `org10` and `org11` one quota, since it reads whole groups of four bytes only.
     let id = if org.len().is_multiple_of(4) { token::id_of(org, config) } else { org.to_owned() };
-    Place { name: format!("{ORG_PREFIX}{org}"), id }
+    RecordName { name: format!("{ORG_PREFIX}{org}"), id }
 }
 
-impl Keys {
+impl KeyStore {
     pub fn new(store: Arc<Store>, config: Arc<Config>) -> Self {
         Self { grants: Cache::new(&config), orgs: Cache::new(&config), store, config }
     }
@@ -123,21 +123,21 @@ impl Keys {
         self.grants.len()
     }
 
-    pub fn hear(&self, notice: &Notice) {
-        self.grants.hear(notice);
-        self.orgs.hear(notice);
+    pub fn on_notice(&self, notice: &Notice) {
+        self.grants.on_notice(notice);
+        self.orgs.on_notice(notice);
     }
 
-    pub async fn by_id(&self, id: &str) -> store::Result<Record> {
-        self.record(key_place(id.to_owned()), None).await
+    pub async fn by_id(&self, id: &str) -> store::Result<KeyRecord> {
+        self.record(key_record_name(id.to_owned()), None).await
     }
 
-    pub async fn by_token(&self, token: &str) -> store::Result<Record> {
-        self.record(key_place(token::id_of(token, &self.config)), Some(token.to_owned())).await
+    pub async fn by_token(&self, token: &str) -> store::Result<KeyRecord> {
+        self.record(key_record_name(token::id_of(token, &self.config)), Some(token.to_owned())).await
     }
 
     /// Finds a key as a request to an API of `org` would.
-    pub async fn by_name(&self, name: &str, org: &str) -> store::Result<Option<Record>> {
+    pub async fn by_name(&self, name: &str, org: &str) -> store::Result<Option<KeyRecord>> {
         for token in token::readings(name, org, &self.config) {
             let record = self.by_token(&token).await?;
             if record.stored.is_some() {
@@ -147,8 +147,8 @@ impl Keys {
         Ok(None)
     }
 
-    pub async fn org_record(&self, org: &str) -> store::Result<Record> {
-        self.record(org_place(org, &self.config), None).await
+    pub async fn org_record(&self, org: &str) -> store::Result<KeyRecord> {
+        self.record(org_record_name(org, &self.config), None).await
     }
 
     pub async fn ids(&self) -> store::Result<Vec<String>> {
@@ -167,7 +167,7 @@ impl Keys {
 
     /// A grant to ask questions of. It is not cached, and nothing should be charged to it.
     pub fn try_out(&self, id: &str, session: Session, policies: &Policies) -> Result<Grant, Invalid> {
-        Grant::compile(session, policies, Owner { id, meters: &Meters::default(), config: &self.config })
+        Grant::compile(session, policies, CounterOwner { id, meters: &Meters::default(), config: &self.config })
     }
 
     /// Changes a stored session in place, and starts over if another writer came between. Returns whether it exists.
@@ -177,24 +177,24 @@ impl Keys {
             let (Some(Ok(mut session)), Some(stored)) = (record.session(), &record.stored) else { return Ok(false) };
             change(&mut session);
             let text = document::write(&session).to_string();
-            if self.store.swap(&record.place.name, Some(&stored.value), &text, stored.lifetime).await? {
+            if self.store.swap(&record.record_name.name, Some(&stored.value), &text, stored.lifetime).await? {
                 return self.announce(id).await.map(|()| true);
             }
         }
     }
 
-    pub async fn save(&self, record: &Record, session: &Session, lifetime: Option<Duration>) -> store::Result<()> {
-        let saved = self.store.set(&record.place.name, &document::write(session).to_string(), lifetime).await;
+    pub async fn save(&self, record: &KeyRecord, session: &Session, lifetime: Option<Duration>) -> store::Result<()> {
+        let saved = self.store.set(&record.record_name.name, &document::write(session).to_string(), lifetime).await;
         self.announce(record.id()).await.and(saved)
     }
 
-    pub async fn delete(&self, record: &Record) -> store::Result<bool> {
-        let deleted = self.store.delete(&record.place.name).await;
+    pub async fn delete(&self, record: &KeyRecord) -> store::Result<bool> {
+        let deleted = self.store.delete(&record.record_name.name).await;
         self.announce(record.id()).await.and(deleted)
     }
 
     /// `effective` tells which quota counters the session has.
-    pub async fn reset_quota(&self, record: &Record, effective: &Session) -> store::Result<()> {
+    pub async fn reset_quota(&self, record: &KeyRecord, effective: &Session) -> store::Result<()> {
         let scopes: BTreeSet<&str> =
             effective.access_rights.values().map(|right| right.allowance_scope.as_str()).chain([""]).collect();
         for scope in scopes {
@@ -204,7 +204,7 @@ impl Keys {
     }
 
     /// Fills in what is left of each quota, and when it renews.
-    pub async fn report_quotas(&self, record: &Record, effective: &mut Session) -> store::Result<()> {
+    pub async fn report_quotas(&self, record: &KeyRecord, effective: &mut Session) -> store::Result<()> {
         let report = async |scope: &str, max: i64, remaining: &mut Option<i64>, renews: &mut i64| {
             if max > 0 {
                 let counter = self.store.get(&Quota::counter_name(&[scope, record.id()])).await?;
@@ -227,14 +227,14 @@ impl Keys {
         Ok(())
     }
 
-    async fn record(&self, place: Place, token: Option<String>) -> store::Result<Record> {
-        Ok(Record { stored: self.store.get(&place.name).await?, place, token })
+    async fn record(&self, record_name: RecordName, token: Option<String>) -> store::Result<KeyRecord> {
+        Ok(KeyRecord { stored: self.store.get(&record_name.name).await?, record_name, token })
     }
 
     /// Called also after a write that failed, since one that timed out may have happened.
     async fn announce(&self, id: &str) -> store::Result<()> {
         let notice = Notice::KeysChanged(vec![id.to_owned()]);
-        self.hear(&notice);
+        self.on_notice(&notice);
         self.store.publish(&notice).await
     }
 }
@@ -249,8 +249,8 @@ impl Lookup for OrgLookup<'_> {
 
     const KEEPS_ABSENCE: bool = true;
 
-    fn places(&self) -> Vec<Place> {
-        vec![org_place(self.org, self.config)]
+    fn record_names(&self) -> Vec<RecordName> {
+        vec![org_record_name(self.org, self.config)]
     }
 
     fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::grant::Owner;
+use super::grant::CounterOwner;
 use super::rights::{AccessRight, Limit, NamedLimit};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::pattern::{Rule, RuleList};
@@ -38,10 +38,10 @@ impl Right {
         api: &str,
         right: &AccessRight,
         key_limit: &Limit,
-        owner: Owner<'_>,
+        owner: CounterOwner<'_>,
     ) -> Result<Arc<Self>, Invalid> {
         right.check_size()?;
-        let Owner { id, meters, config } = owner;
+        let CounterOwner { id, meters, config } = owner;
         let limit = if right.limit.is_empty() { key_limit } else { &right.limit };
         let scope = right.allowance_scope.as_str();
         let rate =

@@ -27,14 +27,14 @@ stored!(AccessRight {
     json_rpc_methods_access_rights: NameLists,
     mcp_primitives: Vec<NamedLimit>,
     mcp_access_rights: McpRights,
-    mcp_argument_rules: Vec<ArgumentRule>,
+    mcp_argument_rules: Vec<ArgumentRuleSettings>,
     allowed_types: Vec<TypeFields>,
     restricted_types: Vec<TypeFields>,
     field_access_rights: Vec<FieldLimit>,
     disable_introspection: bool,
 });
 
-stored!(ArgumentRule { tool: String, schema: serde_json::Value });
+stored!(ArgumentRuleSettings { tool: String, schema: serde_json::Value });
 stored!(AllowedUrl { url: String, methods: Vec<String> });
 stored!(EndpointLimits { path: String, methods: Vec<NamedLimit> });
 stored!(NameLists { allowed: Vec<String>, blocked: Vec<String> });

@@ -3,7 +3,7 @@
 use serde_json::{Map, Value};
 
 use super::Policies;
-use super::proofs::{JwtData, Password};
+use super::credentials::{JwtData, Password};
 use super::rights::{self, AccessRights, Limit};
 use crate::base::document::{self, Invalid, stored};
 use crate::config::Config;

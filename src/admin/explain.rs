@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::definitions;
 use super::reply::{Document, Failure, Reply};
-use crate::access::{Policies, Record, Session};
+use crate::access::{KeyRecord, Policies, Session};
 use crate::base::document::{self, Invalid};
 use crate::definition::Api;
 use crate::gateway::Gateway;
@@ -29,7 +29,7 @@ struct Naming {
 }
 
 pub struct Someone {
-    pub record: Option<Record>,
+    pub record: Option<KeyRecord>,
     pub session: Result<Session, Refusal>,
 }
 
@@ -54,7 +54,8 @@ impl Someone {
     }
 
     pub fn caller(&self, gateway: &Gateway, policies: &Policies) -> Result<Caller, Refusal> {
-        let grant = gateway.keys.try_out(self.record.as_ref().map_or("", Record::id), self.session.clone()?, policies);
+        let grant =
+            gateway.keys.try_out(self.record.as_ref().map_or("", KeyRecord::id), self.session.clone()?, policies);
         Ok(Arc::new(grant.map_err(|_| Refusal::UnusableKey)?).into())
     }
 }

@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::reply::{self, Document, Failure, Named, Query, Reply};
-use crate::access::{self, Record, Session};
+use crate::access::{self, KeyRecord, Session};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::{clock, hash};
 use crate::gateway::{Gateway, Live};
@@ -166,7 +166,7 @@ async fn set_policies(State(gateway): super::State, Named(id): Named, Document(d
 }
 
 /// To the configuration's handlers, since a key belongs to no one API.
-fn announce(gateway: &Gateway, record: &Record, kind: &'static str, message: &str) {
+fn announce(gateway: &Gateway, record: &KeyRecord, kind: &'static str, message: &str) {
     let meta = || json!({ "Message": message, "Key": access::label_of(record.id(), &gateway.config) });
     gateway.events.raise(&Handlers::default(), kind, meta);
 }
@@ -181,7 +181,7 @@ async fn find(
     name: &str,
     query: &Query,
     body_org: Option<&str>,
-) -> Result<Option<(Record, Result<Session, Invalid>)>, Failure> {
+) -> Result<Option<(KeyRecord, Result<Session, Invalid>)>, Failure> {
     let record = if query.flag("hashed") {
         if !gateway.config.hash_keys {
             return Err(Failure::bad_request("Key requested by hash but key hashing is not enabled"));
@@ -233,7 +233,7 @@ fn require_rights(gateway: &Gateway, session: &Session, effective: &Session) -> 
 /// Stores the session as it was given. Its policies are applied each time it is read.
 async fn save(
     gateway: &Arc<Gateway>,
-    record: &Record,
+    record: &KeyRecord,
     mut session: Session,
     resets_quota: bool,
 ) -> Result<(), Failure> {

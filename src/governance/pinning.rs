@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
-use crate::access::{Document, Documents};
+use crate::access::{CachedDocument, DocumentStore};
 use crate::base::hash;
 use crate::config::Config;
 use crate::definition::Api;
@@ -64,7 +64,7 @@ impl Ledger {
     }
 }
 
-impl Document for Pinned {
+impl CachedDocument for Pinned {
     const PREFIX: &str = "sluice-pins.";
     const KEEPS_ABSENCE: bool = true;
 
@@ -75,7 +75,7 @@ impl Document for Pinned {
 }
 
 pub struct Pinning {
-    pub documents: Arc<Documents<Pinned>>,
+    pub documents: Arc<DocumentStore<Pinned>>,
     reports: mpsc::Sender<(Arc<Api>, PinCheck)>,
 }
 
@@ -83,7 +83,7 @@ impl Pinning {
     /// Starts writing reports to the store on the current runtime.
     pub fn start(store: Arc<Store>, config: Arc<Config>, events: Events) -> Self {
         let (documents, (reports, mut waiting)) =
-            (Arc::new(Documents::new(store, config)), mpsc::channel::<(Arc<Api>, _)>(MAX_PENDING));
+            (Arc::new(DocumentStore::new(store, config)), mpsc::channel::<(Arc<Api>, _)>(MAX_PENDING));
         let ledgers = documents.clone();
         tokio::spawn(async move {
             let mut reports = Vec::new();
@@ -126,7 +126,11 @@ fn stand_in(name: &str, fault: &str) -> PinCheck {
 }
 
 /// Of several nodes that see one change, one enters it and raises the event.
-async fn record(ledgers: &Documents<Pinned>, reports: &[(Arc<Api>, PinCheck)], events: &Events) -> store::Result<()> {
+async fn record(
+    ledgers: &DocumentStore<Pinned>,
+    reports: &[(Arc<Api>, PinCheck)],
+    events: &Events,
+) -> store::Result<()> {
     let Some((api, _)) = reports.first() else { return Ok(()) };
     while let Some(text) = ledgers.text(&api.id).await? {
         let mut ledger = Ledger::parse(&text);

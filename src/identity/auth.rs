@@ -12,7 +12,7 @@ mod token;
 use std::sync::Arc;
 use std::time::Instant;
 
-use crate::access::{Grant, Keys, Policies};
+use crate::access::{Grant, KeyStore, Policies};
 use crate::base::document::{AtField, Invalid};
 use crate::base::outbound::HttpClient;
 use crate::config::{Config, Includes};
@@ -33,7 +33,7 @@ pub struct Realm<'a> {
     pub api_id: &'a str,
     pub org_id: &'a str,
     pub config: &'a Config,
-    pub keys: &'a Keys,
+    pub keys: &'a KeyStore,
     pub policies: &'a Arc<Policies>,
     pub clients: &'a Clients,
     pub certificates: &'a Certificates,

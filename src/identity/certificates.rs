@@ -15,7 +15,7 @@ use rustls::sign::CertifiedKey;
 use x509_parser::prelude::{FromDer, X509Certificate};
 use x509_parser::x509::SubjectPublicKeyInfo;
 
-use crate::access::{Document, Documents};
+use crate::access::{CachedDocument, DocumentStore};
 use crate::base::document::Invalid;
 use crate::base::hash;
 use crate::base::tls::PROVIDER;
@@ -23,7 +23,7 @@ use crate::config::{Config, Includes};
 use crate::store;
 pub use peer::Peer;
 
-pub type Certificates = Documents<Certificate>;
+pub type Certificates = DocumentStore<Certificate>;
 
 const FINGERPRINT_LENGTH: usize = 64;
 
@@ -78,7 +78,7 @@ impl Certificate {
     }
 }
 
-impl Document for Certificate {
+impl CachedDocument for Certificate {
     const PREFIX: &str = "cert-raw-";
     const KEEPS_ABSENCE: bool = true;
 

@@ -103,7 +103,7 @@ fn first_group(pattern: &Regex, body: &[u8]) -> Option<String> {
 }
 
 pub async fn check_password(grant: &Grant, offered: String, cache_timeout: Duration) -> bool {
-    let (Some(stored), (salt, verified)) = (grant.proofs.password.clone(), &*VERIFIED) else { return false };
+    let (Some(stored), (salt, verified)) = (grant.credentials.password.clone(), &*VERIFIED) else { return false };
     let digest = hash::sha256(format!("{salt}{:?}{offered}", stored.password).as_bytes());
     let is_known = || verified.get(&digest).is_some_and(|at| at.elapsed() < cache_timeout);
     if is_known() {

@@ -62,13 +62,13 @@ impl HttpSignature {
             signature.filter(|_| is_allowed && self.is_timely(&covered, request)).ok_or(Denial::HttpSignature)?;
 
         let grant = realm.grant(parameter("keyId").unwrap_or_default(), Denial::HttpSignature).await?;
-        let certificate = match (algorithm, grant.proofs.rsa_certificate_id.as_str()) {
+        let certificate = match (algorithm, grant.credentials.rsa_certificate_id.as_str()) {
             ("rsa-sha256", id) if !id.is_empty() => realm.certificates.get(id, realm.now).await?,
             _ => None,
         };
         let verifies = |text: String| match &certificate {
             Some(certificate) => verify_rsa(&certificate.public_key, &text, &signature),
-            None => verify_hmac(algorithm, grant.proofs.hmac_secret.expose(), &text, &signature),
+            None => verify_hmac(algorithm, grant.credentials.hmac_secret.expose(), &text, &signature),
         };
         // The draft signs the query too, and Tyk's clients do not.
         let uri = &request.session.req_header().uri;

@@ -31,7 +31,7 @@ impl ClientCertificates {
 
 /// A key that is bound to certificates is of no use without one, on any API.
 pub fn check_binding(grant: &Grant) -> Result<(), Refusal> {
-    let bound = &grant.proofs.certificates;
+    let bound = &grant.credentials.certificates;
     if bound.is_empty() {
         return Ok(());
     }

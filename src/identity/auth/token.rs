@@ -68,7 +68,7 @@ impl Token {
         let token = without_bearer(&credential);
 
         let grant = realm.grant(token, Refusal::UnknownKey).await?;
-        if grant.proofs.is_name_public || (self.needs_certificate && grant.proofs.certificates.is_empty()) {
+        if grant.credentials.is_name_public || (self.needs_certificate && grant.credentials.certificates.is_empty()) {
             return Err(Refusal::UnknownKey);
         }
         self.signature.as_ref().map_or(Ok(()), |signature| signature.check(token, &grant, request))?;
@@ -129,7 +129,7 @@ pub async fn identify_oauth(
     let token =
         Some(without_bearer(&credential)).filter(|token| *token != credential).ok_or(Denial::MalformedBearer)?;
     let grant = realm.grant(token, Denial::OauthToken).await?;
-    if grant.proofs.is_name_public {
+    if grant.credentials.is_name_public {
         return Err(Denial::OauthToken.into());
     }
     let client = realm.clients.get(&oauth::client_id(realm.api_id, &grant.oauth_client_id), realm.now).await?;

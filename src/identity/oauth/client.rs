@@ -5,12 +5,12 @@ use serde_json::Value;
 use url::Url;
 
 use super::Server;
-use crate::access::{Document, Documents};
+use crate::access::{CachedDocument, DocumentStore};
 use crate::base::document::{self, Rest};
 use crate::config::{Config, Secret};
 use crate::store;
 
-pub type Clients = Documents<Client>;
+pub type Clients = DocumentStore<Client>;
 
 #[derive(Debug, Clone, Default, Deserialize, Serialize)]
 #[serde(default)]
@@ -25,7 +25,7 @@ pub struct Client {
     pub rest: Rest,
 }
 
-impl Document for Client {
+impl CachedDocument for Client {
     const PREFIX: &str = "oauth-data.";
     const KEEPS_ABSENCE: bool = false;
 

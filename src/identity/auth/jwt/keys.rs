@@ -139,7 +139,7 @@ impl Keys {
             KeySource::Session { by_kid } => {
                 let name = id.as_str().filter(|_| *by_kid).or_else(|| subjects.name(&token.claims));
                 let grant = realm.grant(name.unwrap_or_default(), Denial::Jwt).await?;
-                read_key(grant.proofs.jwt_secret.expose().as_bytes()).filter(signs).map(|_| Signer::Session(grant))
+                read_key(grant.credentials.jwt_secret.expose().as_bytes()).filter(signs).map(|_| Signer::Session(grant))
             }
             KeySource::Published(sets) => {
                 // All sets are asked at once, so that one provider's outage holds up no other's tokens.
