@@ -25,7 +25,7 @@ use crate::governance::audit;
 use crate::governance::pinning::Pinning;
 use crate::governance::session_owners::McpSessions;
 use crate::identity::certificates::Certificates;
-use crate::identity::oauth::Clients;
+use crate::identity::oauth::OauthClients;
 use crate::limits::Limiter;
 use crate::plugin::Workers;
 use crate::report::analytics;
@@ -44,7 +44,7 @@ pub struct Gateway {
     pub events: Events,
     pub resolver: Resolver,
     pub client: HttpClient,
-    pub clients: Clients,
+    pub clients: OauthClients,
     pub certificates: Certificates,
     pub pinning: Pinning,
     pub mcp_sessions: McpSessions,
@@ -113,7 +113,7 @@ impl Gateway {
         let gateway = Arc::new(Self {
             limiter: Limiter::start(store.clone()),
             keys: KeyStore::new(store.clone(), config.clone()),
-            clients: Clients::new(store.clone(), config.clone()),
+            clients: OauthClients::new(store.clone(), config.clone()),
             certificates: Certificates::new(store.clone(), config.clone()),
             pinning: Pinning::start(store.clone(), config.clone(), events.clone()),
             mcp_sessions: McpSessions::new(store.clone()),

@@ -15,7 +15,7 @@ use crate::base::{document, hash};
 use crate::config::Secret;
 use crate::definition::Api;
 use crate::gateway::{Gateway, Live};
-use crate::identity::oauth::{Client, Server};
+use crate::identity::oauth::{OauthClient, Server};
 
 const PAGE_SIZE: usize = 100;
 
@@ -48,8 +48,8 @@ struct Registration {
 }
 
 impl Registration {
-    fn into_client(self, old: Client) -> Client {
-        Client {
+    fn into_client(self, old: OauthClient) -> OauthClient {
+        OauthClient {
             redirecturi: self.redirect_uri,
             policyid: self.policy_id,
             description: self.description,
@@ -59,7 +59,7 @@ impl Registration {
     }
 }
 
-fn shown(client: &Client) -> Value {
+fn shown(client: &OauthClient) -> Value {
     let mut shown = json!({
         "client_id": client.id, "secret": client.secret, "redirect_uri": client.redirecturi,
         "policy_id": client.policyid, "description": client.description, "meta_data": client.meta_data,
@@ -92,7 +92,7 @@ async fn find<'a>(
     gateway: &'a Gateway,
     live: &'a Live,
     (api, id): &(String, String),
-) -> Result<(Server<'a>, Client), Failure> {
+) -> Result<(Server<'a>, OauthClient), Failure> {
     let server = Server { gateway, api: live.catalog.api(api).ok_or_else(no_client)? };
     Ok((server, server.client(id).await?.ok_or_else(no_client)?))
 }
@@ -103,7 +103,7 @@ async fn everywhere<'a>(
     live: &'a Live,
     id: &str,
     org: Option<String>,
-) -> Result<Vec<(Server<'a>, Client)>, Failure> {
+) -> Result<Vec<(Server<'a>, OauthClient)>, Failure> {
     let mut found = Vec::new();
     for server in servers(gateway, live) {
         if org.as_ref().is_none_or(|org| *org == server.api.org_id) {
@@ -135,7 +135,7 @@ async fn create(State(gateway): super::State, Document(document): Document) -> R
     }
     let id = if wanted.client_id.is_empty() { hash::random_id() } else { wanted.client_id.clone() };
     let secret = if wanted.secret.is_empty() { fresh_secret() } else { wanted.secret.clone() };
-    let client = wanted.into_client(Client { id, secret, ..Client::default() });
+    let client = wanted.into_client(OauthClient { id, secret, ..OauthClient::default() });
     for api in apis {
         Server { gateway: &gateway, api }.save_client(&client).await?;
     }
@@ -172,10 +172,10 @@ async fn rotate(State(gateway): super::State, Named(ids): Ids) -> Reply {
     let (_, old) = find(&gateway, &live, &ids).await?;
     for (server, client) in everywhere(&gateway, &live, &old.id, None).await? {
         if client.secret == old.secret {
-            server.save_client(&Client { secret: secret.clone(), ..client }).await?;
+            server.save_client(&OauthClient { secret: secret.clone(), ..client }).await?;
         }
     }
-    Ok(Json(shown(&Client { secret, ..old })))
+    Ok(Json(shown(&OauthClient { secret, ..old })))
 }
 
 async fn delete_client(State(gateway): super::State, Named(ids): Ids) -> Reply {

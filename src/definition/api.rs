@@ -19,7 +19,7 @@ use crate::base::network::{self, Network};
 use crate::base::{clock, hash};
 use crate::config::{Config, Includes};
 use crate::identity::auth::Authentication;
-use crate::identity::oauth::Provider;
+use crate::identity::oauth::OauthServer;
 use crate::limits::{LimitKind, Meter, Meters, Rate};
 use crate::protocol::graphql::Graph;
 use crate::refusal::Refusal;
@@ -61,7 +61,7 @@ pub struct Api {
     allowed_addresses: Vec<Network>,
     blocked_addresses: Vec<Network>,
     pub cors: Option<Box<Cors>>,
-    pub oauth: Option<Box<Provider>>,
+    pub oauth: Option<Box<OauthServer>>,
     pub takes_batches: bool,
     pub graph: Option<Arc<Graph>>,
     pub has_context: bool,
@@ -161,7 +161,7 @@ impl Api {
             allowed_addresses: addresses(&classic.allowed_ips),
             blocked_addresses: addresses(&classic.blacklisted_ips),
             cors: (classic.cors.enable || classic.cors.options_passthrough).then(|| Box::new(classic.cors.clone())),
-            oauth: auth.use_oauth2.then(|| Provider::compile(oauth).map(Box::new)).transpose()?,
+            oauth: auth.use_oauth2.then(|| OauthServer::compile(oauth).map(Box::new)).transpose()?,
             takes_batches: classic.enable_batch_request_support,
             graph: Graph::compile(&classic.graphql).at("graphql")?.map(Arc::new),
             has_context: classic.enable_context_vars,

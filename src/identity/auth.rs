@@ -17,31 +17,31 @@ use crate::base::document::{AtField, Invalid};
 use crate::base::outbound::HttpClient;
 use crate::config::{Config, Includes};
 use crate::identity::certificates::Certificates;
-use crate::identity::oauth::Clients;
+use crate::identity::oauth::OauthClients;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::InboundRequest;
 pub use basic::{check_password, decode_basic};
 pub use discovery::{ResourceMetadata, WELL_KNOWN};
 pub use jwt::Claims;
-pub use mutual_tls::ClientCertificates;
+pub use mutual_tls::AllowedCertificates;
 pub use settings::Settings;
-use source::{Source, without_bearer};
+use source::{CredentialSource, without_bearer};
 
 /// Where the credentials for one request are looked up.
 #[derive(Clone, Copy)]
-pub struct Realm<'a> {
+pub struct AuthContext<'a> {
     pub api_id: &'a str,
     pub org_id: &'a str,
     pub config: &'a Config,
     pub keys: &'a KeyStore,
     pub policies: &'a Arc<Policies>,
-    pub clients: &'a Clients,
+    pub clients: &'a OauthClients,
     pub certificates: &'a Certificates,
     pub outbound: &'a HttpClient,
     pub now: Instant,
 }
 
-impl Realm<'_> {
+impl AuthContext<'_> {
     /// The grant of the key with this name. `unknown` is the method's way to say that there is none.
     async fn grant(&self, name: &str, unknown: impl Into<Refusal>) -> Result<Arc<Grant>, Refusal> {
         let grant = self.keys.grant(name, self.org_id, self.policies, self.now).await;
@@ -69,13 +69,13 @@ pub struct Authentication {
     /// A caller must pass all methods of one of these, whose last gives the identity. A keyless API has none.
     alternatives: Vec<Vec<usize>>,
     pub strips_credentials: bool,
-    pub client_certificates: Option<ClientCertificates>,
+    pub client_certificates: Option<AllowedCertificates>,
     pub resource: Option<ResourceMetadata>,
 }
 
 #[derive(Debug)]
 struct Method {
-    source: Source,
+    source: CredentialSource,
     proof: Proof,
 }
 
@@ -101,9 +101,9 @@ impl Authentication {
                 "oidc" => Proof::Jwt(Box::new(jwt::Verifier::for_openid(settings, config).at("openid_options")?)),
                 _ => Proof::Token(token::Token::compile(place, config).at(&field)?),
             };
-            Ok(Method { source: Source::compile(place).at(&field)?, proof })
+            Ok(Method { source: CredentialSource::compile(place).at(&field)?, proof })
         };
-        let certificates = || ClientCertificates::compile(&settings.client_certificates, includes);
+        let certificates = || AllowedCertificates::compile(&settings.client_certificates, includes);
         Ok(Self {
             methods: names.iter().map(method).collect::<Result<_, Invalid>>()?,
             alternatives: settings.alternatives(&names)?,
@@ -132,21 +132,29 @@ impl Authentication {
         self.client_certificates.is_some() || self.methods.iter().any(binds_keys)
     }
 
-    pub async fn identify(&self, request: &mut InboundRequest<'_>, realm: Realm<'_>) -> Result<Caller, Refusal> {
+    pub async fn identify(
+        &self,
+        request: &mut InboundRequest<'_>,
+        context: AuthContext<'_>,
+    ) -> Result<Caller, Refusal> {
         let caller = match &self.methods[..] {
             // The commonest case has a future of its own, which is small enough to need no box.
-            [Method { source, proof: Proof::Token(token) }] => token.identify(source, request, realm).await?.into(),
-            _ => Box::pin(self.try_alternatives(request, realm)).await?,
+            [Method { source, proof: Proof::Token(token) }] => token.identify(source, request, context).await?.into(),
+            _ => Box::pin(self.try_alternatives(request, context)).await?,
         };
         mutual_tls::check_binding(&caller.grant)?;
         Ok(caller)
     }
 
     /// Of several refusals, the caller hears of the first that is not merely a missing credential.
-    async fn try_alternatives(&self, request: &mut InboundRequest<'_>, realm: Realm<'_>) -> Result<Caller, Refusal> {
+    async fn try_alternatives(
+        &self,
+        request: &mut InboundRequest<'_>,
+        context: AuthContext<'_>,
+    ) -> Result<Caller, Refusal> {
         let mut told = Refusal::MissingKey;
         for alternative in &self.alternatives {
-            match self.pass_all(alternative, request, realm).await {
+            match self.pass_all(alternative, request, context).await {
                 Ok(caller) => return Ok(caller),
                 Err(refusal) if matches!(told, Refusal::MissingKey | Refusal::Credential(Denial::MissingToken)) => {
                     told = refusal
@@ -161,16 +169,16 @@ impl Authentication {
         &self,
         methods: &[usize],
         request: &mut InboundRequest<'_>,
-        realm: Realm<'_>,
+        context: AuthContext<'_>,
     ) -> Result<Caller, Refusal> {
         let mut passed: Option<Caller> = None;
         for Method { source, proof } in methods.iter().map(|place| &self.methods[*place]) {
             let mut caller = match proof {
-                Proof::Token(token) => token.identify(source, request, realm).await?.into(),
-                Proof::Oauth => token::identify_oauth(source, request, realm).await?.into(),
-                Proof::Basic(basic) => basic.identify(source, request, realm).await?.into(),
-                Proof::Signature(signature) => signature.identify(source, request, realm).await?.into(),
-                Proof::Jwt(verifier) => verifier.identify(source, request, realm).await?,
+                Proof::Token(token) => token.identify(source, request, context).await?.into(),
+                Proof::Oauth => token::identify_oauth(source, request, context).await?.into(),
+                Proof::Basic(basic) => basic.identify(source, request, context).await?.into(),
+                Proof::Signature(signature) => signature.identify(source, request, context).await?.into(),
+                Proof::Jwt(verifier) => verifier.identify(source, request, context).await?,
             };
             if let Some(earlier) = passed {
                 earlier.grant.check_validity().and_then(|()| mutual_tls::check_binding(&earlier.grant))?;

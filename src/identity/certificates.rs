@@ -21,7 +21,7 @@ use crate::base::hash;
 use crate::base::tls::PROVIDER;
 use crate::config::{Config, Includes};
 use crate::store;
-pub use peer::Peer;
+pub use peer::ClientCertificate;
 
 pub type Certificates = DocumentStore<Certificate>;
 
@@ -90,12 +90,12 @@ impl CachedDocument for Certificate {
 
 /// What a definition names a certificate by.
 #[derive(Debug, Clone)]
-pub enum Reference {
+pub enum CertificateRef {
     Stored(String),
     File(Arc<Certificate>),
 }
 
-impl Reference {
+impl CertificateRef {
     pub fn compile(id: &str, includes: &Includes<'_>) -> Result<Self, Invalid> {
         let id = id.trim();
         if hex::decode(fingerprint_in(id)).is_ok_and(|bytes| bytes.len() * 2 == FINGERPRINT_LENGTH) {

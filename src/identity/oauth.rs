@@ -21,7 +21,7 @@ use crate::identity::auth;
 use crate::protocol::http::headers;
 use crate::refusal::{Denial, Refusal, json_response};
 use crate::traffic::InboundRequest;
-pub use client::{Client, Clients, client_id};
+pub use client::{OauthClient, OauthClients, client_id};
 
 const MAX_FORM_SIZE: u64 = 1 << 20;
 
@@ -49,13 +49,13 @@ struct Notifications {
 }
 
 #[derive(Debug)]
-pub struct Provider {
+pub struct OauthServer {
     flows: Flows,
     /// Who is told of new tokens.
     listener: Option<(url::Url, Secret)>,
 }
 
-impl Provider {
+impl OauthServer {
     pub fn compile(Settings { oauth_meta, notifications }: &Settings) -> Result<Self, Invalid> {
         let url =
             Some(&notifications.oauth_on_keychange_url).filter(|url| !url.is_empty()).map(|url| outbound::url(url));
@@ -111,7 +111,7 @@ impl Server<'_> {
     /// `None` when the request is for none of the server's endpoints.
     pub async fn answer(
         self,
-        provider: &Provider,
+        provider: &OauthServer,
         request: &mut InboundRequest<'_>,
     ) -> Result<Option<Response<Bytes>>, Refusal> {
         let endpoints =
@@ -154,7 +154,7 @@ impl Server<'_> {
         Ok(Some(response))
     }
 
-    async fn authenticate(self, form: &Form, request: &InboundRequest<'_>) -> Result<Client, Error> {
+    async fn authenticate(self, form: &Form, request: &InboundRequest<'_>) -> Result<OauthClient, Error> {
         let basic = request
             .headers()
             .get(header::AUTHORIZATION)
@@ -169,7 +169,7 @@ impl Server<'_> {
             .ok_or(UNKNOWN_CLIENT)
     }
 
-    async fn revoke_for_client(self, client: &Client, form: &Form, is_for_all: bool) -> Result<Value, Error> {
+    async fn revoke_for_client(self, client: &OauthClient, form: &Form, is_for_all: bool) -> Result<Value, Error> {
         match form.get("token") {
             _ if is_for_all => self.revoke_all(&client.id).await?,
             "" => return Err(Refusal::bad_request("token is required").into()),

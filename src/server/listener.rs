@@ -22,7 +22,7 @@ use tokio::time::sleep;
 
 use crate::base::{abort, deadline, fairness};
 use crate::config::Config;
-use crate::identity::certificates::Peer;
+use crate::identity::certificates::ClientCertificate;
 use crate::protocol::http::cork::CorkedStream;
 use crate::refusal::{Refusal, Style};
 use crate::telemetry::{GaugeGuard, METRICS};
@@ -173,7 +173,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> Service for Listener<A> {
 struct Connection<A> {
     shared: Arc<Shared<A>>,
     has_had_request: AtomicBool,
-    peer: OnceLock<Arc<Peer>>,
+    peer: OnceLock<Arc<ClientCertificate>>,
 }
 
 impl<A: HttpServerApp + Send + Sync + 'static> Connection<A> {
@@ -188,7 +188,9 @@ impl<A: HttpServerApp + Send + Sync + 'static> Connection<A> {
             let stream: Stream = match &self.shared.tls {
                 Some(tls) => {
                     let secured: Stream = Box::new(Box::pin(tls.tls_handshake(plain)).await.ok()?);
-                    if let Some(peer) = secured.get_ssl().and_then(|tls| Peer::new(tls.peer_cert_chain_der()?)) {
+                    if let Some(peer) =
+                        secured.get_ssl().and_then(|tls| ClientCertificate::new(tls.peer_cert_chain_der()?))
+                    {
                         self.peer.get_or_init(|| Arc::new(peer));
                     }
                     secured

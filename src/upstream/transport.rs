@@ -18,7 +18,7 @@ use crate::base::document::{AtField, Invalid};
 use crate::base::hash;
 use crate::base::tls::TLS_1_3;
 use crate::config::{Config, Includes};
-use crate::identity::certificates::{self, Certificates, Reference};
+use crate::identity::certificates::{self, CertificateRef, Certificates};
 use crate::refusal::Refusal;
 
 /// Below the 5 s after which Node and uvicorn close an idle connection.
@@ -56,7 +56,7 @@ pub struct Transport {
 
 /// Certificates for `host:port`, `host`, `*.domain` or `*`.
 #[derive(Debug)]
-struct ByHost(BTreeMap<String, Vec<Reference>>);
+struct ByHost(BTreeMap<String, Vec<CertificateRef>>);
 
 impl ByHost {
     fn compile(
@@ -65,14 +65,14 @@ impl ByHost {
         includes: &Includes<'_>,
     ) -> Result<Self, Invalid> {
         let entry = |(host, ids): (&String, &String)| {
-            let references = ids.split(',').map(|id| Reference::compile(id, includes)).collect::<Result<_, _>>();
+            let references = ids.split(',').map(|id| CertificateRef::compile(id, includes)).collect::<Result<_, _>>();
             let bare = host.split_once("://").map_or(host.as_str(), |(_, rest)| rest).trim_end_matches('/');
             Ok((bare.to_ascii_lowercase(), references.at(host)?))
         };
         global.iter().chain(own).map(entry).collect::<Result<_, _>>().map(Self)
     }
 
-    fn of(&self, target: &Target) -> &[Reference] {
+    fn of(&self, target: &Target) -> &[CertificateRef] {
         if self.0.is_empty() || target.scheme != Scheme::Https {
             return &[];
         }

@@ -11,7 +11,7 @@ use regex_automata::meta::Regex;
 use serde::Deserialize;
 use tokio::sync::Semaphore;
 
-use super::{Realm, Source};
+use super::{AuthContext, CredentialSource};
 use crate::access::Grant;
 use crate::base::document::{AtField, Invalid};
 use crate::base::{clock, hash, pattern};
@@ -66,9 +66,9 @@ impl Basic {
 
     pub async fn identify(
         &self,
-        source: &Source,
+        source: &CredentialSource,
         request: &mut InboundRequest<'_>,
-        realm: Realm<'_>,
+        context: AuthContext<'_>,
     ) -> Result<Arc<Grant>, Refusal> {
         let in_header =
             source.find(request).ok_or(Refusal::MissingKey).and_then(|credential| Ok(decode_basic(&credential)?));
@@ -82,7 +82,7 @@ impl Basic {
             }
             (in_header, _) => in_header?,
         };
-        let grant = realm.grant(&user, Denial::Password).await?;
+        let grant = context.grant(&user, Denial::Password).await?;
         check_password(&grant, password, self.cache_timeout).await.then_some(grant).ok_or(Denial::Password.into())
     }
 }

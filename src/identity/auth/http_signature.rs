@@ -10,7 +10,7 @@ use ring::{hmac, signature};
 use x509_parser::prelude::FromDer;
 use x509_parser::x509::SubjectPublicKeyInfo;
 
-use super::{Realm, Settings, Source};
+use super::{AuthContext, CredentialSource, Settings};
 use crate::access::Grant;
 use crate::base::clock;
 use crate::protocol::http::headers;
@@ -38,9 +38,9 @@ impl HttpSignature {
 
     pub async fn identify(
         &self,
-        source: &Source,
+        source: &CredentialSource,
         request: &InboundRequest<'_>,
-        realm: Realm<'_>,
+        context: AuthContext<'_>,
     ) -> Result<Arc<Grant>, Refusal> {
         let credential = source.find(request).ok_or(Denial::HttpSignature)?;
         let parameters = credential
@@ -61,9 +61,9 @@ impl HttpSignature {
         let signature =
             signature.filter(|_| is_allowed && self.is_timely(&covered, request)).ok_or(Denial::HttpSignature)?;
 
-        let grant = realm.grant(parameter("keyId").unwrap_or_default(), Denial::HttpSignature).await?;
+        let grant = context.grant(parameter("keyId").unwrap_or_default(), Denial::HttpSignature).await?;
         let certificate = match (algorithm, grant.credentials.rsa_certificate_id.as_str()) {
-            ("rsa-sha256", id) if !id.is_empty() => realm.certificates.get(id, realm.now).await?,
+            ("rsa-sha256", id) if !id.is_empty() => context.certificates.get(id, context.now).await?,
             _ => None,
         };
         let verifies = |text: String| match &certificate {

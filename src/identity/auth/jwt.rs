@@ -12,7 +12,7 @@ use base64::prelude::BASE64_STANDARD;
 use quick_cache::sync::Cache;
 use serde::Deserialize;
 
-use super::{Caller, Realm, Settings, Source, without_bearer};
+use super::{AuthContext, Caller, CredentialSource, Settings, without_bearer};
 use crate::access::Subject;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::hash;
@@ -23,7 +23,7 @@ use crate::traffic::InboundRequest;
 pub use claims::{ClaimRules, Claims};
 use claims::{Skews, Unverified};
 pub use keys::KeySetSettings;
-use keys::{KeySet, Keys, Signer};
+use keys::{KeySet, Signer, SigningKeys};
 pub use subjects::Scopes;
 use subjects::Subjects;
 
@@ -57,7 +57,7 @@ pub struct Verifier {
 
 #[derive(Debug)]
 enum Issuers {
-    One(Keys),
+    One(SigningKeys),
     OpenId { providers: Vec<Provider>, segregates: bool },
 }
 
@@ -65,7 +65,7 @@ enum Issuers {
 struct Provider {
     issuer: String,
     policies: BTreeMap<String, String>,
-    keys: Keys,
+    keys: SigningKeys,
 }
 
 #[derive(Debug)]
@@ -78,7 +78,7 @@ struct Verified {
 
 impl Verifier {
     pub fn for_jwt(settings: &Settings, config: &Config) -> Result<Self, Invalid> {
-        Ok(Self::new(Issuers::One(Keys::compile(settings, config)?), Subjects::for_jwt(settings), settings))
+        Ok(Self::new(Issuers::One(SigningKeys::compile(settings, config)?), Subjects::for_jwt(settings), settings))
     }
 
     pub fn for_openid(settings: &Settings, config: &Config) -> Result<Self, Invalid> {
@@ -91,7 +91,7 @@ impl Verifier {
             Ok(Provider {
                 issuer: issuer.clone(),
                 policies,
-                keys: Keys::of_provider(KeySet::of_issuer(issuer, config).at("issuer")?),
+                keys: SigningKeys::of_provider(KeySet::of_issuer(issuer, config).at("issuer")?),
             })
         };
         let providers = document::each(&settings.openid_options.providers, provider).at("providers")?;
@@ -118,12 +118,12 @@ impl Verifier {
 
     pub async fn identify(
         &self,
-        source: &Source,
+        source: &CredentialSource,
         request: &InboundRequest<'_>,
-        realm: Realm<'_>,
+        context: AuthContext<'_>,
     ) -> Result<Caller, Refusal> {
         let caller = match source.find(request) {
-            Some(credential) => self.caller(without_bearer(&credential), realm).await,
+            Some(credential) => self.caller(without_bearer(&credential), context).await,
             None => Err(Denial::MissingToken.into()),
         };
         caller.map_err(|refusal| match (&self.issuers, refusal) {
@@ -132,11 +132,11 @@ impl Verifier {
         })
     }
 
-    async fn caller(&self, token: &str, realm: Realm<'_>) -> Result<Caller, Refusal> {
+    async fn caller(&self, token: &str, context: AuthContext<'_>) -> Result<Caller, Refusal> {
         let verified = match self.verified.get(token) {
-            Some(known) if known.signer.is_current(realm).await => known,
+            Some(known) if known.signer.is_current(context).await => known,
             _ => {
-                let fresh = Arc::new(Box::pin(self.verify(token, realm)).await?);
+                let fresh = Arc::new(Box::pin(self.verify(token, context)).await?);
                 if token.len() <= MAX_CACHED_LENGTH {
                     self.verified.insert(token.into(), fresh.clone());
                 }
@@ -147,12 +147,16 @@ impl Verifier {
 
         let grant = match (&verified.signer, &verified.subject) {
             (Signer::Session(grant), _) => Ok(grant.clone()),
-            (_, Some(subject)) => realm.keys.subject(subject, realm.policies, realm.now).await,
+            (_, Some(subject)) => context.keys.subject(subject, context.policies, context.now).await,
             (_, None) => {
                 Box::pin(async {
-                    realm
+                    context
                         .keys
-                        .subject(&self.subject_by_client(&verified.claims, realm).await?, realm.policies, realm.now)
+                        .subject(
+                            &self.subject_by_client(&verified.claims, context).await?,
+                            context.policies,
+                            context.now,
+                        )
                         .await
                 })
                 .await
@@ -163,7 +167,7 @@ impl Verifier {
         Ok(Caller { grant, claims: Some(verified.claims.clone()) })
     }
 
-    async fn verify(&self, token: &str, realm: Realm<'_>) -> Result<Verified, Refusal> {
+    async fn verify(&self, token: &str, context: AuthContext<'_>) -> Result<Verified, Refusal> {
         let token = Unverified::parse(token).ok_or(Denial::Jwt)?;
         let (keys, client) = match &self.issuers {
             Issuers::One(keys) => (keys, None),
@@ -178,23 +182,23 @@ impl Verifier {
                 (&provider.keys, Some((if *segregates { hash::md5(client) } else { String::new() }, policy)))
             }
         };
-        let signer = keys.verify(&token, &self.subjects, realm).await?;
+        let signer = keys.verify(&token, &self.subjects, context).await?;
         let claims = Claims::new(token.claims, self.skews)?;
         claims.check_time()?;
         self.rules.check(&claims.all, self.subjects.name(&claims.all))?;
 
         let subject = match (&signer, client) {
             (Signer::Session(_), _) => None,
-            (_, Some((prefix, policy))) => Some(self.subjects.subject(&claims.all, &prefix, Some(policy), realm)?),
+            (_, Some((prefix, policy))) => Some(self.subjects.subject(&claims.all, &prefix, Some(policy), context)?),
             (_, None) if self.subjects.client(&claims.all).is_some() => None,
-            (_, None) => Some(self.subjects.subject(&claims.all, "", None, realm)?),
+            (_, None) => Some(self.subjects.subject(&claims.all, "", None, context)?),
         };
         Ok(Verified { claims: Arc::new(claims), signer, subject })
     }
 
-    async fn subject_by_client(&self, claims: &Claims, realm: Realm<'_>) -> Result<Arc<Subject>, Refusal> {
-        let id = oauth::client_id(realm.api_id, self.subjects.client(&claims.all).unwrap_or_default());
-        let client = realm.clients.get(&id, realm.now).await?.ok_or(Denial::JwtPolicy(" found"))?;
-        Ok(self.subjects.subject(&claims.all, "", Some(&client.policyid), realm)?)
+    async fn subject_by_client(&self, claims: &Claims, context: AuthContext<'_>) -> Result<Arc<Subject>, Refusal> {
+        let id = oauth::client_id(context.api_id, self.subjects.client(&claims.all).unwrap_or_default());
+        let client = context.clients.get(&id, context.now).await?.ok_or(Denial::JwtPolicy(" found"))?;
+        Ok(self.subjects.subject(&claims.all, "", Some(&client.policyid), context)?)
     }
 }

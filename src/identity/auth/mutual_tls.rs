@@ -6,16 +6,16 @@ use crate::access::Grant;
 use crate::base::document::{self, Invalid};
 use crate::config::Includes;
 use crate::identity::certificates::fingerprint_in;
-use crate::identity::certificates::{Certificates, Peer, Reference};
+use crate::identity::certificates::{CertificateRef, Certificates, ClientCertificate};
 use crate::refusal::{Denial, Refusal};
 
 /// Each is a client's own certificate, or an authority's.
 #[derive(Debug)]
-pub struct ClientCertificates(Vec<Reference>);
+pub struct AllowedCertificates(Vec<CertificateRef>);
 
-impl ClientCertificates {
+impl AllowedCertificates {
     pub fn compile(ids: &[String], includes: &Includes<'_>) -> Result<Self, Invalid> {
-        document::each(ids, |id| Reference::compile(id, includes)).map(Self)
+        document::each(ids, |id| CertificateRef::compile(id, includes)).map(Self)
     }
 
     pub async fn admit(&self, certificates: &Certificates) -> Result<(), Refusal> {
@@ -43,7 +43,7 @@ pub fn check_binding(grant: &Grant) -> Result<(), Refusal> {
     }
 }
 
-fn valid_peer() -> Result<Arc<Peer>, Denial> {
-    let peer = Peer::current().ok_or(Denial::MissingCertificate)?;
+fn valid_peer() -> Result<Arc<ClientCertificate>, Denial> {
+    let peer = ClientCertificate::current().ok_or(Denial::MissingCertificate)?;
     if peer.is_valid_now() { Ok(peer) } else { Err(Denial::ExpiredCertificate) }
 }

@@ -30,13 +30,13 @@ pub struct SourceSettings {
 pub static IN_AUTHORIZATION: LazyLock<SourceSettings> = LazyLock::new(SourceSettings::default);
 
 #[derive(Debug)]
-pub struct Source {
+pub struct CredentialSource {
     header: Option<HeaderName>,
     parameter: Option<String>,
     cookie: Option<String>,
 }
 
-impl Source {
+impl CredentialSource {
     pub fn compile(settings: &SourceSettings) -> Result<Self, Invalid> {
         let is_named = !settings.disable_header && !settings.auth_header_name.is_empty();
         let header = if is_named { &settings.auth_header_name } else { "Authorization" };

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::source::SourceSettings;
-use super::{Realm, Source, without_bearer};
+use super::{AuthContext, CredentialSource, without_bearer};
 use crate::access::Grant;
 use crate::base::document::{AtField, Invalid};
 use crate::base::{clock, hash};
 use crate::config::{Config, Secret};
-use crate::identity::certificates::Peer;
+use crate::identity::certificates::ClientCertificate;
 use crate::identity::oauth;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::variables::{VariableText, Variables};
@@ -41,7 +41,7 @@ pub struct Token {
 /// A digest of the key, a secret and the time.
 #[derive(Debug)]
 struct Signature {
-    source: Source,
+    source: CredentialSource,
     digest: fn(&str) -> String,
     secret: VariableText,
     skew: i64,
@@ -57,17 +57,19 @@ impl Token {
 
     pub async fn identify(
         &self,
-        source: &Source,
+        source: &CredentialSource,
         request: &InboundRequest<'_>,
-        realm: Realm<'_>,
+        context: AuthContext<'_>,
     ) -> Result<Arc<Grant>, Refusal> {
-        let certificate =
-            self.needs_certificate.then(|| Peer::current().ok_or(Denial::MissingCertificate)).transpose()?;
+        let certificate = self
+            .needs_certificate
+            .then(|| ClientCertificate::current().ok_or(Denial::MissingCertificate))
+            .transpose()?;
         let by_certificate = || certificate.map(|peer| peer.fingerprint.clone().into());
         let credential = source.find(request).or_else(by_certificate).ok_or(Refusal::MissingKey)?;
         let token = without_bearer(&credential);
 
-        let grant = realm.grant(token, Refusal::UnknownKey).await?;
+        let grant = context.grant(token, Refusal::UnknownKey).await?;
         if grant.credentials.is_name_public || (self.needs_certificate && grant.credentials.certificates.is_empty()) {
             return Err(Refusal::UnknownKey);
         }
@@ -96,7 +98,7 @@ impl Signature {
             &settings.error_message
         };
         Ok(Self {
-            source: Source::of_signature(&settings.header, settings.use_param.then_some(parameter))?,
+            source: CredentialSource::of_signature(&settings.header, settings.use_param.then_some(parameter))?,
             digest: match settings.algorithm.as_str() {
                 "MasherySHA256" => |text| hash::HashFunction::Sha256.hex(text),
                 "MasheryMD5" => hash::md5,
@@ -121,17 +123,17 @@ impl Signature {
 
 /// An access token is good for as long as its client is registered with this API.
 pub async fn identify_oauth(
-    source: &Source,
+    source: &CredentialSource,
     request: &InboundRequest<'_>,
-    realm: Realm<'_>,
+    context: AuthContext<'_>,
 ) -> Result<Arc<Grant>, Refusal> {
     let credential = source.find(request).filter(|credential| credential.contains(' ')).ok_or(Denial::MissingToken)?;
     let token =
         Some(without_bearer(&credential)).filter(|token| *token != credential).ok_or(Denial::MalformedBearer)?;
-    let grant = realm.grant(token, Denial::OauthToken).await?;
+    let grant = context.grant(token, Denial::OauthToken).await?;
     if grant.credentials.is_name_public {
         return Err(Denial::OauthToken.into());
     }
-    let client = realm.clients.get(&oauth::client_id(realm.api_id, &grant.oauth_client_id), realm.now).await?;
+    let client = context.clients.get(&oauth::client_id(context.api_id, &grant.oauth_client_id), context.now).await?;
     client.map(|_| grant).ok_or(Denial::OauthClientGone.into())
 }

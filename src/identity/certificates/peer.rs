@@ -14,11 +14,11 @@ use crate::base::{clock, hash};
 
 tokio::task_local! {
     /// Pingora shows its hooks only a digest of the certificate.
-    static PEER: Arc<Peer>;
+    static PEER: Arc<ClientCertificate>;
 }
 
 #[derive(Debug)]
-pub struct Peer {
+pub struct ClientCertificate {
     pub fingerprint: String,
     chain: Vec<CertificateDer<'static>>,
     validity: std::ops::RangeInclusive<i64>,
@@ -26,7 +26,7 @@ pub struct Peer {
     verdicts: Mutex<Vec<(String, bool)>>,
 }
 
-impl Peer {
+impl ClientCertificate {
     pub fn new(chain: &[CertificateDer<'static>]) -> Option<Self> {
         let leaf = chain.first()?;
         let validity = super::parse(leaf)?.validity().clone();

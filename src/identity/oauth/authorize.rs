@@ -8,15 +8,15 @@ use http::{Response, StatusCode, header};
 use serde_json::{Value, json};
 use url::Url;
 
-use super::tokens::Record;
-use super::{Client, Error, Form, Provider, Server, UNKNOWN_CLIENT};
+use super::tokens::TokenRecord;
+use super::{Error, Form, OauthClient, OauthServer, Server, UNKNOWN_CLIENT};
 use crate::base::{document, hash};
 use crate::protocol::http::headers;
 
 const CODE_LIFETIME: Duration = Duration::from_secs(250);
 
 impl Server<'_> {
-    pub(super) async fn send_to_login(self, provider: &Provider, form: &Form) -> Result<Response<Bytes>, Error> {
+    pub(super) async fn send_to_login(self, provider: &OauthServer, form: &Form) -> Result<Response<Bytes>, Error> {
         self.check_authorization(provider, form).await?;
         let mut login = provider.flows.auth_login_redirect.clone();
         login.push(if login.contains('?') { '&' } else { '?' });
@@ -30,15 +30,15 @@ impl Server<'_> {
         Ok(response)
     }
 
-    pub(super) async fn authorize(self, provider: &Provider, form: &Form) -> Result<Value, Error> {
+    pub(super) async fn authorize(self, provider: &OauthServer, form: &Form) -> Result<Value, Error> {
         let (client, mut redirect) = self.check_authorization(provider, form).await?;
-        let record = Record {
+        let record = TokenRecord {
             redirect_uri: redirect.to_string(),
             scope: form.get("scope").to_owned(),
             user_data: form.get("key_rules").to_owned(),
             code_challenge: form.get("code_challenge").to_owned(),
             code_challenge_method: form.get("code_challenge_method").to_owned(),
-            ..Record::new(&client, CODE_LIFETIME)
+            ..TokenRecord::new(&client, CODE_LIFETIME)
         };
         let session = self.session(&client, &record.user_data)?;
 
@@ -70,7 +70,7 @@ impl Server<'_> {
         Ok(answer)
     }
 
-    async fn check_authorization(self, provider: &Provider, form: &Form) -> Result<(Client, Url), Error> {
+    async fn check_authorization(self, provider: &OauthServer, form: &Form) -> Result<(OauthClient, Url), Error> {
         let client = self.client(form.get("client_id")).await?.ok_or(UNKNOWN_CLIENT)?;
         let redirect = client.redirect(form.get("redirect_uri"), &self.gateway.config);
         let redirect =

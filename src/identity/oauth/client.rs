@@ -10,11 +10,11 @@ use crate::base::document::{self, Rest};
 use crate::config::{Config, Secret};
 use crate::store;
 
-pub type Clients = DocumentStore<Client>;
+pub type OauthClients = DocumentStore<OauthClient>;
 
 #[derive(Debug, Clone, Default, Deserialize, Serialize)]
 #[serde(default)]
-pub struct Client {
+pub struct OauthClient {
     pub id: String,
     pub secret: Secret,
     pub redirecturi: String,
@@ -25,7 +25,7 @@ pub struct Client {
     pub rest: Rest,
 }
 
-impl CachedDocument for Client {
+impl CachedDocument for OauthClient {
     const PREFIX: &str = "oauth-data.";
     const KEEPS_ABSENCE: bool = false;
 
@@ -38,7 +38,7 @@ pub fn client_id(api_id: &str, client: &str) -> String {
     format!("{api_id}.oauth-clientid.{client}")
 }
 
-impl Client {
+impl OauthClient {
     /// Where to send the user: `asked`, if that is a registered URI or lies below one, or else the only one there is.
     pub(super) fn redirect(&self, asked: &str, config: &Config) -> Option<Url> {
         let registered: Vec<_> = match config.oauth_redirect_uri_separator.as_str() {
@@ -60,11 +60,11 @@ impl Client {
 }
 
 impl Server<'_> {
-    pub async fn client(self, id: &str) -> store::Result<Option<Client>> {
+    pub async fn client(self, id: &str) -> store::Result<Option<OauthClient>> {
         self.gateway.clients.read(&client_id(&self.api.id, id)).await
     }
 
-    pub async fn clients(self) -> store::Result<Vec<Client>> {
+    pub async fn clients(self) -> store::Result<Vec<OauthClient>> {
         let mut clients = Vec::new();
         for id in self.gateway.clients.ids(&client_id(&self.api.id, "")).await? {
             clients.extend(self.client(&id).await?);
@@ -72,7 +72,7 @@ impl Server<'_> {
         Ok(clients)
     }
 
-    pub async fn save_client(self, client: &Client) -> store::Result<()> {
+    pub async fn save_client(self, client: &OauthClient) -> store::Result<()> {
         self.gateway.clients.put(&client_id(&self.api.id, &client.id), &document::write(client).to_string()).await?;
         self.outdate_index().await
     }

@@ -6,8 +6,8 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
 
-use super::tokens::Record;
-use super::{Client, Error, Form, Provider, Server};
+use super::tokens::TokenRecord;
+use super::{Error, Form, OauthClient, OauthServer, Server};
 use crate::access::{Password, Session};
 use crate::base::{document, hash};
 use crate::config::Secret;
@@ -18,11 +18,16 @@ const INVALID_GRANT: Error =
     Error::Oauth("invalid_grant", "The grant is invalid, expired or used, or it belongs to another client.");
 
 impl Server<'_> {
-    pub(super) async fn exchange(self, provider: &Provider, client: &Client, form: &Form) -> Result<Value, Error> {
+    pub(super) async fn exchange(
+        self,
+        provider: &OauthServer,
+        client: &OauthClient,
+        form: &Form,
+    ) -> Result<Value, Error> {
         let allows = |grant: &str| provider.flows.allowed_access_types.iter().any(|allowed| allowed == grant);
-        let (grant, fresh) = (form.get("grant_type"), || Record {
+        let (grant, fresh) = (form.get("grant_type"), || TokenRecord {
             scope: form.get("scope").to_owned(),
-            ..Record::new(client, Duration::ZERO)
+            ..TokenRecord::new(client, Duration::ZERO)
         });
         let (session, record) = match Some(grant).filter(|grant| allows(grant)) {
             Some("authorization_code") => self.redeem_code(client, form).await?,
@@ -48,7 +53,7 @@ impl Server<'_> {
     }
 
     /// The session that a token starts from: the login page's `key_rules`, or else the client's policy.
-    pub(super) fn session(self, client: &Client, key_rules: &str) -> Result<Session, Error> {
+    pub(super) fn session(self, client: &OauthClient, key_rules: &str) -> Result<Session, Error> {
         let by_policy = || Session { apply_policies: vec![client.policyid.clone()], ..Session::default() };
         let mut session = match (key_rules, client.policyid.as_str()) {
             ("", "") => {
@@ -73,7 +78,7 @@ impl Server<'_> {
         Ok(session)
     }
 
-    async fn redeem_code(self, client: &Client, form: &Form) -> Result<(Session, Record), Error> {
+    async fn redeem_code(self, client: &OauthClient, form: &Form) -> Result<(Session, TokenRecord), Error> {
         let verifier = form.get("code_verifier");
         let kind = if verifier.is_empty() { "authorize" } else { "authorize-pkce" };
         let record = self
@@ -99,7 +104,7 @@ impl Server<'_> {
     }
 
     /// The new token takes over from the old one as that is now, so that a refresh undoes no operator's change.
-    async fn redeem_refresh_token(self, client: &Client, form: &Form) -> Result<(Session, Record), Error> {
+    async fn redeem_refresh_token(self, client: &OauthClient, form: &Form) -> Result<(Session, TokenRecord), Error> {
         let token = form.get("refresh_token");
         let record =
             self.record("refresh", token).await?.filter(|record| record.client.id == client.id).ok_or(INVALID_GRANT)?;
@@ -119,7 +124,7 @@ impl Server<'_> {
         Ok((session, record))
     }
 
-    async fn session_of_user(self, client: &Client, form: &Form) -> Result<Session, Error> {
+    async fn session_of_user(self, client: &OauthClient, form: &Form) -> Result<Session, Error> {
         let policies = self.gateway.live().policies.clone();
         let user =
             match self.gateway.keys.grant(form.get("username"), &self.api.org_id, &policies, Instant::now()).await {

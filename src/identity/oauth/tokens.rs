@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Client, Error, Server};
+use super::{Error, OauthClient, Server};
 use crate::access::{self, Session};
 use crate::base::{clock, document, hash};
 use crate::refusal::Refusal;
@@ -14,8 +14,8 @@ use crate::store::{self, ScoreChange};
 /// A code or a token, as Tyk stores it.
 #[derive(Debug, Clone, Default, Deserialize, Serialize)]
 #[serde(default, rename_all = "PascalCase")]
-pub struct Record {
-    pub client: Client,
+pub struct TokenRecord {
+    pub client: OauthClient,
     pub access_token: String,
     pub refresh_token: String,
     pub expires_in: u64,
@@ -28,8 +28,8 @@ pub struct Record {
     pub code_challenge_method: String,
 }
 
-impl Record {
-    pub fn new(client: &Client, lifetime: Duration) -> Self {
+impl TokenRecord {
+    pub fn new(client: &OauthClient, lifetime: Duration) -> Self {
         Self {
             client: client.clone(),
             expires_in: lifetime.as_secs(),
@@ -44,7 +44,7 @@ impl Server<'_> {
     pub(super) async fn issue(
         self,
         mut session: Session,
-        granted: &Record,
+        granted: &TokenRecord,
         is_refreshable: bool,
     ) -> Result<Value, Error> {
         let (gateway, config, live) = (self.gateway, &self.gateway.config, self.gateway.live());
@@ -55,13 +55,13 @@ impl Server<'_> {
             session.sluice_identity = hash::random_id();
         }
         let effective = access::merge(session.clone(), &live.policies).map_err(|_| Refusal::UnusableKey)?;
-        let record = Record {
+        let record = TokenRecord {
             access_token: access::mint(&session.org_id, None, config),
             refresh_token: if is_refreshable { hash::random_id() + &hash::random_id() } else { String::new() },
             scope: granted.scope.clone(),
             redirect_uri: granted.redirect_uri.clone(),
             user_data: document::write(&session).to_string(),
-            ..Record::new(&granted.client, lifetime)
+            ..TokenRecord::new(&granted.client, lifetime)
         };
 
         // The key stays for as long as it can be refreshed, and no longer unless the API says so.
@@ -143,12 +143,18 @@ impl Server<'_> {
         self.gateway.store.change_scores(&self.name("client-tokens", client), ScoreChange::Remove(id.to_owned())).await
     }
 
-    pub(super) async fn record(self, kind: &str, id: &str) -> store::Result<Option<Record>> {
+    pub(super) async fn record(self, kind: &str, id: &str) -> store::Result<Option<TokenRecord>> {
         let stored = self.gateway.store.get(&self.name(kind, id)).await?;
         Ok(stored.and_then(|stored| document::read(&document::parse(stored.value.as_bytes()).ok()?).ok()))
     }
 
-    pub(super) async fn keep(self, kind: &str, id: &str, record: &Record, lifetime: Duration) -> store::Result<()> {
+    pub(super) async fn keep(
+        self,
+        kind: &str,
+        id: &str,
+        record: &TokenRecord,
+        lifetime: Duration,
+    ) -> store::Result<()> {
         self.gateway.store.set(&self.name(kind, id), &document::write(record).to_string(), Some(lifetime)).await
     }
 

@@ -5,7 +5,7 @@ use http::header;
 use super::{Admission, Arrival};
 use crate::access;
 use crate::definition::{Api, Version};
-use crate::identity::auth::Realm;
+use crate::identity::auth::AuthContext;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::lists::EndpointAccess;
 
@@ -26,7 +26,7 @@ impl Admission<'_> {
             Some(caller) => caller,
             None if api.authentication.is_keyless() || matches!(endpoint_access, EndpointAccess::Open) => return Ok(()),
             None => {
-                let realm = Realm {
+                let context = AuthContext {
                     api_id: &api.id,
                     org_id: &api.org_id,
                     config: &gateway.config,
@@ -37,7 +37,7 @@ impl Admission<'_> {
                     outbound: &gateway.client,
                     now: self.visit.started,
                 };
-                let identified = api.authentication.identify(&mut self.request, realm).await;
+                let identified = api.authentication.identify(&mut self.request, context).await;
                 identified.map_err(|refusal| self.challenge(api, refusal))?
             }
         };

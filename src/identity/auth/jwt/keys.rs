@@ -17,7 +17,7 @@ use crate::base::clock;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::{self, HttpClient, Polled};
 use crate::config::Config;
-use crate::identity::auth::{Realm, Settings};
+use crate::identity::auth::{AuthContext, Settings};
 use crate::refusal::{Denial, Refusal};
 
 /// The most keys that one token is tried against.
@@ -31,7 +31,7 @@ pub struct KeySetSettings {
 }
 
 #[derive(Debug)]
-pub struct Keys {
+pub struct SigningKeys {
     /// `None` leaves it to the key.
     family: Option<AlgorithmFamily>,
     source: KeySource,
@@ -67,7 +67,7 @@ pub struct KeySet {
 /// Each key with its id.
 type Published = Vec<(Value, DecodingKey)>;
 
-impl Keys {
+impl SigningKeys {
     pub fn compile(settings: &Settings, config: &Config) -> Result<Self, Invalid> {
         let family = match settings.jwt_signing_method.to_ascii_lowercase().as_str() {
             "" => None,
@@ -122,7 +122,7 @@ impl Keys {
         &self,
         token: &Unverified<'_>,
         subjects: &Subjects,
-        realm: Realm<'_>,
+        context: AuthContext<'_>,
     ) -> Result<Signer, Refusal> {
         let algorithm = token.header["alg"].as_str().and_then(|name| name.parse::<Algorithm>().ok());
         let algorithm = algorithm
@@ -138,13 +138,13 @@ impl Keys {
             KeySource::Fixed(key) => signs(key).then_some(Signer::Fixed),
             KeySource::Session { by_kid } => {
                 let name = id.as_str().filter(|_| *by_kid).or_else(|| subjects.name(&token.claims));
-                let grant = realm.grant(name.unwrap_or_default(), Denial::Jwt).await?;
+                let grant = context.grant(name.unwrap_or_default(), Denial::Jwt).await?;
                 read_key(grant.credentials.jwt_secret.expose().as_bytes()).filter(signs).map(|_| Signer::Session(grant))
             }
             KeySource::Published(sets) => {
                 // All sets are asked at once, so that one provider's outage holds up no other's tokens.
                 let mut answers: futures::stream::FuturesUnordered<_> =
-                    sets.iter().map(|set| set.with_key(id, realm.outbound)).collect();
+                    sets.iter().map(|set| set.with_key(id, context.outbound)).collect();
                 let mut failure = Denial::Jwt.into();
                 while let Some((set, keys)) = futures::StreamExt::next(&mut answers).await {
                     match keys {
@@ -161,11 +161,11 @@ impl Keys {
 }
 
 impl Signer {
-    pub async fn is_current(&self, realm: Realm<'_>) -> bool {
+    pub async fn is_current(&self, context: AuthContext<'_>) -> bool {
         match self {
             Self::Fixed => true,
-            Self::Published(set, keys) => set.keys.is_current(keys, realm.now),
-            Self::Session(grant) => Box::pin(realm.keys.renew(grant, realm.policies, realm.now))
+            Self::Published(set, keys) => set.keys.is_current(keys, context.now),
+            Self::Session(grant) => Box::pin(context.keys.renew(grant, context.policies, context.now))
                 .await
                 .is_ok_and(|now| now.serial == grant.serial),
         }

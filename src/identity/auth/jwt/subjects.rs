@@ -9,7 +9,7 @@ use serde_json::Value;
 use super::claims::texts;
 use crate::access::Subject;
 use crate::base::{document, hash};
-use crate::identity::auth::{Realm, Settings};
+use crate::identity::auth::{AuthContext, Settings};
 use crate::refusal::Denial;
 
 #[derive(Debug, Default, Deserialize)]
@@ -94,7 +94,7 @@ impl Subjects {
         claims: &Value,
         prefix: &str,
         given: Option<&String>,
-        realm: Realm<'_>,
+        context: AuthContext<'_>,
     ) -> Result<Arc<Subject>, Denial> {
         let claimed = first(&self.policy_claims, claims).into_iter().flat_map(texts).chain(given.map(String::as_str));
         let scopes = first(&self.scope_claims, claims).into_iter().flat_map(texts).flat_map(str::split_whitespace);
@@ -112,7 +112,13 @@ impl Subjects {
             return Err(Denial::JwtPolicy(if self.by_scope.is_empty() { " found" } else { " found in scope claim" }));
         }
         let name = self.name(claims).ok_or(Denial::Jwt)?;
-        Ok(Arc::new(Subject::new(realm.org_id, &format!("{prefix}{}", hash::md5(name)), name, policies, realm.config)))
+        Ok(Arc::new(Subject::new(
+            context.org_id,
+            &format!("{prefix}{}", hash::md5(name)),
+            name,
+            policies,
+            context.config,
+        )))
     }
 }
 
