@@ -25,7 +25,7 @@ use crate::limits::LimitStatus;
 use crate::plugin::ScriptError;
 use crate::protocol::mcp::RequestId;
 use crate::refusal::{Refusal, Style};
-use crate::report::analytics::Draft;
+use crate::report::analytics::AnalyticsRecord;
 use crate::telemetry::{ApiMetrics, Backlog, GaugeGuard, logs};
 use crate::traffic::{self, InboundRequest};
 
@@ -55,7 +55,7 @@ pub struct Visit {
     pub renews_session: bool,
     pub news: Option<Arc<News>>,
     pub reviewed: Option<Reviewed>,
-    pub record: Option<Box<Draft>>,
+    pub record: Option<Box<AnalyticsRecord>>,
     /// Lines for the audit log that wait for the number of hidden items.
     pub unaudited: Vec<(Backlog, Value)>,
     /// In a subrequest whose parent answers the client: where a refusal goes.
@@ -140,8 +140,9 @@ impl Visit {
             let settings = &gateway.config.analytics_config;
             // After a loop, the request may carry an upstream's credential.
             if self.passes.is_empty() && !network::any_contains(&settings.ignored_ips, self.client) {
-                self.record.insert(Box::new(Draft::new(backlog.clone(), api, tracking, request))).is_detailed |=
-                    settings.enable_detailed_recording;
+                self.record
+                    .insert(Box::new(AnalyticsRecord::new(backlog.clone(), api, tracking, request)))
+                    .is_detailed |= settings.enable_detailed_recording;
             }
         }
         self.passes.push(Pass::new(api));

@@ -41,7 +41,7 @@ pub struct Tracking {
 }
 
 /// A record, while its request is under way.
-pub struct Draft {
+pub struct AnalyticsRecord {
     backlog: Backlog,
     /// What is known so far, under Pump's names.
     fields: Value,
@@ -52,7 +52,7 @@ pub struct Draft {
     response: Vec<u8>,
 }
 
-impl Draft {
+impl AnalyticsRecord {
     /// Takes the request as it came, less its credentials.
     pub fn new(backlog: Backlog, api: &Api, tracking: &Tracking, request: &InboundRequest<'_>) -> Self {
         let (mut head, mut query) = (request.headers().clone(), request.query.clone());
