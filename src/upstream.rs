@@ -16,12 +16,12 @@ use serde::Deserialize;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::HttpClient;
 use crate::refusal::Refusal;
-pub use breaker::{Breaker, BreakerRow, Turn};
-pub use check::{Check, UptimeSettings};
+pub use breaker::{Breaker, BreakerRow, Transition};
+pub use check::{UptimeCheck, UptimeSettings};
 use discovery::{Discovery, DiscoverySettings};
 pub use resolver::Resolver;
 pub use target::{Scheme, Target};
-pub use transport::{Exchange, Transport, TransportSettings};
+pub use transport::{ExchangeKind, Transport, TransportSettings};
 
 /// A definition's `proxy` section.
 #[derive(Debug, Default, Deserialize)]
@@ -45,7 +45,7 @@ pub struct Upstream {
     pub name: String,
     targets: Targets,
     turn: AtomicUsize,
-    pub checks: Vec<Check>,
+    pub checks: Vec<UptimeCheck>,
     skips_down_hosts: bool,
     pub transport: Transport,
     pub preserves_host: bool,
@@ -59,7 +59,7 @@ enum Targets {
 }
 
 impl Upstream {
-    pub fn compile(proxy: &ProxySettings, transport: Transport, checks: Vec<Check>) -> Result<Self, Invalid> {
+    pub fn compile(proxy: &ProxySettings, transport: Transport, checks: Vec<UptimeCheck>) -> Result<Self, Invalid> {
         let parse = |url: &String| Ok(Arc::new(Target::parse(url)?));
         let targets = match Discovery::compile(&proxy.service_discovery, &proxy.target_url, proxy.enable_load_balancing)
             .at("service_discovery")?

@@ -29,7 +29,7 @@ use crate::telemetry::{ApiMetrics, TrafficStats};
 use crate::traffic::cache::CachePlan;
 use crate::traffic::cors::Cors;
 use crate::traffic::scripts::Middleware;
-use crate::upstream::{Check, Transport, Upstream};
+use crate::upstream::{Transport, Upstream, UptimeCheck};
 
 #[derive(Debug)]
 pub struct Api {
@@ -214,7 +214,7 @@ fn compile_upstream(classic: &Classic, includes: &Includes<'_>) -> Result<Upstre
     let identities = if classic.upstream_certificates_disabled { none } else { &classic.upstream_certificates };
     let pins = if classic.certificate_pinning_disabled { none } else { &classic.pinned_public_keys };
     let transport = Transport::compile(&classic.proxy.transport, identities, pins, includes)?;
-    Upstream::compile(&classic.proxy, transport, Check::compile_all(&classic.uptime_tests).at("uptime_tests")?)
+    Upstream::compile(&classic.proxy, transport, UptimeCheck::compile_all(&classic.uptime_tests).at("uptime_tests")?)
         .at("proxy")
 }
 

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::definition::Api;
 use crate::gateway::Gateway;
-use crate::upstream::Check;
+use crate::upstream::UptimeCheck;
 
 const CONCURRENT_CHECKS: usize = 64;
 
@@ -24,7 +24,7 @@ pub async fn test_forever(gateway: Arc<Gateway>) {
     }
 }
 
-async fn run(gateway: &Gateway, api: &Api, check: &Check) {
+async fn run(gateway: &Gateway, api: &Api, check: &UptimeCheck) {
     let status = check.run(&gateway.client).await;
     let has_failed = !status.is_some_and(|status| status.is_success());
     if !check.record(has_failed, gateway.config.uptime_tests.config.failure_trigger_sample_size) {

@@ -31,7 +31,7 @@ use crate::traffic::InboundRequest;
 use crate::traffic::cache::CacheRule;
 use crate::traffic::lists::EndpointAccess;
 use crate::traffic::variables::Variables;
-use crate::upstream::Exchange;
+use crate::upstream::ExchangeKind;
 
 const MAX_HEADER_SIZE: usize = 64 << 10;
 /// The most of a body that Pingora can send on by itself after it has been read.
@@ -77,7 +77,7 @@ struct Admission<'a> {
     live: &'a Live,
     visit: &'a mut Visit,
     request: InboundRequest<'a>,
-    exchange: Exchange,
+    exchange: ExchangeKind,
     /// What the request asks of an MCP server. Empty on other APIs.
     rpc: RpcRequest,
     variables: Option<Box<Variables>>,
@@ -196,7 +196,7 @@ impl<'a> Admission<'a> {
         api.check_expiry()?;
         let options = &self.gateway.config.http_server_options;
         // Frames are not read, so on an MCP API they would get around every rule.
-        if self.exchange == Exchange::WebSocket && (api.mcp.is_some() || options.enable_websockets == Some(false)) {
+        if self.exchange == ExchangeKind::WebSocket && (api.mcp.is_some() || options.enable_websockets == Some(false)) {
             return Err(Refusal::UpgradeForbidden);
         }
         let limit = options.max_request_body_size;
@@ -249,7 +249,7 @@ impl<'a> Admission<'a> {
         self.ask_breaker()?;
 
         let transforms = self.visit.finishing.as_ref().is_some_and(|finishing| !finishing.transforms.is_empty());
-        if self.exchange == Exchange::WebSocket && (transforms || is_changed) {
+        if self.exchange == ExchangeKind::WebSocket && (transforms || is_changed) {
             return Err(Refusal::UpgradeForbidden);
         }
         if transforms {
@@ -275,13 +275,13 @@ fn check_header(request: &RequestHeader) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn exchange_of(session: &ServerSession) -> Exchange {
+fn exchange_of(session: &ServerSession) -> ExchangeKind {
     let given = &session.req_header().headers;
     if headers::tokens(given, header::UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case(b"websocket")) {
-        Exchange::WebSocket
+        ExchangeKind::WebSocket
     } else if session.is_http2() && headers::has_content_type(given, "application/grpc") {
-        Exchange::Grpc
+        ExchangeKind::Grpc
     } else {
-        Exchange::Plain
+        ExchangeKind::Plain
     }
 }

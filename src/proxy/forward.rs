@@ -20,13 +20,13 @@ use crate::protocol::http::headers;
 use crate::refusal::Refusal;
 use crate::report::events::Events;
 use crate::traffic::{self, InboundRequest};
-use crate::upstream::{Breaker, Exchange, Scheme, Target, Turn};
+use crate::upstream::{Breaker, ExchangeKind, Scheme, Target, Transition};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
 pub struct Forward {
     pub api: Arc<Api>,
-    pub exchange: Exchange,
+    pub exchange: ExchangeKind,
     /// Set when it is not the client's.
     pub method: Option<Method>,
     host: Option<HeaderValue>,
@@ -53,7 +53,7 @@ impl Forward {
         target: Arc<Target>,
         uri: String,
         request: &InboundRequest<'_>,
-        exchange: Exchange,
+        exchange: ExchangeKind,
         config: &Config,
     ) -> Result<Self, Refusal> {
         let endpoint = request.endpoint();
@@ -61,7 +61,7 @@ impl Forward {
             .into_iter()
             .flatten()
             .find(|timeout| !timeout.is_zero());
-        let is_grpc = exchange == Exchange::Grpc;
+        let is_grpc = exchange == ExchangeKind::Grpc;
         let options = &config.http_server_options;
         Ok(Self {
             api: api.clone(),
@@ -84,7 +84,7 @@ impl Forward {
             }),
             pause_timeout: if is_grpc { config.stream_idle_timeout.get() } else { options.read_timeout.get() },
             idle_timeout: None,
-            body_limit: if exchange == Exchange::Plain { options.max_request_body_size } else { 0 },
+            body_limit: if exchange == ExchangeKind::Plain { options.max_request_body_size } else { 0 },
             body_sent: 0,
             awaits_body: false,
         })
@@ -93,7 +93,7 @@ impl Forward {
     /// An HTTP/2 connection is shared, and cannot be shut down to end one late request. A subrequest can be
     /// dropped instead, which leaves its parent to answer 504.
     pub fn needs_relay(&self) -> bool {
-        self.exchange == Exchange::Plain
+        self.exchange == ExchangeKind::Plain
             && self.api.upstream.transport.protocols(&self.target, self.exchange) != ALPN::H1
     }
 
@@ -142,16 +142,15 @@ impl Forward {
         self.breaker = None;
     }
 
-    pub fn announce(&self, turn: Option<Turn>, events: &Events) {
-        let Some((turn, breaker)) = turn.zip(self.breaker.as_ref()) else { return };
-        let (kind, message) = if turn == Turn::Tripped {
+    pub fn announce(&self, transition: Option<Transition>, events: &Events) {
+        let Some((transition, breaker)) = transition.zip(self.breaker.as_ref()) else { return };
+        let (kind, message) = if transition == Transition::Tripped {
             ("BreakerTripped", "Breaker Tripped")
         } else {
             ("BreakerReset", "Breaker Reset")
         };
         tracing::warn!(api = self.api.id, path = breaker.path, "{message}");
-        let meta =
-            || json!({ "Message": message, "Path": breaker.path, "APIID": self.api.id, "CircuitEvent": turn as u8 });
+        let meta = || json!({ "Message": message, "Path": breaker.path, "APIID": self.api.id, "CircuitEvent": transition as u8 });
         [kind, "BreakerTriggered"].into_iter().for_each(|kind| events.raise(&self.api.handlers, kind, meta));
     }
 
@@ -241,8 +240,8 @@ pub fn prepare_request(
     }
 
     match forward.exchange {
-        Exchange::Grpc => session.set_read_timeout(None),
-        Exchange::Plain if config.proxy_close_connections && request.version != http::Version::HTTP_2 => {
+        ExchangeKind::Grpc => session.set_read_timeout(None),
+        ExchangeKind::Plain if config.proxy_close_connections && request.version != http::Version::HTTP_2 => {
             request.insert_header(header::CONNECTION, "close")?;
         }
         _ => {}

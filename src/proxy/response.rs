@@ -19,7 +19,7 @@ use crate::report::events::Event;
 use crate::traffic::cache::{CacheKey, MAX_ENTRY_SIZE};
 use crate::traffic::transform::Transform;
 use crate::traffic::variables::Variables;
-use crate::upstream::Exchange;
+use crate::upstream::ExchangeKind;
 
 const QUOTA_HEADERS: [HeaderName; 3] = [
     HeaderName::from_static("x-ratelimit-limit"),
@@ -88,7 +88,7 @@ pub fn prepare(
     }
     visit.is_chunked = is_filtered && request_version == Version::HTTP_11;
 
-    let is_stream = is_upgrade || forward.exchange == Exchange::Grpc || headers::is_event_stream(&response.headers);
+    let is_stream = is_upgrade || forward.exchange == ExchangeKind::Grpc || headers::is_event_stream(&response.headers);
     // A body of unknown length may be a stream under any content type.
     let may_idle = is_stream || (has_body && length.is_none());
     forward.responded(if may_idle {

@@ -46,7 +46,7 @@ enum State {
 const CLOSED: State = State::Closed { outcomes: VecDeque::new(), failures: 0 };
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Turn {
+pub enum Transition {
     Tripped,
     Reset,
 }
@@ -67,13 +67,13 @@ impl Breaker {
     }
 
     /// Whether a request may go, and whether the breaker has just closed.
-    pub fn admit(&self, now: Instant) -> (bool, Option<Turn>) {
+    pub fn admit(&self, now: Instant) -> (bool, Option<Transition>) {
         let mut state = self.state.lock();
         match &mut *state {
             State::Closed { .. } => (true, None),
             State::Open { since, .. } if now >= *since + self.rest => {
                 *state = CLOSED;
-                (true, Some(Turn::Reset))
+                (true, Some(Transition::Reset))
             }
             State::Open { last_trial, .. } if self.allows_trials && now >= *last_trial + TRIAL_INTERVAL => {
                 *last_trial = now;
@@ -83,11 +83,11 @@ impl Breaker {
         }
     }
 
-    pub fn record(&self, admitted: Instant, has_failed: bool, now: Instant) -> Option<Turn> {
+    pub fn record(&self, admitted: Instant, has_failed: bool, now: Instant) -> Option<Transition> {
         let mut state = self.state.lock();
-        let (next, turn) = match &mut *state {
+        let (next, transition) = match &mut *state {
             // A request from before the breaker opened says nothing about the upstream now.
-            State::Open { since, .. } => (!has_failed && admitted > *since).then_some((CLOSED, Turn::Reset))?,
+            State::Open { since, .. } => (!has_failed && admitted > *since).then_some((CLOSED, Transition::Reset))?,
             State::Closed { outcomes, failures } => {
                 outcomes.push_back(has_failed);
                 *failures += usize::from(has_failed);
@@ -96,11 +96,11 @@ impl Breaker {
                 }
                 let is_over =
                     outcomes.len() == self.samples && *failures as f64 >= self.threshold * self.samples as f64;
-                is_over.then_some((State::Open { since: now, last_trial: now }, Turn::Tripped))?
+                is_over.then_some((State::Open { since: now, last_trial: now }, Transition::Tripped))?
             }
         };
         *state = next;
-        Some(turn)
+        Some(transition)
     }
 }
 
@@ -122,14 +122,14 @@ mod tests {
                 let is_due = outcomes.len() >= samples && failures * 4 >= samples * 3;
                 assert_eq!(
                     breaker.record(now, outcomes[outcomes.len() - 1], now),
-                    is_due.then_some(Turn::Tripped),
+                    is_due.then_some(Transition::Tripped),
                     "seed {seed}"
                 );
             }
             let later = now + TRIAL_INTERVAL;
             assert_eq!([breaker.admit(later).0, breaker.admit(later).0], [true, false]);
             assert_eq!(breaker.record(now, false, later), None);
-            assert_eq!(breaker.record(later, false, later), Some(Turn::Reset));
+            assert_eq!(breaker.record(later, false, later), Some(Transition::Reset));
         }
     }
 }

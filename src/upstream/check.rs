@@ -35,7 +35,7 @@ struct CheckSettings {
 }
 
 #[derive(Debug)]
-pub struct Check {
+pub struct UptimeCheck {
     pub url: url::Url,
     pub target: Target,
     /// Without one, the test only connects.
@@ -46,7 +46,7 @@ pub struct Check {
     is_down: AtomicBool,
 }
 
-impl Check {
+impl UptimeCheck {
     pub fn compile_all(settings: &UptimeSettings) -> Result<Vec<Self>, Invalid> {
         document::each(settings.check_list.iter().filter(|_| !settings.disabled), Self::compile).at("check_list")
     }

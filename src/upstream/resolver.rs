@@ -28,14 +28,14 @@ pub struct Resolver {
 
 #[derive(Default)]
 struct Name {
-    known: ArcSwapOption<Known>,
+    known: ArcSwapOption<Addresses>,
     /// Held during a lookup, so that there is one at a time.
     lookup: Arc<Mutex<()>>,
     /// Which address is in use. It moves on when one cannot be reached.
     turn: AtomicUsize,
 }
 
-struct Known {
+struct Addresses {
     addresses: Vec<IpAddr>,
     until: Instant,
 }
@@ -93,7 +93,7 @@ impl Name {
             tracing::warn!(host, %error, "could not look up an upstream");
             (self.known.load().as_ref().map_or_else(Vec::new, |known| known.addresses.clone()), RETRY_AFTER)
         });
-        self.known.store(Some(Arc::new(Known { addresses, until: Instant::now() + lasts })));
+        self.known.store(Some(Arc::new(Addresses { addresses, until: Instant::now() + lasts })));
     }
 }
 

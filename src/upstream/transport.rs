@@ -12,7 +12,7 @@ use pingora::protocols::tls::SslDigest;
 use pingora::upstreams::peer::HttpPeer;
 use serde::Deserialize;
 
-use super::tunnel::{self, Proxy};
+use super::tunnel::{self, OutboundProxy};
 use super::{Resolver, Scheme, Target};
 use crate::base::document::{AtField, Invalid};
 use crate::base::hash;
@@ -35,7 +35,7 @@ pub struct TransportSettings {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Exchange {
+pub enum ExchangeKind {
     Plain,
     WebSocket,
     Grpc,
@@ -47,7 +47,7 @@ pub struct Transport {
     needs_tls_1_3: bool,
     offers_http2: bool,
     connect_timeout: Duration,
-    pub proxy: Option<Proxy>,
+    pub proxy: Option<OutboundProxy>,
     identities: ByHost,
     pins: ByHost,
     /// The public key of each certificate that a pinned upstream has presented, by the certificate's digest.
@@ -102,7 +102,7 @@ impl Transport {
             needs_tls_1_3: least >= TLS_1_3,
             offers_http2: config.proxy_enable_http2,
             connect_timeout: config.proxy_connect_timeout.get(),
-            proxy: Proxy::compile(&settings.proxy_url).at("proxy.transport.proxy_url")?,
+            proxy: OutboundProxy::compile(&settings.proxy_url).at("proxy.transport.proxy_url")?,
             identities: ByHost::compile(&config.security.certificates.upstream, identities, includes)
                 .at("upstream_certificates")?,
             pins: ByHost::compile(&config.security.pinned_public_keys, pins, includes).at("pinned_public_keys")?,
@@ -117,10 +117,10 @@ impl Transport {
     }
 
     /// gRPC exists only on HTTP/2, and WebSockets only on HTTP/1.1.
-    pub fn protocols(&self, target: &Target, exchange: Exchange) -> ALPN {
+    pub fn protocols(&self, target: &Target, exchange: ExchangeKind) -> ALPN {
         match (exchange, target.scheme) {
-            (Exchange::WebSocket, _) => ALPN::H1,
-            (_, Scheme::H2c) | (Exchange::Grpc, Scheme::Https) => ALPN::H2,
+            (ExchangeKind::WebSocket, _) => ALPN::H1,
+            (_, Scheme::H2c) | (ExchangeKind::Grpc, Scheme::Https) => ALPN::H2,
             (_, Scheme::Https) if self.offers_http2 => ALPN::H2H1,
             _ => ALPN::H1,
         }
@@ -134,7 +134,7 @@ impl Transport {
     pub async fn peer(
         &self,
         target: &Target,
-        exchange: Exchange,
+        exchange: ExchangeKind,
         resolver: &Resolver,
         certificates: &Certificates,
     ) -> Result<Box<HttpPeer>, Refusal> {

@@ -20,7 +20,7 @@ use crate::base::tls::{self, Trust};
 const MAX_ANSWER_SIZE: usize = 16 << 10;
 
 #[derive(Debug)]
-pub struct Proxy {
+pub struct OutboundProxy {
     pub target: Target,
     /// For `Proxy-Authorization`.
     pub credentials: Option<String>,
@@ -30,7 +30,7 @@ pub struct Proxy {
 #[derive(Debug, Hash)]
 pub struct Tunnel(String);
 
-impl Proxy {
+impl OutboundProxy {
     pub fn compile(text: &str) -> Result<Option<Self>, &'static str> {
         if text.is_empty() {
             return Ok(None);
@@ -80,7 +80,11 @@ impl L4Connect for Tunnel {
 }
 
 /// The certificate that `target` presents. `address` is the proxy's, if there is one.
-pub async fn certificate_of(target: &Target, address: SocketAddr, proxy: Option<&Proxy>) -> io::Result<Vec<u8>> {
+pub async fn certificate_of(
+    target: &Target,
+    address: SocketAddr,
+    proxy: Option<&OutboundProxy>,
+) -> io::Result<Vec<u8>> {
     let stream = match proxy.and_then(|proxy| proxy.tunnel(target)) {
         Some(tunnel) => tunnel.open(address).await?,
         None => TcpStream::connect(address).await?,

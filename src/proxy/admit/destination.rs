@@ -106,8 +106,8 @@ impl<'a> Admission<'a> {
         let forward = self.visit.forward()?;
         let Some(breaker) = &forward.breaker else { return Ok(()) };
         forward.admitted = Instant::now();
-        let (is_admitted, turn) = breaker.admit(forward.admitted);
-        forward.announce(turn, &self.gateway.events);
+        let (is_admitted, transition) = breaker.admit(forward.admitted);
+        forward.announce(transition, &self.gateway.events);
         if is_admitted { Ok(()) } else { Err(Refusal::BreakerOpen) }
     }
 }

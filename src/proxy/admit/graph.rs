@@ -10,7 +10,7 @@ use crate::base::offload;
 use crate::definition::Api;
 use crate::protocol::graphql::{self, Graph};
 use crate::refusal::{Refusal, json_response};
-use crate::upstream::Exchange;
+use crate::upstream::ExchangeKind;
 
 /// Validating more than this would hold up the thread's other requests.
 const INLINE_SIZE: usize = 2 << 10;
@@ -23,7 +23,7 @@ impl Admission<'_> {
         graph: &Arc<Graph>,
     ) -> Result<Option<Box<Response<Bytes>>>, Refusal> {
         let rights = self.current()?.right.as_ref().and_then(|right| right.graphql.clone());
-        if self.exchange == Exchange::WebSocket {
+        if self.exchange == ExchangeKind::WebSocket {
             // Frames are not read, so they would get around the key's rights.
             return if graph.is_open_to(rights.as_deref()) { Ok(None) } else { Err(Refusal::UpgradeForbidden) };
         }

@@ -12,7 +12,7 @@ use crate::definition::{Api, Changes, Version};
 use crate::protocol::http::headers::HeaderEdit;
 use crate::refusal::Refusal;
 use crate::traffic::variables::Variables;
-use crate::upstream::Exchange;
+use crate::upstream::ExchangeKind;
 
 impl<'a> Admission<'a> {
     /// Every entry is matched against the request as it came to this API.
@@ -126,7 +126,7 @@ impl<'a> Admission<'a> {
 
     /// Comes after every API's checks, and tells apart all that the request was admitted as.
     pub(super) async fn look_in_cache(&mut self) -> Result<Option<Response<Bytes>>, Refusal> {
-        let Some(rule) = self.cache_rule.filter(|_| self.exchange == Exchange::Plain) else { return Ok(None) };
+        let Some(rule) = self.cache_rule.filter(|_| self.exchange == ExchangeKind::Plain) else { return Ok(None) };
         self.request.body().await?;
         let standing = |pass: &crate::gateway::api_access::Pass| match &pass.caller {
             Some(caller) => format!(
