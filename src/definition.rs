@@ -26,9 +26,9 @@ pub use api::Api;
 pub use catalog::Catalog;
 pub use changes::Changes;
 pub use oas::{EXTENSION, import};
-pub use primitives::Mcp;
+pub use primitives::McpApi;
 pub use routes::Routed;
-pub use version::{Choice, Entry, Version};
+pub use version::{Version, VersionChoice, VersionEntry};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Format {
@@ -74,7 +74,7 @@ impl Definition {
         oas_only: &classic::OasOnly,
         config: &Config,
     ) -> Result<(Arc<Api>, Vec<String>), Invalid> {
-        let (classic, ignored) = classic::Views::read(document)?;
+        let (classic, ignored) = classic::ClassicSections::read(document)?;
         Ok((Arc::new(Api::compile(&classic, oas_only, &Includes::new(config))?), ignored))
     }
 

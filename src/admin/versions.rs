@@ -11,7 +11,7 @@ use super::definitions;
 use super::reply::{self, Failure, Named, Query, Reply};
 use crate::base::document::{self, member_mut};
 use crate::config::Config;
-use crate::definition::{Api, EXTENSION, Entry, Format};
+use crate::definition::{Api, EXTENSION, Format, VersionEntry};
 use crate::gateway::{Gateway, Live};
 
 pub fn routes() -> Router<Arc<Gateway>> {
@@ -23,10 +23,10 @@ async fn list(State(gateway): super::State, Named(id): Named, query: Query) -> R
     let base = live.catalog.api(&id).ok_or_else(definitions::not_found)?;
     let (search, access) = (query.get("searchText").unwrap_or_default().to_lowercase(), query.get("accessType"));
     let mut listed = Vec::new();
-    for (menu, (name, entry)) in
-        base.versions.menu.iter().flat_map(|menu| menu.entries.iter().map(move |entry| (menu, entry)))
+    for (table, (name, entry)) in
+        base.versions.table.iter().flat_map(|table| table.entries.iter().map(move |entry| (table, entry)))
     {
-        let Some(definition) = live.catalog.definition(if let Entry::Api(id) = entry { id } else { &id }) else {
+        let Some(definition) = live.catalog.definition(if let VersionEntry::Api(id) = entry { id } else { &id }) else {
             continue;
         };
         let api = &definition.api;
@@ -35,7 +35,7 @@ async fn list(State(gateway): super::State, Named(id): Named, query: Query) -> R
         {
             listed.push(json!({
                 "id": api.id, "name": api.name, "versionName": name, "internal": api.is_internal,
-                "expirationDate": document::as_text(&definition.classic()["expiration"]), "isDefaultVersion": *name == menu.default,
+                "expirationDate": document::as_text(&definition.classic()["expiration"]), "isDefaultVersion": *name == table.default,
             }));
         }
     }
@@ -77,10 +77,10 @@ pub fn add(document: Value, format: Format, query: &Query, config: &Config, live
 pub fn unlink(id: &str, config: &Config, live: &Live) -> Result<(), Failure> {
     let lists_it = |api: &&Arc<Api>| {
         api.versions
-            .menu
+            .table
             .iter()
-            .flat_map(|menu| menu.entries.values())
-            .any(|entry| matches!(entry, Entry::Api(own) if own == id))
+            .flat_map(|table| table.entries.values())
+            .any(|entry| matches!(entry, VersionEntry::Api(own) if own == id))
     };
     for mut base in live.catalog.apis().filter(lists_it).filter_map(|api| Base::load(&api.id, config, live).ok()) {
         let mut gone = Vec::new();

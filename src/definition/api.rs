@@ -9,10 +9,10 @@ use jiff::civil::DateTime;
 use serde_json::{Value, json};
 
 use super::changes::Processor;
-use super::classic::{Classic, OasOnly, Views};
-use super::primitives::Mcp;
+use super::classic::{Classic, ClassicSections, OasOnly};
+use super::primitives::McpApi;
 use super::routes::Mount;
-use super::version::{Surroundings, Versions};
+use super::version::{CompileContext, Versions};
 use crate::access;
 use crate::base::document::{AtField, Invalid};
 use crate::base::network::{self, Network};
@@ -51,7 +51,7 @@ pub struct Api {
     pub counts_key_rates: bool,
     pub counts_key_quotas: bool,
     pub rate: Option<Arc<Meter>>,
-    pub mcp: Option<Mcp>,
+    pub mcp: Option<McpApi>,
     pub handlers: Handlers,
     pub metrics: ApiMetrics,
     pub traffic_stats: Option<Box<TrafficStats>>,
@@ -91,7 +91,7 @@ impl ApiMeters<'_> {
 
 impl Api {
     pub(super) fn compile(
-        Views { classic, auth, oauth }: &Views,
+        ClassicSections { classic, auth, oauth }: &ClassicSections,
         oas_only: &OasOnly,
         includes: &Includes<'_>,
     ) -> Result<Self, Invalid> {
@@ -112,7 +112,7 @@ impl Api {
         let is_mcp = classic.application_protocol.eq_ignore_ascii_case("mcp");
         let caching = CachePlan::compile(&classic.cache_options).at("cache_options")?;
         let processors = Processor::compile_all(&classic.response_processors, config).at("response_processors")?;
-        let around = Surroundings {
+        let context = CompileContext {
             classic,
             oas_only,
             caching: caching.as_ref(),
@@ -136,7 +136,7 @@ impl Api {
             )?,
             strips_listen_path: classic.proxy.strip_listen_path,
             upstream: compile_upstream(classic, includes)?,
-            versions: Versions::compile(around)?,
+            versions: Versions::compile(context)?,
             authentication: Authentication::compile(auth, includes)?,
             key_lifetime: access::LifetimeSettings {
                 seconds: classic.session_lifetime,
@@ -146,7 +146,7 @@ impl Api {
             counts_key_rates: !classic.disable_rate_limit,
             counts_key_quotas: !classic.disable_quota,
             rate: meters.rate("", limit.rate, limit.per).filter(|_| !limit.disabled && !classic.disable_rate_limit),
-            mcp: is_mcp.then(|| Mcp::compile(&oas_only.primitives, &meters)).transpose()?,
+            mcp: is_mcp.then(|| McpApi::compile(&oas_only.primitives, &meters)).transpose()?,
             handlers: Handlers::compile(&classic.event_handlers, includes).at("event_handlers")?,
             metrics: ApiMetrics::new(&classic.api_id),
             traffic_stats: TrafficStats::new(config).map(Box::new),

@@ -7,7 +7,7 @@ use http::Method;
 use serde::Deserialize;
 
 use super::paths::VersionSettings;
-use super::version::Surroundings;
+use super::version::CompileContext;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound;
 use crate::config::Config;
@@ -34,15 +34,15 @@ struct ProcessorOptions {
 
 #[derive(Debug)]
 pub struct Changes {
-    pub request: Side,
-    pub response: Side,
+    pub request: MessageChanges,
+    pub response: MessageChanges,
     pub rewrites: Endpoints<Rewrite>,
     pub methods: Endpoints<Method>,
     pub virtual_endpoints: Endpoints<Script>,
 }
 
 #[derive(Debug)]
-pub struct Side {
+pub struct MessageChanges {
     pub everywhere: Vec<Arc<HeaderChanges>>,
     pub headers: Endpoints<HeaderChanges>,
     pub templates: Endpoints<Transform>,
@@ -70,16 +70,16 @@ impl Changes {
     pub(super) fn compile(
         settings: &VersionSettings,
         matching: MatchOptions,
-        around: Surroundings<'_>,
+        context: CompileContext<'_>,
     ) -> Result<Option<Self>, Invalid> {
-        let (paths, includes, config) = (&settings.extended_paths, around.includes, around.includes.config);
+        let (paths, includes, config) = (&settings.extended_paths, context.includes, context.includes.config);
         let global = |is_off: bool, removed, set| {
             let changes = (!is_off).then(|| HeaderChanges::compile(removed, set, config)).transpose()?;
             Ok::<Vec<_>, Invalid>(changes.filter(|changes| !changes.is_empty()).map(Arc::new).into_iter().collect())
         };
         let headers =
             |row: &HeaderRow| HeaderChanges::compile(&row.delete_headers, &row.add_headers, config).at("add_headers");
-        let request = Side {
+        let request = MessageChanges {
             everywhere: global(
                 settings.global_headers_disabled,
                 &settings.global_headers_remove,
@@ -97,8 +97,8 @@ impl Changes {
             &settings.global_response_headers_remove,
             &settings.global_response_headers,
         );
-        let response = Side {
-            everywhere: [around.processors, &own.at("global_response_headers")?].concat(),
+        let response = MessageChanges {
+            everywhere: [context.processors, &own.at("global_response_headers")?].concat(),
             headers: matching
                 .compile(&paths.transform_response_headers, headers)
                 .at("extended_paths.transform_response_headers")?,
@@ -131,7 +131,7 @@ impl Changes {
     }
 }
 
-impl Side {
+impl MessageChanges {
     fn is_empty(&self) -> bool {
         self.everywhere.is_empty() && self.headers.is_empty() && self.templates.is_empty() && self.filters.is_empty()
     }

@@ -3,7 +3,7 @@
 use http::StatusCode;
 
 use super::paths::{OperationRow, SchemaRow, VersionSettings};
-use super::version::Surroundings;
+use super::version::CompileContext;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::offload;
 use crate::base::schema::Schema;
@@ -16,28 +16,28 @@ use crate::traffic::{Endpoints, InboundRequest, MatchOptions, mock};
 const INLINE_SIZE: usize = 64 << 10;
 
 #[derive(Debug)]
-pub struct Checks {
+pub struct RequestChecks {
     size: Option<u64>,
     sizes: Endpoints<Option<u64>>,
     schemas: Endpoints<(Schema, StatusCode)>,
     operations: Endpoints<Option<(Operation, StatusCode)>>,
 }
 
-impl Checks {
+impl RequestChecks {
     pub(super) fn compile(
         settings: &VersionSettings,
         matching: MatchOptions,
-        around: Surroundings<'_>,
+        context: CompileContext<'_>,
     ) -> Result<Option<Self>, Invalid> {
         let (paths, size) = (&settings.extended_paths, |limit| u64::try_from(limit).ok().filter(|limit| *limit > 0));
         let status = |code| mock::status(code, StatusCode::UNPROCESSABLE_ENTITY).at("error_response_code");
         let schema = |row: &SchemaRow| {
-            let encoded = || document::parse(around.includes.source("blob", &row.schema_b64)?.as_bytes());
+            let encoded = || document::parse(context.includes.source("blob", &row.schema_b64)?.as_bytes());
             let schema = if row.schema.is_null() { &encoded().at("schema_b64")? } else { &row.schema };
             Ok((Schema::compile(schema).at("schema")?, status(row.error_response_code)?))
         };
         let operation = |row: &OperationRow| {
-            let document = around.oas_only.document.as_ref().ok_or("expected this in an OAS definition only");
+            let document = context.oas_only.document.as_ref().ok_or("expected this in an OAS definition only");
             row.enabled
                 .then(|| Ok((Operation::compile(document?, &row.path, &row.method)?, status(row.error_response_code)?)))
                 .transpose()

@@ -103,13 +103,13 @@ pub struct Primitive {
 }
 
 /// One document, as each module that has a say reads it.
-pub struct Views {
+pub struct ClassicSections {
     pub classic: Classic,
     pub auth: auth::Settings,
     pub oauth: oauth::Settings,
 }
 
-impl Views {
+impl ClassicSections {
     /// Also returns the settings that are ignored.
     pub fn read(document: &Value) -> Result<(Self, Vec<String>), Invalid> {
         let (classic, unread) = document::read_noting(document)?;

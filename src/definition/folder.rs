@@ -6,7 +6,7 @@ use std::{fs, io};
 
 use serde_json::Value;
 
-use super::classic::Views;
+use super::classic::ClassicSections;
 use super::{Definition, EXTENSION, Format};
 use crate::base::document::{self, Diagnostic, Invalid};
 use crate::base::hash;
@@ -86,7 +86,7 @@ impl Files {
         let compiled = document::parse(text).and_then(|oas| Definition::compile(&oas, oas_format(file, &oas), config));
         let definition = compiled.map_err(|invalid| Diagnostic::new(file, invalid))?;
         // The OAS document decides, but a guard that was added to the classic file must not go unnoticed.
-        let (Views { classic, .. }, _) = Views::read(&main).map_err(in_main)?;
+        let (ClassicSections { classic, .. }, _) = ClassicSections::read(&main).map_err(in_main)?;
         if classic.application_protocol == "mcp" && definition.format != Format::Mcp {
             return Err(in_main(Invalid::new("application_protocol", "expected the OAS document in a -mcp.json file")));
         }

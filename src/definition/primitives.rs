@@ -12,7 +12,7 @@ use crate::protocol::mcp::filter::ListCache;
 use crate::protocol::mcp::{Kind, RuleSet};
 
 #[derive(Debug, Default)]
-pub struct Mcp {
+pub struct McpApi {
     pub rules: RuleSet,
     pub cache: Arc<ListCache>,
     rates: [HashMap<String, Arc<Meter>>; 4],
@@ -20,7 +20,7 @@ pub struct Mcp {
     wildcard_rates: Vec<(Kind, regex_automata::meta::Regex, Arc<Meter>)>,
 }
 
-impl Mcp {
+impl McpApi {
     pub(super) fn compile(primitives: &[Primitive], meters: &ApiMeters<'_>) -> Result<Self, Invalid> {
         let pattern =
             |primitive: &Primitive| primitive.name.split('*').map(regex_syntax::escape).collect::<Vec<_>>().join(".*");

@@ -29,12 +29,12 @@ pub struct SelectorSettings {
 
 #[derive(Debug)]
 pub struct Selector {
-    place: Place,
+    source: VersionSource,
     strips: bool,
 }
 
 #[derive(Debug)]
-enum Place {
+enum VersionSource {
     Header(http::HeaderName),
     Parameter(String),
     /// The first segment below the listen path, if it matches.
@@ -45,23 +45,25 @@ impl Selector {
     pub fn compile(settings: &SelectorSettings) -> Result<Self, Invalid> {
         let key = if settings.key.is_empty() { "x-api-version" } else { &settings.key };
         let pattern = Some(&settings.url_versioning_pattern).filter(|pattern| !pattern.is_empty());
-        let place = match settings.location.as_str() {
-            "header" | "" => Place::Header(outbound::header_name(key).at("key")?),
-            "url-param" => Place::Parameter(key.to_owned()),
-            "url" => Place::Path(pattern.map(|text| pattern::regex(text)).transpose().at("url_versioning_pattern")?),
+        let source = match settings.location.as_str() {
+            "header" | "" => VersionSource::Header(outbound::header_name(key).at("key")?),
+            "url-param" => VersionSource::Parameter(key.to_owned()),
+            "url" => {
+                VersionSource::Path(pattern.map(|text| pattern::regex(text)).transpose().at("url_versioning_pattern")?)
+            }
             _ => return Err(Invalid::new("location", "expected header, url-param or url")),
         };
         Ok(Self {
-            strips: settings.strip_versioning_data || (settings.strip_path && matches!(place, Place::Path(_))),
-            place,
+            strips: settings.strip_versioning_data || (settings.strip_path && matches!(source, VersionSource::Path(_))),
+            source,
         })
     }
 
     pub fn read(&self, request: &InboundRequest<'_>) -> Option<String> {
-        let name = match &self.place {
-            Place::Header(name) => request.headers().get(name).map(headers::text),
-            Place::Parameter(name) => query::parameter(&request.query, name).map(String::from),
-            Place::Path(pattern) => first_segment(request)
+        let name = match &self.source {
+            VersionSource::Header(name) => request.headers().get(name).map(headers::text),
+            VersionSource::Parameter(name) => query::parameter(&request.query, name).map(String::from),
+            VersionSource::Path(pattern) => first_segment(request)
                 .filter(|name| pattern.as_ref().is_none_or(|pattern| pattern.is_match(*name)))
                 .map(String::from),
         };
@@ -70,10 +72,10 @@ impl Selector {
 
     /// For a request that names a version. A segment that stays in the path is looked past only if it `is_known`.
     pub fn consume(&self, request: &mut InboundRequest<'_>, is_known: bool) -> Result<(), Refusal> {
-        match (&self.place, self.strips) {
-            (Place::Header(name), true) => request.unset(name),
-            (Place::Parameter(name), true) => request.query = query::without_parameter(&request.query, name),
-            (Place::Path(_), strips) if strips || is_known => {
+        match (&self.source, self.strips) {
+            (VersionSource::Header(name), true) => request.unset(name),
+            (VersionSource::Parameter(name), true) => request.query = query::without_parameter(&request.query, name),
+            (VersionSource::Path(_), strips) if strips || is_known => {
                 let rest = request.below.tail(1 + first_segment(request).map_or(0, str::len));
                 if strips { request.move_to(rest)? } else { request.unversioned = Some(rest) }
             }

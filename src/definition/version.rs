@@ -8,7 +8,7 @@ use serde::Deserialize;
 
 use super::api::{Api, ApiMeters, parse_expiry};
 use super::changes::Changes;
-use super::checks::Checks;
+use super::checks::RequestChecks;
 use super::classic::{Classic, OasOnly};
 use super::paths::{RateRow, TimeoutRow, VersionSettings};
 use super::selector::Selector;
@@ -37,25 +37,25 @@ pub struct Versions {
     /// At least one.
     own: Vec<Version>,
     /// `None` when the API has no versions.
-    pub menu: Option<Box<Menu>>,
+    pub table: Option<Box<VersionTable>>,
 }
 
 #[derive(Debug)]
-pub struct Menu {
+pub struct VersionTable {
     selector: Selector,
-    pub entries: BTreeMap<String, Entry>,
+    pub entries: BTreeMap<String, VersionEntry>,
     pub default: String,
     falls_back: bool,
 }
 
 #[derive(Debug)]
-pub enum Entry {
+pub enum VersionEntry {
     Own(usize),
     /// The version is the API with this id.
     Api(String),
 }
 
-pub enum Choice<'a> {
+pub enum VersionChoice<'a> {
     Own(&'a Version),
     Api(&'a str),
 }
@@ -70,7 +70,7 @@ pub struct Version {
     pub mocks: Endpoints<Mock>,
     /// An endpoint's limit for all callers, in place of the API's.
     pub rates: Endpoints<Option<Arc<Meter>>>,
-    pub checks: Option<Box<Checks>>,
+    pub checks: Option<Box<RequestChecks>>,
     pub changes: Option<Box<Changes>>,
     pub caching: Option<Box<Caching>>,
     pub timeouts: Endpoints<Duration>,
@@ -83,7 +83,7 @@ pub struct Version {
 
 /// What all versions of one definition are compiled with.
 #[derive(Clone, Copy)]
-pub(super) struct Surroundings<'a> {
+pub(super) struct CompileContext<'a> {
     pub classic: &'a Classic,
     pub oas_only: &'a OasOnly,
     /// These two are compiled once, for all versions.
@@ -94,16 +94,16 @@ pub(super) struct Surroundings<'a> {
 }
 
 impl Versions {
-    pub(super) fn compile(around: Surroundings<'_>) -> Result<Self, Invalid> {
+    pub(super) fn compile(context: CompileContext<'_>) -> Result<Self, Invalid> {
         let (VersionData { not_versioned, default_version, versions }, selector) =
-            (&around.classic.version_data, &around.classic.definition);
+            (&context.classic.version_data, &context.classic.definition);
         let compile = |name: &String, settings, is_named: bool| {
-            Version::compile(is_named.then_some(name), settings, around)
+            Version::compile(is_named.then_some(name), settings, context)
                 .at(format_args!("version_data.versions.{name}"))
         };
-        let menu = |entries, default: &str| {
+        let table = |entries, default: &str| {
             let falls_back = selector.fallback_to_default;
-            Ok::<_, Invalid>(Box::new(Menu {
+            Ok::<_, Invalid>(Box::new(VersionTable {
                 selector: Selector::compile(selector).at("definition")?,
                 entries,
                 default: default.to_owned(),
@@ -111,10 +111,11 @@ impl Versions {
             }))
         };
         if !not_versioned && !versions.is_empty() {
-            let entries = versions.keys().enumerate().map(|(place, name)| (name.clone(), Entry::Own(place))).collect();
+            let entries =
+                versions.keys().enumerate().map(|(place, name)| (name.clone(), VersionEntry::Own(place))).collect();
             let own =
                 versions.iter().map(|(name, settings)| compile(name, settings, true)).collect::<Result<_, _>>()?;
-            return Ok(Self { own, menu: Some(menu(entries, default_version)?) });
+            return Ok(Self { own, table: Some(table(entries, default_version)?) });
         }
 
         let only = match versions.iter().collect::<Vec<_>>()[..] {
@@ -129,39 +130,43 @@ impl Versions {
                 compile(name, settings, false)
             }
         };
-        let others = selector.versions.iter().map(|(name, id)| (name.clone(), Entry::Api(id.clone())));
-        let entries = others.chain([(selector.name.clone(), Entry::Own(0))]).collect();
+        let others = selector.versions.iter().map(|(name, id)| (name.clone(), VersionEntry::Api(id.clone())));
+        let entries = others.chain([(selector.name.clone(), VersionEntry::Own(0))]).collect();
         let default = if selector.default == "self" { &selector.name } else { &selector.default };
-        Ok(Self { own: vec![only?], menu: selector.enabled.then(|| menu(entries, default)).transpose()? })
+        Ok(Self { own: vec![only?], table: selector.enabled.then(|| table(entries, default)).transpose()? })
     }
 
-    pub fn choose(&self, request: &mut InboundRequest<'_>) -> Result<Choice<'_>, Refusal> {
-        let named = self.menu.as_ref().and_then(|menu| menu.selector.read(request));
-        if let Some((menu, name)) = self.menu.as_ref().zip(named.as_ref()) {
-            menu.selector.consume(request, menu.entries.contains_key(name))?;
+    pub fn choose(&self, request: &mut InboundRequest<'_>) -> Result<VersionChoice<'_>, Refusal> {
+        let named = self.table.as_ref().and_then(|table| table.selector.read(request));
+        if let Some((table, name)) = self.table.as_ref().zip(named.as_ref()) {
+            table.selector.consume(request, table.entries.contains_key(name))?;
         }
         self.named(named.as_deref())
     }
 
-    pub fn named(&self, name: Option<&str>) -> Result<Choice<'_>, Refusal> {
-        let Some(menu) = &self.menu else { return Ok(Choice::Own(&self.own[0])) };
-        let default = menu.entries.get(&menu.default);
+    pub fn named(&self, name: Option<&str>) -> Result<VersionChoice<'_>, Refusal> {
+        let Some(table) = &self.table else { return Ok(VersionChoice::Own(&self.own[0])) };
+        let default = table.entries.get(&table.default);
         let entry = match name {
-            Some(name) => menu.entries.get(name).or(default.filter(|_| menu.falls_back)).ok_or(Refusal::VersionUnknown),
+            Some(name) => {
+                table.entries.get(name).or(default.filter(|_| table.falls_back)).ok_or(Refusal::VersionUnknown)
+            }
             None => default.ok_or(Refusal::VersionMissing),
         };
         match entry? {
-            Entry::Api(id) => Ok(Choice::Api(id)),
-            Entry::Own(place) if self.own[*place].expires_at.is_some_and(|expiry| clock::unix_now() >= expiry) => {
+            VersionEntry::Api(id) => Ok(VersionChoice::Api(id)),
+            VersionEntry::Own(place)
+                if self.own[*place].expires_at.is_some_and(|expiry| clock::unix_now() >= expiry) =>
+            {
                 Err(Refusal::VersionExpired)
             }
-            Entry::Own(place) => Ok(Choice::Own(&self.own[*place])),
+            VersionEntry::Own(place) => Ok(VersionChoice::Own(&self.own[*place])),
         }
     }
 
     /// For a request that the gateway makes by itself.
     pub fn usual(&self) -> &Version {
-        if let Ok(Choice::Own(version)) = self.named(None) { version } else { &self.own[0] }
+        if let Ok(VersionChoice::Own(version)) = self.named(None) { version } else { &self.own[0] }
     }
 }
 
@@ -174,8 +179,12 @@ impl Version {
         }
     }
 
-    fn compile(name: Option<&String>, settings: &VersionSettings, around: Surroundings<'_>) -> Result<Self, Invalid> {
-        let config = around.includes.config;
+    fn compile(
+        name: Option<&String>,
+        settings: &VersionSettings,
+        context: CompileContext<'_>,
+    ) -> Result<Self, Invalid> {
+        let config = context.includes.config;
         let matching = MatchOptions {
             anchors: config.anchors(),
             ignore_case: settings.ignore_endpoint_case || config.ignore_endpoint_case,
@@ -190,7 +199,7 @@ impl Version {
             PathLists::compile([&plain[0], &plain[1], &plain[2], &paths.internal], matching).at("paths")?
         };
         let rate = |row: &RateRow| {
-            Ok(around.meters.rate(
+            Ok(context.meters.rate(
                 &format!("{}{}:{}", name.map_or("", String::as_str), row.method, row.path),
                 row.rate,
                 row.per,
@@ -204,7 +213,7 @@ impl Version {
             if settings.global_enforce_timeout_disabled { "" } else { &settings.global_enforce_timeout };
         let target =
             Some(&settings.override_target).filter(|url| !url.is_empty()).map(|url| Target::parse(url).map(Arc::new));
-        let caching = Caching::compile(around.caching, &paths.cache, &paths.advance_cache_config, matching)?;
+        let caching = Caching::compile(context.caching, &paths.cache, &paths.advance_cache_config, matching)?;
         Ok(Self {
             name: name.cloned(),
             expires_at: parse_expiry(if name.is_some() { &settings.expires } else { "" }).at("expires")?,
@@ -212,8 +221,8 @@ impl Version {
             lists,
             mocks: matching.compile(&paths.mock_response, Mock::of_row).at("extended_paths.mock_response")?,
             rates: matching.compile(&paths.rate_limit, rate).at("extended_paths.rate_limit")?,
-            checks: Checks::compile(settings, matching, around)?.map(Box::new),
-            changes: Changes::compile(settings, matching, around)?.map(Box::new),
+            checks: RequestChecks::compile(settings, matching, context)?.map(Box::new),
+            changes: Changes::compile(settings, matching, context)?.map(Box::new),
             caching: caching.map(Box::new),
             timeouts: matching.compile(&paths.hard_timeouts, timeout).at("extended_paths.hard_timeouts")?,
             timeout: clock::parse_duration(global_timeout).at("global_enforce_timeout")?,

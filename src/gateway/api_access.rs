@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::access::{AccessRight, Policies, Right};
 use crate::base::pattern::{Rule, RuleList};
-use crate::definition::{Api, Mcp};
+use crate::definition::{Api, McpApi};
 use crate::governance::pinning::Pinned;
 use crate::identity::auth::Caller;
 use crate::protocol::mcp::{Decision, Kind, RuleSet, RuleSource, Rules, Ruling};
@@ -52,7 +52,7 @@ impl Pass {
     /// The rule that decided, with the policy, key or definition that it stands in.
     pub fn describe(&self, kind: Kind, decision: Decision<'_>, policies: &Policies) -> Value {
         let Some((source, rule @ Rule { list, pattern })) = decision.by else { return Value::Null };
-        let pattern = pattern.map(if source == RuleSource::Definition { Mcp::as_written } else { str::to_owned });
+        let pattern = pattern.map(if source == RuleSource::Definition { McpApi::as_written } else { str::to_owned });
         let source = match source {
             RuleSource::Definition => "definition".to_owned(),
             RuleSource::Pins => "pins".to_owned(),

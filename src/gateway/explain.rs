@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use crate::access::{AccessRight, Policies};
 use crate::base::outbound;
 use crate::base::pattern::Rule;
-use crate::definition::{Api, Catalog, Choice, Version};
+use crate::definition::{Api, Catalog, Version, VersionChoice};
 use crate::gateway::api_access::{self, Pass};
 use crate::identity::auth::Caller;
 use crate::protocol::http::path::RequestPath;
@@ -35,8 +35,8 @@ impl Question {
         }
         api.check_expiry()?;
         match api.versions.named(Some(self.version.as_str()).filter(|name| !name.is_empty()))? {
-            Choice::Own(version) => Ok((api, version)),
-            Choice::Api(id) => catalog
+            VersionChoice::Own(version) => Ok((api, version)),
+            VersionChoice::Api(id) => catalog
                 .api(id)
                 .filter(|api| api.is_active)
                 .map(|api| (api, api.versions.usual()))

@@ -19,7 +19,7 @@ use pingora::protocols::http::ServerSession;
 use super::listing::Listing;
 use super::notifications::Notifications;
 use super::visit::Visit;
-use crate::definition::{Api, Choice, Routed, Version};
+use crate::definition::{Api, Routed, Version, VersionChoice};
 use crate::gateway::api_access::Pass;
 use crate::gateway::{Gateway, Live};
 use crate::protocol::http::body;
@@ -147,8 +147,8 @@ impl<'a> Admission<'a> {
                     return Ok(step);
                 }
                 match api.versions.choose(&mut self.request)? {
-                    Choice::Own(version) => version,
-                    Choice::Api(id) => return self.go_to_version(id, arrival),
+                    VersionChoice::Own(version) => version,
+                    VersionChoice::Api(id) => return self.go_to_version(id, arrival),
                 }
             }
         };
