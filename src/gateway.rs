@@ -22,8 +22,8 @@ use crate::base::outbound::HttpClient;
 use crate::config::Config;
 use crate::definition::{Api, Catalog};
 use crate::governance::audit;
-use crate::governance::pinning::Pinning;
-use crate::governance::session_owners::McpSessions;
+use crate::governance::pinning::PinStore;
+use crate::governance::session_owners::SessionOwners;
 use crate::identity::certificates::Certificates;
 use crate::identity::oauth::OauthClients;
 use crate::limits::Limiter;
@@ -46,8 +46,8 @@ pub struct Gateway {
     pub client: HttpClient,
     pub clients: OauthClients,
     pub certificates: Certificates,
-    pub pinning: Pinning,
-    pub mcp_sessions: McpSessions,
+    pub pinning: PinStore,
+    pub session_owners: SessionOwners,
     pub streams: Arc<Streams>,
     pub responses: ResponseCache,
     pub workers: Arc<Workers>,
@@ -115,8 +115,8 @@ impl Gateway {
             keys: KeyStore::new(store.clone(), config.clone()),
             clients: OauthClients::new(store.clone(), config.clone()),
             certificates: Certificates::new(store.clone(), config.clone()),
-            pinning: Pinning::start(store.clone(), config.clone(), events.clone()),
-            mcp_sessions: McpSessions::new(store.clone()),
+            pinning: PinStore::start(store.clone(), config.clone(), events.clone()),
+            session_owners: SessionOwners::new(store.clone()),
             streams: Arc::default(),
             responses: ResponseCache::new(config.response_cache_size),
             audit: audit.transpose()?,

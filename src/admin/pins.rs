@@ -13,7 +13,7 @@ use super::reply::{self, Document, Failure, Named, Reply};
 use crate::base::document::Invalid;
 use crate::definition::Format;
 use crate::gateway::Gateway;
-use crate::governance::pinning::Ledger;
+use crate::governance::pinning::PinDocument;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/sluice/apis/{id}/pins", get(read).put(approve).delete(unpin))
@@ -22,7 +22,7 @@ pub fn routes() -> Router<Arc<Gateway>> {
 async fn read(State(gateway): super::State, Named(id): Named) -> Reply {
     definitions::find(&gateway.live(), &id, Format::Mcp)?;
     let text = gateway.pinning.documents.text(&id).await?;
-    let Ledger { tools, pending } = text.as_deref().map(Ledger::parse).unwrap_or_default();
+    let PinDocument { tools, pending } = text.as_deref().map(PinDocument::parse).unwrap_or_default();
     Ok(Json(json!({ "pinned": text.is_some(), "tools": tools, "pending": pending })))
 }
 
@@ -43,12 +43,12 @@ async fn approve(State(gateway): super::State, Named(id): Named, Document(docume
     }
     loop {
         let text = gateway.pinning.documents.text(&id).await?;
-        let mut pending: Vec<Value> = text.as_deref().map(Ledger::parse).unwrap_or_default().pending;
+        let mut pending: Vec<Value> = text.as_deref().map(PinDocument::parse).unwrap_or_default().pending;
         pending.retain(|tool| !tools.contains(tool));
         if gateway
             .pinning
             .documents
-            .swap(&id, text.as_deref(), &json!(Ledger { tools: tools.clone(), pending }).to_string())
+            .swap(&id, text.as_deref(), &json!(PinDocument { tools: tools.clone(), pending }).to_string())
             .await?
         {
             return reply::done("pinned", &id);

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::access::{AccessRight, Policies, Right};
 use crate::base::pattern::{Rule, RuleList};
 use crate::definition::{Api, McpApi};
-use crate::governance::pinning::Pinned;
+use crate::governance::pinning::ApiPins;
 use crate::identity::auth::Caller;
 use crate::protocol::mcp::{Decision, Kind, RuleSet, RuleSource, Rules, Ruling};
 use crate::refusal::Refusal;
@@ -18,7 +18,7 @@ pub struct Pass {
     /// `None` on a keyless API or endpoint, and until the caller is known.
     pub caller: Option<Caller>,
     pub right: Option<Arc<Right>>,
-    pub pinned: Option<Arc<Pinned>>,
+    pub pinned: Option<Arc<ApiPins>>,
 }
 
 impl Pass {

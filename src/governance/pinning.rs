@@ -25,25 +25,25 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default, Deserialize, Serialize)]
 #[serde(default)]
-pub struct Ledger {
+pub struct PinDocument {
     pub tools: Vec<Value>,
     pub pending: Vec<Value>,
 }
 
 #[derive(Debug)]
-pub struct Pinned {
+pub struct ApiPins {
     pub pins: Pins,
     pending: Vec<Value>,
     reported: Cache<[u8; 32], Instant>,
 }
 
-impl Ledger {
+impl PinDocument {
     /// One that cannot be read approves nothing.
     pub fn parse(text: &str) -> Self {
         serde_json::from_str(text).unwrap_or_default()
     }
 
-    /// Returns whether the ledger has changed.
+    /// Returns whether the document has changed.
     fn enter(&mut self, check: &PinCheck) -> bool {
         let before = self.pending.len();
         match check {
@@ -64,32 +64,32 @@ impl Ledger {
     }
 }
 
-impl CachedDocument for Pinned {
+impl CachedDocument for ApiPins {
     const PREFIX: &str = "sluice-pins.";
     const KEEPS_ABSENCE: bool = true;
 
     fn compile(text: &str, _: &Config) -> Option<Self> {
-        let Ledger { tools, pending } = Ledger::parse(text);
+        let PinDocument { tools, pending } = PinDocument::parse(text);
         Some(Self { pins: Pins::new(&tools, &pending), pending, reported: Cache::new(MAX_PENDING) })
     }
 }
 
-pub struct Pinning {
-    pub documents: Arc<DocumentStore<Pinned>>,
+pub struct PinStore {
+    pub documents: Arc<DocumentStore<ApiPins>>,
     reports: mpsc::Sender<(Arc<Api>, PinCheck)>,
 }
 
-impl Pinning {
+impl PinStore {
     /// Starts writing reports to the store on the current runtime.
     pub fn start(store: Arc<Store>, config: Arc<Config>, events: Events) -> Self {
         let (documents, (reports, mut waiting)) =
             (Arc::new(DocumentStore::new(store, config)), mpsc::channel::<(Arc<Api>, _)>(MAX_PENDING));
-        let ledgers = documents.clone();
+        let stored = documents.clone();
         tokio::spawn(async move {
             let mut reports = Vec::new();
             while waiting.recv_many(&mut reports, MAX_PENDING).await > 0 {
                 for of_one_api in std::mem::take(&mut reports).chunk_by(|a, b| a.0.id == b.0.id) {
-                    if let Err(error) = record(&ledgers, of_one_api, &events).await {
+                    if let Err(error) = record(&stored, of_one_api, &events).await {
                         tracing::warn!(%error, "a changed tool is withheld on this node only");
                     }
                 }
@@ -99,7 +99,7 @@ impl Pinning {
     }
 
     /// Whether a tool in a list may be shown. The rest is done off the request's path.
-    pub fn inspect(&self, api: &Arc<Api>, pinned: &Pinned, name: &str, tool: &[u8]) -> bool {
+    pub fn inspect(&self, api: &Arc<Api>, pinned: &ApiPins, name: &str, tool: &[u8]) -> bool {
         let check = match pinned.pins.inspect(name, tool) {
             PinCheck::Approved => return true,
             PinCheck::Unreadable if name.is_empty() => return false,
@@ -127,18 +127,18 @@ fn stand_in(name: &str, fault: &str) -> PinCheck {
 
 /// Of several nodes that see one change, one enters it and raises the event.
 async fn record(
-    ledgers: &DocumentStore<Pinned>,
+    documents: &DocumentStore<ApiPins>,
     reports: &[(Arc<Api>, PinCheck)],
     events: &Events,
 ) -> store::Result<()> {
     let Some((api, _)) = reports.first() else { return Ok(()) };
-    while let Some(text) = ledgers.text(&api.id).await? {
-        let mut ledger = Ledger::parse(&text);
-        let news: Vec<_> = reports.iter().map(|(_, check)| check).filter(|check| ledger.enter(check)).collect();
-        if !news.is_empty() && !ledgers.swap(&api.id, Some(&text), &json!(ledger).to_string()).await? {
+    while let Some(text) = documents.text(&api.id).await? {
+        let mut document = PinDocument::parse(&text);
+        let entered: Vec<_> = reports.iter().map(|(_, check)| check).filter(|check| document.enter(check)).collect();
+        if !entered.is_empty() && !documents.swap(&api.id, Some(&text), &json!(document).to_string()).await? {
             continue;
         }
-        for check in news {
+        for check in entered {
             let PinCheck::Unapproved(tool) = check else { continue };
             tracing::warn!(api = api.id, tool = tool["name"].as_str(), "a tool is new or has changed, and is withheld");
             let meta = || json!({ "Message": "A tool is withheld until it is approved", "APIID": api.id, "Tool": tool["name"] });

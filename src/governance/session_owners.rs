@@ -18,12 +18,12 @@ const CACHED_SESSIONS: usize = 100_000;
 type Digest = [u8; 32];
 
 /// An identity's hold on one session of one server.
-pub struct Claim {
+pub struct Ownership {
     session: Digest,
     owner: Digest,
 }
 
-impl Claim {
+impl Ownership {
     pub fn new(server: &str, session_id: &[u8], identity: &str) -> Self {
         Self {
             session: hash::sha256(&[server.as_bytes(), b" ", session_id].concat()),
@@ -36,43 +36,43 @@ impl Claim {
     }
 }
 
-pub struct McpSessions {
+pub struct SessionOwners {
     store: Arc<Store>,
     /// Each owner, with the time when the store last agreed.
     known: Cache<Digest, (Digest, Option<Instant>)>,
 }
 
-impl McpSessions {
+impl SessionOwners {
     pub fn new(store: Arc<Store>) -> Self {
         Self { store, known: Cache::new(CACHED_SESSIONS) }
     }
 
-    /// Returns whether the claim should be recorded once the server has accepted the request. So it is for a session
+    /// Returns whether the ownership should be recorded once the server has accepted the request. So it is for a session
     /// that no node has seen opened, which goes to the first who uses it.
-    pub async fn check(&self, claim: &Claim) -> Result<bool, Refusal> {
-        let known = self.known.get(&claim.session);
+    pub async fn check(&self, ownership: &Ownership) -> Result<bool, Refusal> {
+        let known = self.known.get(&ownership.session);
         if known.is_some_and(|(owner, agreed)| {
-            owner == claim.owner && agreed.is_some_and(|at| at.elapsed() < RENEWAL_INTERVAL)
+            owner == ownership.owner && agreed.is_some_and(|at| at.elapsed() < RENEWAL_INTERVAL)
         }) {
             return Ok(false);
         }
-        let is_own = match (self.store.get(&claim.name()).await, known) {
-            (Ok(Some(stored)), _) => stored.value == hex::encode(claim.owner),
-            (_, Some((owner, _))) => owner == claim.owner,
+        let is_own = match (self.store.get(&ownership.name()).await, known) {
+            (Ok(Some(stored)), _) => stored.value == hex::encode(ownership.owner),
+            (_, Some((owner, _))) => owner == ownership.owner,
             (Ok(None), None) => true,
             (Err(unavailable), None) => return Err(unavailable.into()),
         };
         if is_own { Ok(true) } else { Err(Refusal::UnknownMcpSession) }
     }
 
-    /// While the store is down, the claim holds on this node, and a later request writes it.
-    pub async fn record(&self, claim: &Claim) {
-        let stored = self.store.set(&claim.name(), &hex::encode(claim.owner), Some(LIFETIME)).await;
-        self.known.insert(claim.session, (claim.owner, stored.ok().map(|()| Instant::now())));
+    /// While the store is down, the ownership holds on this node, and a later request writes it.
+    pub async fn record(&self, ownership: &Ownership) {
+        let stored = self.store.set(&ownership.name(), &hex::encode(ownership.owner), Some(LIFETIME)).await;
+        self.known.insert(ownership.session, (ownership.owner, stored.ok().map(|()| Instant::now())));
     }
 
-    pub async fn end(&self, claim: &Claim) {
-        self.known.remove(&claim.session);
-        let _ = self.store.delete(&claim.name()).await;
+    pub async fn end(&self, ownership: &Ownership) {
+        self.known.remove(&ownership.session);
+        let _ = self.store.delete(&ownership.name()).await;
     }
 }

@@ -14,7 +14,7 @@ use pingora::http::{RequestHeader, ResponseHeader};
 use super::visit::Visit;
 use crate::gateway::Gateway;
 use crate::gateway::api_access::Pass;
-use crate::governance::pinning::Pinning;
+use crate::governance::pinning::PinStore;
 use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::mcp::filter::{Audience, Filter, Labels, ListCache, Simd, Unreadable};
 use crate::protocol::mcp::{Kind, Rules};
@@ -31,7 +31,7 @@ pub struct Listing {
 /// What one chunk is filtered by.
 struct Viewer<'a> {
     passes: &'a [Pass],
-    pinning: &'a Pinning,
+    pinning: &'a PinStore,
     learns_tools: bool,
     kept: u64,
     hidden: u64,
@@ -95,7 +95,7 @@ impl Listing {
     pub fn feed(
         &mut self,
         passes: &[Pass],
-        pinning: &Pinning,
+        pinning: &PinStore,
         chunk: &mut Option<Bytes>,
         is_last: bool,
     ) -> Result<(), Refusal> {

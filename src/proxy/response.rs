@@ -11,7 +11,7 @@ use super::visit::{REQUEST_ID, SESSION_ID, Visit};
 use crate::base::abort::AbortHandle;
 use crate::base::fairness;
 use crate::gateway::Gateway;
-use crate::governance::session_owners::Claim;
+use crate::governance::session_owners::Ownership;
 use crate::protocol::http::headers::{self, HeaderEdit, Headers};
 use crate::protocol::http::{body, cork};
 use crate::refusal::Refusal;
@@ -133,7 +133,7 @@ pub async fn settle_session(gateway: &Gateway, session: &ServerSession, response
     for pass in visit.passes.iter().filter(|pass| pass.api.mcp.is_some()) {
         let Some(caller) = &pass.caller else { continue };
         let (claim, sessions) =
-            (Claim::new(&pass.api.upstream.name, id.as_bytes(), &caller.grant.identity), &gateway.mcp_sessions);
+            (Ownership::new(&pass.api.upstream.name, id.as_bytes(), &caller.grant.identity), &gateway.session_owners);
         if is_delete { Box::pin(sessions.end(&claim)).await } else { Box::pin(sessions.record(&claim)).await }
     }
 }

@@ -7,7 +7,7 @@ use super::{Admission, Arrival};
 use crate::base::{clock, offload};
 use crate::definition::{Api, Version};
 use crate::gateway::api_access::{self, Pass};
-use crate::governance::session_owners::Claim;
+use crate::governance::session_owners::Ownership;
 use crate::protocol::mcp::{Call, Kind, RpcRequest};
 use crate::proxy::listing::Listing;
 use crate::proxy::notifications::Notifications;
@@ -95,7 +95,7 @@ impl Admission<'_> {
         let identity =
             self.visit.passes.last().and_then(|pass| pass.caller.as_ref()).map_or("", |caller| &caller.grant.identity);
         self.visit.renews_session |=
-            self.gateway.mcp_sessions.check(&Claim::new(&api.upstream.name, id.as_bytes(), identity)).await?;
+            self.gateway.session_owners.check(&Ownership::new(&api.upstream.name, id.as_bytes(), identity)).await?;
         Ok(())
     }
 
