@@ -156,7 +156,7 @@ impl Admin {
         let listen_path = path.strip_prefix("tyk").and_then(|rest| rest.strip_suffix("/hello"));
         let is_served = |path: &str| {
             path.starts_with('/')
-                && self.gateway.live().catalog.route("", path).is_some_and(|routed| routed.length == path.len())
+                && self.gateway.snapshot().catalog.route("", path).is_some_and(|routed| routed.length == path.len())
         };
         listen_path.is_some_and(|path| path.is_empty() || is_served(path))
     }

@@ -12,7 +12,7 @@ use clap::{Parser, Subcommand};
 
 use crate::base::document::{Diagnostic, Diagnostics};
 use crate::config::Config;
-use crate::gateway::Live;
+use crate::gateway::Snapshot;
 use crate::server::{self, Predecessor};
 use crate::telemetry::logs;
 
@@ -107,7 +107,7 @@ fn check(conf: &Path) -> Result<(), String> {
     if !config.app_path.is_dir() {
         diagnostics.warn(conf, "app_path", format_args!("{} is not a folder", config.app_path.display()));
     }
-    let live = Live::default().reload(&config, &mut diagnostics);
+    let snapshot = Snapshot::default().reload(&config, &mut diagnostics);
     diagnostics.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     diagnostics.errors.iter().for_each(|error| eprintln!("error: {error}"));
     if !diagnostics.errors.is_empty() {
@@ -116,8 +116,8 @@ fn check(conf: &Path) -> Result<(), String> {
     println!(
         "{} is sound. APIs: {}. Policies: {}.",
         conf.display(),
-        live.catalog.definitions().len(),
-        live.policies.iter().count()
+        snapshot.catalog.definitions().len(),
+        snapshot.policies.iter().count()
     );
     Ok(())
 }

@@ -55,7 +55,7 @@ pub struct Gateway {
     pub analytics: Option<Backlog>,
     /// Whether any live API has a use for a client's certificate.
     pub wants_certificates: Arc<AtomicBool>,
-    live: ArcSwap<Live>,
+    snapshot: ArcSwap<Snapshot>,
     /// Held while files are read or written, so that a reload never sees half a change.
     /// It keeps the warnings that have been logged.
     files: Mutex<HashSet<String>>,
@@ -65,12 +65,12 @@ pub struct Gateway {
 
 /// Definitions and policies go live together, in one swap.
 #[derive(Default)]
-pub struct Live {
+pub struct Snapshot {
     pub catalog: Catalog,
     pub policies: Arc<Policies>,
 }
 
-impl Live {
+impl Snapshot {
     pub fn reload(&self, config: &Config, diagnostics: &mut Diagnostics) -> Self {
         Self {
             catalog: self.catalog.reload(config, diagnostics),
@@ -126,7 +126,7 @@ impl Gateway {
             client,
             workers,
             resolver: Resolver::new(config.dns_cache.ttl.get()),
-            live: ArcSwap::default(),
+            snapshot: ArcSwap::default(),
             files: Mutex::default(),
             reload_wanted: Notify::new(),
             is_draining: AtomicBool::new(false),
@@ -142,20 +142,20 @@ impl Gateway {
         Ok(gateway)
     }
 
-    pub fn live(&self) -> Arc<Live> {
-        self.live.load_full()
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.snapshot.load_full()
     }
 
     /// Returns the files that could not be used.
     pub async fn reload(self: &Arc<Self>) -> Vec<Diagnostic> {
         self.blocking(|gateway| {
             let (mut warned, mut diagnostics) = (gateway.files.lock(), Diagnostics::default());
-            let live = gateway.live().reload(&gateway.config, &mut diagnostics);
-            let apis = live.catalog.definitions().len();
+            let snapshot = gateway.snapshot().reload(&gateway.config, &mut diagnostics);
+            let apis = snapshot.catalog.definitions().len();
             gateway
                 .wants_certificates
-                .store(live.catalog.apis().any(|api| api.authentication.wants_certificates()), Relaxed);
-            gateway.live.store(Arc::new(live));
+                .store(snapshot.catalog.apis().any(|api| api.authentication.wants_certificates()), Relaxed);
+            gateway.snapshot.store(Arc::new(snapshot));
 
             for warning in
                 diagnostics.warnings.iter().map(ToString::to_string).filter(|warning| warned.insert(warning.clone()))
@@ -174,11 +174,11 @@ impl Gateway {
     /// Runs a change to the files, on a thread that may block and while no reload reads them.
     pub async fn edit_files<T: Send + 'static>(
         self: &Arc<Self>,
-        edit: impl FnOnce(&Config, &Live) -> T + Send + 'static,
+        edit: impl FnOnce(&Config, &Snapshot) -> T + Send + 'static,
     ) -> T {
         self.blocking(|gateway| {
             let _files = gateway.files.lock();
-            edit(&gateway.config, &gateway.live())
+            edit(&gateway.config, &gateway.snapshot())
         })
         .await
     }
@@ -233,11 +233,15 @@ impl Gateway {
             }
             Notice::Reload => self.reload_wanted.notify_one(),
             Notice::ForgetResponses(id) => {
-                self.live().catalog.api(id).into_iter().for_each(|api| api.forget_responses())
+                self.snapshot().catalog.api(id).into_iter().for_each(|api| api.forget_responses())
             }
             Notice::ForgetProviderKeys(id) => {
                 let is_meant = |api: &&Arc<Api>| id.as_ref().is_none_or(|id| *id == api.id);
-                self.live().catalog.apis().filter(is_meant).for_each(|api| api.authentication.forget_provider_keys());
+                self.snapshot()
+                    .catalog
+                    .apis()
+                    .filter(is_meant)
+                    .for_each(|api| api.authentication.forget_provider_keys());
             }
         }
     }

@@ -19,7 +19,7 @@ use super::reply::{self, Document, Failure, Named, Reply};
 use crate::access::{self, McpRights, Policies, Policy, Session};
 use crate::base::document::{self, Invalid};
 use crate::definition::{Api, Format};
-use crate::gateway::{Gateway, Live};
+use crate::gateway::{Gateway, Snapshot};
 use crate::protocol::mcp::Kind;
 use crate::store::Notice;
 
@@ -83,19 +83,19 @@ impl Draft {
     }
 }
 
-fn mcp_api<'a>(live: &'a Live, id: &str) -> Result<&'a Arc<Api>, Failure> {
-    Ok(&definitions::find(live, id, Format::Mcp)?.api)
+fn mcp_api<'a>(snapshot: &'a Snapshot, id: &str) -> Result<&'a Arc<Api>, Failure> {
+    Ok(&definitions::find(snapshot, id, Format::Mcp)?.api)
 }
 
 async fn apis(State(gateway): super::State) -> Reply {
     let shown = |api: &Arc<Api>| json!({ "id": api.id, "name": api.name, "listen_path": api.mount.listen_path, "keyless": api.authentication.is_keyless() });
-    Ok(Json(gateway.live().catalog.apis().filter(|api| api.mcp.is_some()).map(shown).collect()))
+    Ok(Json(gateway.snapshot().catalog.apis().filter(|api| api.mcp.is_some()).map(shown).collect()))
 }
 
 /// Those who have a right on the API. Keys are left out where `/tyk/keys` would not list them.
 async fn keys(State(gateway): super::State, Named(id): Named) -> Reply {
-    let (live, config, mut keys) = (gateway.live(), &gateway.config, Vec::new());
-    mcp_api(&live, &id)?;
+    let (snapshot, config, mut keys) = (gateway.snapshot(), &gateway.config, Vec::new());
+    mcp_api(&snapshot, &id)?;
     let is_listed = !config.hash_keys || config.enable_hashed_keys_listing;
     for key in if is_listed { gateway.keys.ids().await? } else { Vec::new() }.into_iter().take(MAX_LISTED_KEYS) {
         let session = gateway
@@ -103,14 +103,14 @@ async fn keys(State(gateway): super::State, Named(id): Named) -> Reply {
             .by_id(&key)
             .await?
             .session()
-            .and_then(|session| access::merge(session.ok()?, &live.policies).ok());
+            .and_then(|session| access::merge(session.ok()?, &snapshot.policies).ok());
         keys.extend(
             session
                 .filter(|session| session.access_rights.contains_key(&id))
                 .map(|session| json!({ "key_hash": key, "alias": session.alias })),
         );
     }
-    let policies: Value = live
+    let policies: Value = snapshot
         .policies
         .iter()
         .filter(|policy| policy.rights().contains_key(&id))
@@ -121,15 +121,15 @@ async fn keys(State(gateway): super::State, Named(id): Named) -> Reply {
 
 /// All that the upstream offers, asked for with the headers that the key's requests would carry.
 async fn primitives(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
-    let live = gateway.live();
-    let api = mcp_api(&live, &id)?;
-    let caller = Someone::named_in(&document, api, &gateway).await?.caller(&gateway, &live.policies);
+    let snapshot = gateway.snapshot();
+    let api = mcp_api(&snapshot, &id)?;
+    let caller = Someone::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies);
     let lists =
         upstream::lists(api, caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default(), &gateway.client).await;
     let lists = lists.map_err(|error| {
         Failure::new(http::StatusCode::FAILED_DEPENDENCY, format_args!("The upstream gave no list: {error}"))
     })?;
-    if let Some(pinned) = explain::pass_for(api, &gateway).await?.pinned {
+    if let Some(pinned) = explain::access_for(api, &gateway).await?.pinned {
         for tool in lists["tools"].as_array().into_iter().flatten() {
             gateway.pinning.inspect(
                 api,
@@ -144,35 +144,35 @@ async fn primitives(State(gateway): super::State, Named(id): Named, Document(doc
 
 /// The decision on each of `names`, under the rules as they are or under a `draft` of them.
 async fn view(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
-    let live = gateway.live();
-    let api = mcp_api(&live, &id)?;
-    let (mut someone, mut pass) =
-        (Someone::named_in(&document, api, &gateway).await?, explain::pass_for(api, &gateway).await?);
-    let mut answer = standing(&someone, &id, &gateway, &live).await?;
+    let snapshot = gateway.snapshot();
+    let api = mcp_api(&snapshot, &id)?;
+    let (mut someone, mut access) =
+        (Someone::named_in(&document, api, &gateway).await?, explain::access_for(api, &gateway).await?);
+    let mut answer = standing(&someone, &id, &gateway, &snapshot).await?;
 
     let mut drafted = None;
     if let Some(draft) = document::read::<Option<Draft>>(&document["draft"])? {
-        drafted = draft.policy(&id, &live.policies)?.map(|policy| live.policies.with(policy));
+        drafted = draft.policy(&id, &snapshot.policies)?.map(|policy| snapshot.policies.with(policy));
         if let (None, Ok(session)) = (&drafted, &mut someone.session) {
             draft.apply(session, &id)?;
         }
     }
-    let policies = drafted.as_ref().unwrap_or(&live.policies);
+    let policies = drafted.as_ref().unwrap_or(&snapshot.policies);
     let admitted = if api.authentication.is_keyless() {
         Ok(())
     } else {
-        someone.caller(&gateway, policies).and_then(|caller| pass.admit(caller).map(drop))
+        someone.caller(&gateway, policies).and_then(|caller| access.admit(caller).map(drop))
     };
     answer["refusal"] = admitted.as_ref().err().map(ToString::to_string).into();
 
     for (noun, names) in document::read::<Option<HashMap<String, Vec<String>>>>(&document["names"])?.unwrap_or_default()
     {
         let kind: Kind = document::read(&noun.as_str().into()).map_err(|invalid| invalid.within("names"))?;
-        let listing = pass.rules().decide(Kind::Method, &format!("{noun}s/list"));
+        let listing = access.rules().decide(Kind::Method, &format!("{noun}s/list"));
         let verdict = |name: &String| {
             let (kind, decision) =
-                if listing.allowed { (kind, pass.rules().decide(kind, name)) } else { (Kind::Method, listing) };
-            json!({ "allowed": decision.allowed && admitted.is_ok(), "rule": pass.describe(kind, decision, policies) })
+                if listing.allowed { (kind, access.rules().decide(kind, name)) } else { (Kind::Method, listing) };
+            json!({ "allowed": decision.allowed && admitted.is_ok(), "rule": access.describe(kind, decision, policies) })
         };
         answer["verdicts"][&noun] = names.iter().map(verdict).collect();
     }
@@ -180,9 +180,9 @@ async fn view(State(gateway): super::State, Named(id): Named, Document(document)
 }
 
 /// The caller's limits on the API, and the places where its rules stand.
-async fn standing(someone: &Someone, api: &str, gateway: &Gateway, live: &Live) -> Result<Value, Failure> {
+async fn standing(someone: &Someone, api: &str, gateway: &Gateway, snapshot: &Snapshot) -> Result<Value, Failure> {
     let Ok(session) = &someone.session else { return Ok(json!({ "sources": [] })) };
-    let mut effective = access::merge(session.clone(), &live.policies).unwrap_or_else(|_| session.clone());
+    let mut effective = access::merge(session.clone(), &snapshot.policies).unwrap_or_else(|_| session.clone());
     if let Some(record) = &someone.record {
         gateway.limiter.settle_key(record.id()).await;
         gateway.keys.report_quotas(record, &mut effective).await?;
@@ -197,7 +197,7 @@ async fn standing(someone: &Someone, api: &str, gateway: &Gateway, live: &Live) 
     let granting = session
         .policy_ids()
         .iter()
-        .filter_map(|id| live.policies.get(id))
+        .filter_map(|id| snapshot.policies.get(id))
         .filter(|policy| policy.sets_access() && !policy.rights().is_empty());
     let mut holders: Vec<_> = granting.map(|policy| (format!("policy:{}", policy.id), &policy.terms)).collect();
     holders.extend(holders.is_empty().then(|| ("key".to_owned(), session)));
@@ -211,11 +211,13 @@ async fn standing(someone: &Someone, api: &str, gateway: &Gateway, live: &Live) 
 
 /// Saving to a policy reloads every node.
 async fn save_rules(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
-    let (live, draft) = (gateway.live(), document::read::<Draft>(&document["draft"])?);
-    let api = mcp_api(&live, &id)?;
-    if let Some(policy) = draft.policy(&id, &live.policies)? {
+    let (snapshot, draft) = (gateway.snapshot(), document::read::<Draft>(&document["draft"])?);
+    let api = mcp_api(&snapshot, &id)?;
+    if let Some(policy) = draft.policy(&id, &snapshot.policies)? {
         gateway
-            .edit_files(move |config, live| live.policies.store(&policy.id, Some(&policy.document), &config.policies))
+            .edit_files(move |config, snapshot| {
+                snapshot.policies.store(&policy.id, Some(&policy.document), &config.policies)
+            })
             .await?;
         gateway.reload().await;
         gateway.store.publish(&Notice::Reload).await?;

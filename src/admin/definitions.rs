@@ -13,7 +13,7 @@ use crate::base::document::{self, AtField};
 use crate::base::hash;
 use crate::config::Config;
 use crate::definition::{Definition, EXTENSION, Format, folder};
-use crate::gateway::{Gateway, Live};
+use crate::gateway::{Gateway, Snapshot};
 
 pub fn routes() -> Router<Arc<Gateway>> {
     let formats = [("/tyk/apis", Format::Classic), ("/tyk/apis/oas", Format::Oas), ("/tyk/mcps", Format::Mcp)];
@@ -44,8 +44,8 @@ pub fn shown(definition: &Definition, format: Format, query: &Query) -> Value {
 }
 
 /// The live definition `id`, if the route can show it.
-pub fn find<'a>(live: &'a Live, id: &str, format: Format) -> Result<&'a Definition, Failure> {
-    let definition = live.catalog.definition(id).ok_or_else(not_found)?;
+pub fn find<'a>(snapshot: &'a Snapshot, id: &str, format: Format) -> Result<&'a Definition, Failure> {
+    let definition = snapshot.catalog.definition(id).ok_or_else(not_found)?;
     match (format, definition.format) {
         (Format::Oas, Format::Classic) => Err(Failure::bad_request(
             "the requested API definition is in Tyk classic format, please use old api endpoint",
@@ -62,7 +62,7 @@ async fn list(State(gateway): super::State, Extension(format): Extension<Format>
         _ => definition.format == format,
     };
     let all = move |gateway: &Gateway| {
-        gateway.live().catalog.definitions().filter(is_listed).map(|one| shown(one, format, &query)).collect()
+        gateway.snapshot().catalog.definitions().filter(is_listed).map(|one| shown(one, format, &query)).collect()
     };
     Ok(Json(gateway.blocking(all).await))
 }
@@ -73,7 +73,7 @@ async fn read(
     Named(id): Named,
     query: Query,
 ) -> Reply {
-    Ok(Json(shown(find(&gateway.live(), &id, format)?, format, &query)))
+    Ok(Json(shown(find(&gateway.snapshot(), &id, format)?, format, &query)))
 }
 
 async fn create(
@@ -82,11 +82,11 @@ async fn create(
     query: Query,
     Document(document): Document,
 ) -> Reply {
-    gateway.edit_files(move |config, live| versions::add(document, format, &query, config, live)).await
+    gateway.edit_files(move |config, snapshot| versions::add(document, format, &query, config, snapshot)).await
 }
 
 /// Returns the definition's id, which is made up if it has none.
-pub fn add(mut document: Value, format: Format, config: &Config, live: &Live) -> Result<String, Failure> {
+pub fn add(mut document: Value, format: Format, config: &Config, snapshot: &Snapshot) -> Result<String, Failure> {
     let holder = if format == Format::Classic {
         Some(&document)
     } else {
@@ -101,15 +101,15 @@ pub fn add(mut document: Value, format: Format, config: &Config, live: &Live) ->
     document::check_id(id).at(id_field(format))?;
     folder::save(
         &definition,
-        folder::locate(id, &config.app_path, live.catalog.files(id))?.as_ref(),
+        folder::locate(id, &config.app_path, snapshot.catalog.files(id))?.as_ref(),
         &config.app_path,
     )?;
     Ok(id.clone())
 }
 
 /// The files of a definition that is live, or that has been added since the last reload.
-pub fn existing(id: &str, config: &Config, live: &Live) -> Result<folder::Files, Failure> {
-    let loaded = live.catalog.files(id);
+pub fn existing(id: &str, config: &Config, snapshot: &Snapshot) -> Result<folder::Files, Failure> {
+    let loaded = snapshot.catalog.files(id);
     if loaded.is_none() && document::check_id(id).is_err() {
         return Err(Failure::bad_request("Invalid API ID"));
     }
@@ -122,11 +122,11 @@ async fn update(
     Named(id): Named,
     Document(document): Document,
 ) -> Reply {
-    gateway.edit_files(move |config, live| replace(&id, &document, format, config, live)).await
+    gateway.edit_files(move |config, snapshot| replace(&id, &document, format, config, snapshot)).await
 }
 
-pub fn replace(id: &str, document: &Value, format: Format, config: &Config, live: &Live) -> Reply {
-    let files = existing(id, config, live)?;
+pub fn replace(id: &str, document: &Value, format: Format, config: &Config, snapshot: &Snapshot) -> Reply {
+    let files = existing(id, config, snapshot)?;
     match (format, files.format()) {
         (wanted, stored) if wanted == stored => {}
         (Format::Mcp, _) => return Err(Failure::not_found("API is not an MCP Proxy")),
@@ -156,13 +156,13 @@ pub fn replace(id: &str, document: &Value, format: Format, config: &Config, live
 
 async fn delete(State(gateway): super::State, Extension(format): Extension<Format>, Named(id): Named) -> Reply {
     gateway
-        .edit_files(move |config, live| {
-            let files = existing(&id, config, live)?;
+        .edit_files(move |config, snapshot| {
+            let files = existing(&id, config, snapshot)?;
             if format == Format::Mcp && files.format() != Format::Mcp {
                 return Err(Failure::not_found("API is not an MCP Proxy"));
             }
             files.remove()?;
-            versions::unlink(&id, config, live)?;
+            versions::unlink(&id, config, snapshot)?;
             reply::done("deleted", &id)
         })
         .await

@@ -14,7 +14,7 @@ use crate::access::{KeyRecord, Policies, Session};
 use crate::base::document::{self, Invalid};
 use crate::definition::Api;
 use crate::gateway::Gateway;
-use crate::gateway::api_access::Pass;
+use crate::gateway::api_access::ApiAccess;
 use crate::gateway::explain::{self, Question};
 use crate::identity::auth::Caller;
 use crate::refusal::Refusal;
@@ -61,19 +61,20 @@ impl Someone {
 }
 
 /// With the API's pins, and as yet without a caller.
-pub async fn pass_for(api: &Arc<Api>, gateway: &Gateway) -> Result<Pass, Failure> {
-    Ok(Pass { pinned: gateway.pinning.documents.get(&api.id, Instant::now()).await?, ..Pass::new(api) })
+pub async fn access_for(api: &Arc<Api>, gateway: &Gateway) -> Result<ApiAccess, Failure> {
+    Ok(ApiAccess { pinned: gateway.pinning.documents.get(&api.id, Instant::now()).await?, ..ApiAccess::new(api) })
 }
 
 pub async fn explain(State(gateway): super::State, Document(document): Document) -> Reply {
-    let (live, question) = (gateway.live(), document::read::<Question>(&document)?);
+    let (snapshot, question) = (gateway.snapshot(), document::read::<Question>(&document)?);
     let id = document["api_id"].as_str().ok_or(Invalid::new("api_id", "expected an API's id"))?;
-    let (api, version) = match question.route(live.catalog.api(id).ok_or_else(definitions::not_found)?, &live.catalog) {
-        Ok(routed) => routed,
-        Err(refusal) => return Ok(Json(explain::verdict(&Err(refusal), Value::Null))),
-    };
+    let (api, version) =
+        match question.route(snapshot.catalog.api(id).ok_or_else(definitions::not_found)?, &snapshot.catalog) {
+            Ok(routed) => routed,
+            Err(refusal) => return Ok(Json(explain::verdict(&Err(refusal), Value::Null))),
+        };
     let (caller, mut rule) =
-        (Someone::named_in(&document, api, &gateway).await?.caller(&gateway, &live.policies), Value::Null);
-    let outcome = question.decide(pass_for(api, &gateway).await?, version, caller, &live.policies, &mut rule);
+        (Someone::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies), Value::Null);
+    let outcome = question.decide(access_for(api, &gateway).await?, version, caller, &snapshot.policies, &mut rule);
     Ok(Json(explain::verdict(&outcome, rule)))
 }

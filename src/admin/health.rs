@@ -62,7 +62,8 @@ pub async fn traffic_stats(State(gateway): super::State, query: Query) -> Reply 
     if !gateway.config.health_check.enable_health_checks {
         return Err(Failure::bad_request("Health checks are not enabled for this node"));
     }
-    let (live, id) = (gateway.live(), query.get("api_id").ok_or(Failure::bad_request("missing api_id parameter"))?);
-    let traffic_stats = live.catalog.api(&id).and_then(|api| api.traffic_stats.as_ref());
+    let (snapshot, id) =
+        (gateway.snapshot(), query.get("api_id").ok_or(Failure::bad_request("missing api_id parameter"))?);
+    let traffic_stats = snapshot.catalog.api(&id).and_then(|api| api.traffic_stats.as_ref());
     Ok(Json(traffic_stats.ok_or(Failure::not_found("API ID not found"))?.report()))
 }

@@ -14,7 +14,7 @@ use super::reply::{self, Document, Failure, Named, Query, Reply};
 use crate::access::{self, KeyRecord, Session};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::{clock, hash};
-use crate::gateway::{Gateway, Live};
+use crate::gateway::{Gateway, Snapshot};
 use crate::report::events::Handlers;
 
 pub fn routes() -> Router<Arc<Gateway>> {
@@ -37,11 +37,11 @@ async fn list(State(gateway): super::State, query: Query) -> Reply {
         ids.retain(|token| token.starts_with(&org) || access::org_of(token).as_ref() == Some(&org));
     }
     if let Some(api) = query.get("api_id") {
-        let (live, mut with_access) = (gateway.live(), Vec::new());
+        let (snapshot, mut with_access) = (gateway.snapshot(), Vec::new());
         for id in ids {
             let session = gateway.keys.by_id(&id).await?.session().and_then(Result::ok);
             let rights = session
-                .and_then(|session| access::merge(session, &live.policies).ok())
+                .and_then(|session| access::merge(session, &snapshot.policies).ok())
                 .map(|session| session.access_rights);
             if rights.is_some_and(|rights| rights.contains_key(&api) || (rights.is_empty() && config.allow_master_keys))
             {
@@ -85,7 +85,7 @@ async fn add(gateway: &Arc<Gateway>, name: Option<&str>, query: &Query, document
     let record = gateway.keys.by_token(&token).await?;
     session.date_created = clock::rfc_3339_now();
     if record.stored.is_none() {
-        session.start_trial(&gateway.live().policies);
+        session.start_trial(&gateway.snapshot().policies);
     }
     save(gateway, &record, session, !query.flag("suppress_reset")).await?;
 
@@ -101,7 +101,7 @@ async fn read(State(gateway): super::State, Named(name): Named, query: Query) ->
     let (record, session) = find(&gateway, &name, &query, None).await?.ok_or(Failure::not_found("Key not found"))?;
     let session = session.map_err(unreadable)?;
     // A key whose policy is gone is shown as it is stored, so that it can be mended.
-    let mut effective = access::merge(session.clone(), &gateway.live().policies).unwrap_or(session);
+    let mut effective = access::merge(session.clone(), &gateway.snapshot().policies).unwrap_or(session);
     gateway.limiter.settle_key(record.id()).await;
     gateway.keys.report_quotas(&record, &mut effective).await?;
     effective.basic_auth_data.password.clear();
@@ -129,7 +129,7 @@ async fn delete(State(gateway): super::State, Named(name): Named, query: Query) 
     let session = session.unwrap_or_default();
     gateway
         .keys
-        .reset_quota(&record, &access::merge(session.clone(), &gateway.live().policies).unwrap_or(session))
+        .reset_quota(&record, &access::merge(session.clone(), &gateway.snapshot().policies).unwrap_or(session))
         .await?;
     announce(&gateway, &record, "TokenDeleted", "Key deleted.");
     reply::done("deleted", record.token.as_deref().unwrap_or(&name))
@@ -188,9 +188,9 @@ async fn find(
         }
         Some(gateway.keys.by_id(name).await?)
     } else {
-        let (live, named_org) = (gateway.live(), query.get("org_id"));
-        let api_org = query.get("api_id").and_then(|id| live.catalog.api(&id)).map(|api| api.org_id.as_str());
-        let all: BTreeSet<_> = live.catalog.apis().map(|api| api.org_id.as_str()).collect();
+        let (snapshot, named_org) = (gateway.snapshot(), query.get("org_id"));
+        let api_org = query.get("api_id").and_then(|id| snapshot.catalog.api(&id)).map(|api| api.org_id.as_str());
+        let all: BTreeSet<_> = snapshot.catalog.apis().map(|api| api.org_id.as_str()).collect();
         let only = all.first().copied().filter(|_| all.len() == 1);
         gateway.keys.by_name(name, api_org.or(named_org.as_deref()).or(body_org).or(only).unwrap_or_default()).await?
     };
@@ -202,16 +202,16 @@ pub async fn enforceable(gateway: &Arc<Gateway>, session: &Session) -> Result<Se
     let session = session.clone();
     gateway
         .blocking(move |gateway| {
-            let live = gateway.live();
+            let snapshot = gateway.snapshot();
             session.validate()?;
-            check_mcp_settings(&session, &live)?;
-            Ok(gateway.keys.effective(&session, &live.policies)?)
+            check_mcp_settings(&session, &snapshot)?;
+            Ok(gateway.keys.effective(&session, &snapshot.policies)?)
         })
         .await
 }
 
-pub fn check_mcp_settings(session: &Session, live: &Live) -> Result<(), Failure> {
-    let is_plain = |id: &str| live.catalog.api(id).is_some_and(|api| api.mcp.is_none());
+pub fn check_mcp_settings(session: &Session, snapshot: &Snapshot) -> Result<(), Failure> {
+    let is_plain = |id: &str| snapshot.catalog.api(id).is_some_and(|api| api.mcp.is_none());
     match session.access_rights.iter().find(|(id, right)| right.has_mcp_settings() && is_plain(id)) {
         Some((id, _)) => Err(Failure::bad_request(format_args!(
             "MCP fields can only be configured on MCP Proxies, API {id:?} is not an MCP Proxy"
@@ -246,8 +246,8 @@ async fn save(
     if session.hmac_enabled && session.hmac_string.is_empty() {
         session.hmac_string = if old.hmac_string.is_empty() { hash::random_id() } else { old.hmac_string };
     }
-    let live = gateway.live();
-    let apis = live.apis_of(&effective);
+    let snapshot = gateway.snapshot();
+    let apis = snapshot.apis_of(&effective);
     if resets_quota {
         session.last_updated = clock::unix_now().to_string();
         if apis.is_empty() || apis.iter().any(|api| !api.keeps_quota_on_update) {
@@ -256,5 +256,5 @@ async fn save(
             gateway.keys.reset_quota(record, &effective).await?;
         }
     }
-    Ok(gateway.keys.save(record, &session, live.lifetime_of(&effective, &gateway.config)).await?)
+    Ok(gateway.keys.save(record, &session, snapshot.lifetime_of(&effective, &gateway.config)).await?)
 }

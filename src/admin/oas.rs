@@ -28,7 +28,7 @@ async fn import(State(gateway): super::State, query: Query, Document(mut documen
         return Err(Failure::bad_request("the import payload should not contain x-tyk-api-gateway"));
     }
     import::extend(&mut document, |name| query.get(name))?;
-    gateway.edit_files(move |config, live| versions::add(document, Format::Oas, &query, config, live)).await
+    gateway.edit_files(move |config, snapshot| versions::add(document, Format::Oas, &query, config, snapshot)).await
 }
 
 /// A document without the extension keeps the stored one.
@@ -38,9 +38,9 @@ pub async fn patch(
     query: Query,
     Document(mut document): Document,
 ) -> Reply {
-    let edit = move |config: &_, live: &_| {
+    let edit = move |config: &_, snapshot: &_| {
         if document::member(&document, EXTENSION).is_none() {
-            let stored = definitions::existing(&id, config, live)?.load()?;
+            let stored = definitions::existing(&id, config, snapshot)?.load()?;
             document[EXTENSION] = document::member(&stored, EXTENSION).cloned().unwrap_or_default();
             // The extension's authentication rests on these, and must not be lost with them.
             for name in ["security", "components.securitySchemes"] {
@@ -50,20 +50,20 @@ pub async fn patch(
             }
         }
         import::extend(&mut document, |name| query.get(name).filter(|_| name != "apiID"))?;
-        definitions::replace(&id, &document, Format::Oas, config, live)
+        definitions::replace(&id, &document, Format::Oas, config, snapshot)
     };
     gateway.edit_files(edit).await
 }
 
 async fn export(State(gateway): super::State, Named(id): Named, query: Query) -> Result<Response, Failure> {
-    let document = definitions::shown(definitions::find(&gateway.live(), &id, Format::Oas)?, Format::Oas, &query);
+    let document = definitions::shown(definitions::find(&gateway.snapshot(), &id, Format::Oas)?, Format::Oas, &query);
     Ok(attachment(&document, &format!("-{id}"), &query))
 }
 
 async fn export_all(State(gateway): super::State, query: Query) -> Response {
     let all = move |gateway: &Gateway| {
-        let live = gateway.live();
-        let definitions = live.catalog.definitions().filter(|definition| definition.format == Format::Oas);
+        let snapshot = gateway.snapshot();
+        let definitions = snapshot.catalog.definitions().filter(|definition| definition.format == Format::Oas);
         attachment(
             &definitions.map(|definition| definitions::shown(definition, Format::Oas, &query)).collect(),
             "",

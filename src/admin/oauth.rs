@@ -14,7 +14,7 @@ use super::reply::{self, Document, Failure, Named, Query, Reply};
 use crate::base::{document, hash};
 use crate::config::Secret;
 use crate::definition::Api;
-use crate::gateway::{Gateway, Live};
+use crate::gateway::{Gateway, Snapshot};
 use crate::identity::oauth::{OauthClient, Server};
 
 const PAGE_SIZE: usize = 100;
@@ -80,8 +80,8 @@ fn has_clients(api: &Api) -> bool {
     api.oauth.is_some() || api.authentication.uses_jwt()
 }
 
-fn servers<'a>(gateway: &'a Gateway, live: &'a Live) -> Vec<Server<'a>> {
-    live.catalog.apis().filter(|api| has_clients(api)).map(|api| Server { gateway, api }).collect()
+fn servers<'a>(gateway: &'a Gateway, snapshot: &'a Snapshot) -> Vec<Server<'a>> {
+    snapshot.catalog.apis().filter(|api| has_clients(api)).map(|api| Server { gateway, api }).collect()
 }
 
 fn no_client() -> Failure {
@@ -90,22 +90,22 @@ fn no_client() -> Failure {
 
 async fn find<'a>(
     gateway: &'a Gateway,
-    live: &'a Live,
+    snapshot: &'a Snapshot,
     (api, id): &(String, String),
 ) -> Result<(Server<'a>, OauthClient), Failure> {
-    let server = Server { gateway, api: live.catalog.api(api).ok_or_else(no_client)? };
+    let server = Server { gateway, api: snapshot.catalog.api(api).ok_or_else(no_client)? };
     Ok((server, server.client(id).await?.ok_or_else(no_client)?))
 }
 
 /// Each API's record of the client with this id.
 async fn everywhere<'a>(
     gateway: &'a Gateway,
-    live: &'a Live,
+    snapshot: &'a Snapshot,
     id: &str,
     org: Option<String>,
 ) -> Result<Vec<(Server<'a>, OauthClient)>, Failure> {
     let mut found = Vec::new();
-    for server in servers(gateway, live) {
+    for server in servers(gateway, snapshot) {
         if org.as_ref().is_none_or(|org| *org == server.api.org_id) {
             found.extend(server.client(id).await?.map(|client| (server, client)));
         }
@@ -115,8 +115,8 @@ async fn everywhere<'a>(
 
 /// Without an `api_id`, the client is for every API of its policy.
 async fn create(State(gateway): super::State, Document(document): Document) -> Reply {
-    let (live, wanted) = (gateway.live(), document::read::<Registration>(&document)?);
-    let policy = live.policies.get(&wanted.policy_id);
+    let (snapshot, wanted) = (gateway.snapshot(), document::read::<Registration>(&document)?);
+    let policy = snapshot.policies.get(&wanted.policy_id);
     let ids = match policy {
         None if wanted.api_id.is_empty() || !wanted.policy_id.is_empty() => {
             return Err(Failure::bad_request("Policy doesn't exist"));
@@ -126,7 +126,7 @@ async fn create(State(gateway): super::State, Document(document): Document) -> R
     };
     let mut apis: Vec<_> = ids
         .into_iter()
-        .map(|id| live.catalog.api(id))
+        .map(|id| snapshot.catalog.api(id))
         .collect::<Option<_>>()
         .ok_or(Failure::bad_request("API doesn't exist"))?;
     apis.retain(|api| has_clients(api));
@@ -143,20 +143,20 @@ async fn create(State(gateway): super::State, Document(document): Document) -> R
 }
 
 async fn list(State(gateway): super::State, Named(id): Named) -> Reply {
-    let live = gateway.live();
-    let api = live.catalog.api(&id).ok_or(Failure::not_found("OAuth client not found"))?;
+    let snapshot = gateway.snapshot();
+    let api = snapshot.catalog.api(&id).ok_or(Failure::not_found("OAuth client not found"))?;
     Ok(Json(Server { gateway: &gateway, api }.clients().await?.iter().map(shown).collect()))
 }
 
 async fn read(State(gateway): super::State, Named(ids): Ids) -> Reply {
-    Ok(Json(shown(&find(&gateway, &gateway.live(), &ids).await?.1)))
+    Ok(Json(shown(&find(&gateway, &gateway.snapshot(), &ids).await?.1)))
 }
 
 async fn update(State(gateway): super::State, Named(ids): Ids, Document(document): Document) -> Reply {
-    let (live, wanted) = (gateway.live(), document::read::<Registration>(&document)?);
-    let (server, old) = find(&gateway, &live, &ids).await?;
+    let (snapshot, wanted) = (gateway.snapshot(), document::read::<Registration>(&document)?);
+    let (server, old) = find(&gateway, &snapshot, &ids).await?;
     if !wanted.policy_id.is_empty() {
-        let policy = live.policies.get(&wanted.policy_id).ok_or(Failure::not_found("Policy doesn't exist"))?;
+        let policy = snapshot.policies.get(&wanted.policy_id).ok_or(Failure::not_found("Policy doesn't exist"))?;
         if !policy.rights().contains_key(&server.api.id) {
             return Err(Failure::bad_request("Policy access rights doesn't contain API this OAuth client belongs to"));
         }
@@ -168,9 +168,9 @@ async fn update(State(gateway): super::State, Named(ids): Ids, Document(document
 
 /// The old secret stops working on every API that shared it.
 async fn rotate(State(gateway): super::State, Named(ids): Ids) -> Reply {
-    let (live, secret) = (gateway.live(), fresh_secret());
-    let (_, old) = find(&gateway, &live, &ids).await?;
-    for (server, client) in everywhere(&gateway, &live, &old.id, None).await? {
+    let (snapshot, secret) = (gateway.snapshot(), fresh_secret());
+    let (_, old) = find(&gateway, &snapshot, &ids).await?;
+    for (server, client) in everywhere(&gateway, &snapshot, &old.id, None).await? {
         if client.secret == old.secret {
             server.save_client(&OauthClient { secret: secret.clone(), ..client }).await?;
         }
@@ -179,14 +179,14 @@ async fn rotate(State(gateway): super::State, Named(ids): Ids) -> Reply {
 }
 
 async fn delete_client(State(gateway): super::State, Named(ids): Ids) -> Reply {
-    let live = gateway.live();
-    find(&gateway, &live, &ids).await?.0.delete_client(&ids.1).await?;
+    let snapshot = gateway.snapshot();
+    find(&gateway, &snapshot, &ids).await?.0.delete_client(&ids.1).await?;
     reply::done("deleted", &ids.1)
 }
 
 async fn apis_of_client(State(gateway): super::State, Named(id): Named, query: Query) -> Reply {
     Ok(Json(
-        everywhere(&gateway, &gateway.live(), &id, query.get("orgID"))
+        everywhere(&gateway, &gateway.snapshot(), &id, query.get("orgID"))
             .await?
             .iter()
             .map(|(server, _)| server.api.id.as_str())
@@ -195,8 +195,8 @@ async fn apis_of_client(State(gateway): super::State, Named(id): Named, query: Q
 }
 
 async fn tokens(State(gateway): super::State, Named(ids): Ids, query: Query) -> Reply {
-    let live = gateway.live();
-    let all = find(&gateway, &live, &ids).await?.0.tokens(&ids.1).await?;
+    let snapshot = gateway.snapshot();
+    let all = find(&gateway, &snapshot, &ids).await?.0.tokens(&ids.1).await?;
     let shown = all.iter().map(|(code, expires)| json!({ "code": code, "expires": expires }));
     let Some(page) = query.get("page").map(|page| page.parse().unwrap_or(1_usize).max(1)) else {
         return Ok(Json(shown.collect()));
@@ -208,18 +208,19 @@ async fn tokens(State(gateway): super::State, Named(ids): Ids, query: Query) -> 
 }
 
 async fn invalidate_refresh_token(State(gateway): super::State, Named(token): Named, query: Query) -> Reply {
-    let (live, id) = (gateway.live(), query.get("api_id").ok_or(Failure::bad_request("Missing parameter api_id"))?);
-    let api = live.catalog.api(&id).ok_or(Failure::not_found("API for this refresh token not found"))?;
+    let (snapshot, id) =
+        (gateway.snapshot(), query.get("api_id").ok_or(Failure::bad_request("Missing parameter api_id"))?);
+    let api = snapshot.catalog.api(&id).ok_or(Failure::not_found("API for this refresh token not found"))?;
     api.oauth.as_ref().ok_or(Failure::bad_request("OAuth is not enabled on this API"))?;
     Server { gateway: &gateway, api }.forget("refresh", &token).await?;
     reply::done("deleted", &token)
 }
 
 async fn revoke(State(gateway): super::State, form: Bytes) -> Reply {
-    let (live, form) = (gateway.live(), Query::of_form(&form));
+    let (snapshot, form) = (gateway.snapshot(), Query::of_form(&form));
     let (token, id) =
         (form.require("token", StatusCode::BAD_REQUEST)?, form.require("client_id", StatusCode::BAD_REQUEST)?);
-    let found = everywhere(&gateway, &live, &id, form.get("org_id")).await?;
+    let found = everywhere(&gateway, &snapshot, &id, form.get("org_id")).await?;
     found.first().ok_or(Failure::bad_request("oauth client doesn't exist"))?;
     for (server, _) in found {
         server.revoke(&id, &token).await?;
@@ -228,12 +229,12 @@ async fn revoke(State(gateway): super::State, form: Bytes) -> Reply {
 }
 
 async fn revoke_all(State(gateway): super::State, form: Bytes) -> Reply {
-    let (live, form) = (gateway.live(), Query::of_form(&form));
+    let (snapshot, form) = (gateway.snapshot(), Query::of_form(&form));
     let (id, secret) = (
         form.require("client_id", StatusCode::UNAUTHORIZED)?,
         form.require("client_secret", StatusCode::UNAUTHORIZED)?,
     );
-    let mut found = everywhere(&gateway, &live, &id, form.get("org_id")).await?;
+    let mut found = everywhere(&gateway, &snapshot, &id, form.get("org_id")).await?;
     found.first().ok_or(Failure::not_found("oauth client doesn't exist"))?;
     found.retain(|(_, client)| client.secret.matches(secret.as_bytes()));
     found.first().ok_or(Failure::new(StatusCode::UNAUTHORIZED, "client secret is wrong"))?;
@@ -249,7 +250,7 @@ async fn purge(State(gateway): super::State, query: Query) -> Reply {
         Some("lapsed") => {}
         Some(_) => return Err(Failure::bad_request("unknown scope")),
     }
-    for server in servers(&gateway, &gateway.live()) {
+    for server in servers(&gateway, &gateway.snapshot()) {
         for client in server.clients().await? {
             server.purge_lapsed(&client.id).await?;
         }

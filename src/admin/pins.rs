@@ -20,7 +20,7 @@ pub fn routes() -> Router<Arc<Gateway>> {
 }
 
 async fn read(State(gateway): super::State, Named(id): Named) -> Reply {
-    definitions::find(&gateway.live(), &id, Format::Mcp)?;
+    definitions::find(&gateway.snapshot(), &id, Format::Mcp)?;
     let text = gateway.pinning.documents.text(&id).await?;
     let PinDocument { tools, pending } = text.as_deref().map(PinDocument::parse).unwrap_or_default();
     Ok(Json(json!({ "pinned": text.is_some(), "tools": tools, "pending": pending })))
@@ -28,7 +28,7 @@ async fn read(State(gateway): super::State, Named(id): Named) -> Reply {
 
 /// The list takes the place of the approved one. A change that is not on it stays pending, and so stays refused.
 async fn approve(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
-    definitions::find(&gateway.live(), &id, Format::Mcp)?;
+    definitions::find(&gateway.snapshot(), &id, Format::Mcp)?;
     let tools = document["tools"]
         .as_array()
         .ok_or(Invalid::new("tools", "expected a list of tools, as tools/list gives them"))?;
@@ -58,7 +58,7 @@ async fn approve(State(gateway): super::State, Named(id): Named, Document(docume
 
 async fn unpin(State(gateway): super::State, Named(id): Named) -> Reply {
     if !gateway.pinning.documents.delete(&id).await? {
-        definitions::find(&gateway.live(), &id, Format::Mcp)?;
+        definitions::find(&gateway.snapshot(), &id, Format::Mcp)?;
     }
     reply::done("unpinned", &id)
 }

@@ -30,11 +30,11 @@ fn with_id(policy: &Policy) -> Value {
 }
 
 async fn list(State(gateway): super::State) -> Reply {
-    Ok(Json(gateway.live().policies.iter().map(with_id).collect()))
+    Ok(Json(gateway.snapshot().policies.iter().map(with_id).collect()))
 }
 
 async fn read(State(gateway): super::State, Named(id): Named) -> Reply {
-    gateway.live().policies.get(&id).map(with_id).map(Json).ok_or(Failure::not_found("Policy not found"))
+    gateway.snapshot().policies.get(&id).map(with_id).map(Json).ok_or(Failure::not_found("Policy not found"))
 }
 
 async fn create(state: super::State, document: Document) -> Reply {
@@ -43,7 +43,7 @@ async fn create(state: super::State, document: Document) -> Reply {
 
 async fn write(State(gateway): super::State, Named(id): Named, method: Method, Document(document): Document) -> Reply {
     gateway
-        .edit_files(move |config, live| {
+        .edit_files(move |config, snapshot| {
             let policy = Policy::read(&document, &id, Path::new(""))?;
             if method == Method::PUT && policy.id != id {
                 return Err(Failure::bad_request(
@@ -52,8 +52,8 @@ async fn write(State(gateway): super::State, Named(id): Named, method: Method, D
             }
             document::check_id(&policy.id).at("id")?;
             policy.terms.validate()?;
-            check_mcp_settings(&policy.terms, live)?;
-            live.policies.store(&policy.id, Some(&with_id(&policy)), &config.policies)?;
+            check_mcp_settings(&policy.terms, snapshot)?;
+            snapshot.policies.store(&policy.id, Some(&with_id(&policy)), &config.policies)?;
             reply::done(reply::action(&method), &policy.id)
         })
         .await
@@ -61,9 +61,9 @@ async fn write(State(gateway): super::State, Named(id): Named, method: Method, D
 
 async fn delete(State(gateway): super::State, Named(id): Named) -> Reply {
     gateway
-        .edit_files(move |config, live| {
-            let is_nameable = live.policies.get(&id).is_some() || document::check_id(&id).is_ok();
-            if !(is_nameable && live.policies.store(&id, None, &config.policies)?) {
+        .edit_files(move |config, snapshot| {
+            let is_nameable = snapshot.policies.get(&id).is_some() || document::check_id(&id).is_ok();
+            if !(is_nameable && snapshot.policies.store(&id, None, &config.policies)?) {
                 return Err(Failure::not_found("Policy not found"));
             }
             reply::done("deleted", &id)

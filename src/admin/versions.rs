@@ -12,21 +12,22 @@ use super::reply::{self, Failure, Named, Query, Reply};
 use crate::base::document::{self, member_mut};
 use crate::config::Config;
 use crate::definition::{Api, EXTENSION, Format, VersionEntry};
-use crate::gateway::{Gateway, Live};
+use crate::gateway::{Gateway, Snapshot};
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/tyk/apis/{id}/versions", get(list)).route("/tyk/apis/oas/{id}/versions", get(list))
 }
 
 async fn list(State(gateway): super::State, Named(id): Named, query: Query) -> Reply {
-    let live = gateway.live();
-    let base = live.catalog.api(&id).ok_or_else(definitions::not_found)?;
+    let snapshot = gateway.snapshot();
+    let base = snapshot.catalog.api(&id).ok_or_else(definitions::not_found)?;
     let (search, access) = (query.get("searchText").unwrap_or_default().to_lowercase(), query.get("accessType"));
     let mut listed = Vec::new();
     for (table, (name, entry)) in
         base.versions.table.iter().flat_map(|table| table.entries.iter().map(move |entry| (table, entry)))
     {
-        let Some(definition) = live.catalog.definition(if let VersionEntry::Api(id) = entry { id } else { &id }) else {
+        let Some(definition) = snapshot.catalog.definition(if let VersionEntry::Api(id) = entry { id } else { &id })
+        else {
             continue;
         };
         let api = &definition.api;
@@ -43,12 +44,12 @@ async fn list(State(gateway): super::State, Named(id): Named, query: Query) -> R
 }
 
 /// Adds a definition, and with `base_api_id` makes it a version of that API.
-pub fn add(document: Value, format: Format, query: &Query, config: &Config, live: &Live) -> Reply {
+pub fn add(document: Value, format: Format, query: &Query, config: &Config, snapshot: &Snapshot) -> Reply {
     let Some(base_id) = query.get("base_api_id") else {
-        return reply::done("added", &definitions::add(document, format, config, live)?);
+        return reply::done("added", &definitions::add(document, format, config, snapshot)?);
     };
     let name = query.get("new_version_name").ok_or(Failure::bad_request("The new version should have a name"))?;
-    let mut base = Base::load(&base_id, config, live)?;
+    let mut base = Base::load(&base_id, config, snapshot)?;
     let settings = base.settings();
     if document::member(settings, "name").is_none_or(|own| own == "") {
         *member_mut(settings, "name") = query
@@ -65,16 +66,16 @@ pub fn add(document: Value, format: Format, query: &Query, config: &Config, live
     if query.flag("set_default") {
         *member_mut(settings, "default") = name.clone().into();
     }
-    let id = definitions::add(document, format, config, live)?;
+    let id = definitions::add(document, format, config, snapshot)?;
     base.edit_versions(|versions| {
         versions.retain(|(own, _)| *own != name);
         versions.push((name, id.clone()));
     });
-    base.save(config, live).and(reply::done("added", &id))
+    base.save(config, snapshot).and(reply::done("added", &id))
 }
 
 /// Takes a deleted API off its base's list.
-pub fn unlink(id: &str, config: &Config, live: &Live) -> Result<(), Failure> {
+pub fn unlink(id: &str, config: &Config, snapshot: &Snapshot) -> Result<(), Failure> {
     let lists_it = |api: &&Arc<Api>| {
         api.versions
             .table
@@ -82,7 +83,9 @@ pub fn unlink(id: &str, config: &Config, live: &Live) -> Result<(), Failure> {
             .flat_map(|table| table.entries.values())
             .any(|entry| matches!(entry, VersionEntry::Api(own) if own == id))
     };
-    for mut base in live.catalog.apis().filter(lists_it).filter_map(|api| Base::load(&api.id, config, live).ok()) {
+    for mut base in
+        snapshot.catalog.apis().filter(lists_it).filter_map(|api| Base::load(&api.id, config, snapshot).ok())
+    {
         let mut gone = Vec::new();
         base.edit_versions(|versions| {
             gone.extend(versions.extract_if(.., |(_, own)| own == id).map(|(name, _)| Value::from(name)))
@@ -91,7 +94,7 @@ pub fn unlink(id: &str, config: &Config, live: &Live) -> Result<(), Failure> {
         if gone.contains(default) {
             *default = "self".into();
         }
-        base.save(config, live)?;
+        base.save(config, snapshot)?;
     }
     Ok(())
 }
@@ -103,9 +106,9 @@ struct Base {
 }
 
 impl Base {
-    fn load(id: &str, config: &Config, live: &Live) -> Result<Self, Failure> {
-        let files =
-            definitions::existing(id, config, live).map_err(|_| Failure::bad_request("The base API does not exist"))?;
+    fn load(id: &str, config: &Config, snapshot: &Snapshot) -> Result<Self, Failure> {
+        let files = definitions::existing(id, config, snapshot)
+            .map_err(|_| Failure::bad_request("The base API does not exist"))?;
         Ok(Self { id: id.to_owned(), format: files.format(), document: files.load()? })
     }
 
@@ -135,7 +138,7 @@ impl Base {
         };
     }
 
-    fn save(&self, config: &Config, live: &Live) -> Result<(), Failure> {
-        definitions::replace(&self.id, &self.document, self.format, config, live).map(drop)
+    fn save(&self, config: &Config, snapshot: &Snapshot) -> Result<(), Failure> {
+        definitions::replace(&self.id, &self.document, self.format, config, snapshot).map(drop)
     }
 }

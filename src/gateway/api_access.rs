@@ -13,7 +13,7 @@ use crate::protocol::mcp::{Decision, Kind, RuleSet, RuleSource, Rules, Ruling};
 use crate::refusal::Refusal;
 
 #[derive(Debug, Clone)]
-pub struct Pass {
+pub struct ApiAccess {
     pub api: Arc<Api>,
     /// `None` on a keyless API or endpoint, and until the caller is known.
     pub caller: Option<Caller>,
@@ -21,7 +21,7 @@ pub struct Pass {
     pub pinned: Option<Arc<ApiPins>>,
 }
 
-impl Pass {
+impl ApiAccess {
     pub fn new(api: &Arc<Api>) -> Self {
         Self { api: api.clone(), caller: None, right: None, pinned: None }
     }

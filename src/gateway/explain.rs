@@ -9,7 +9,7 @@ use crate::access::{AccessRight, Policies};
 use crate::base::outbound;
 use crate::base::pattern::Rule;
 use crate::definition::{Api, Catalog, Version, VersionChoice};
-use crate::gateway::api_access::{self, Pass};
+use crate::gateway::api_access::{self, ApiAccess};
 use crate::identity::auth::Caller;
 use crate::protocol::http::path::RequestPath;
 use crate::protocol::mcp::RpcRequest;
@@ -47,13 +47,13 @@ impl Question {
     /// `rule` is left at the last one that had a say.
     pub fn decide(
         &self,
-        mut pass: Pass,
+        mut access: ApiAccess,
         version: &Version,
         caller: Result<Caller, Refusal>,
         policies: &Policies,
         rule: &mut Value,
     ) -> Result<(), Refusal> {
-        let api = pass.api.clone();
+        let api = access.api.clone();
         let is_call = api.mcp.is_some() && !self.method.bytes().all(|byte| byte.is_ascii_uppercase());
         let method = outbound::method(if is_call { "POST" } else { &self.method }).map_err(Refusal::bad_request)?;
         let listen_path = api.mount.listen_path.trim_end_matches('/');
@@ -73,8 +73,8 @@ impl Question {
         }
         if matches!(endpoint_access, EndpointAccess::Checked) && !api.authentication.is_keyless() {
             let by_definition = rule.take();
-            let permitted = pass.admit(caller?)?.permit(&endpoint, version.name.as_deref());
-            let own = pass
+            let permitted = access.admit(caller?)?.permit(&endpoint, version.name.as_deref());
+            let own = access
                 .right
                 .as_ref()
                 .and_then(|right| right.url_rule(&endpoint))
@@ -82,7 +82,7 @@ impl Question {
             let lists = |right: &AccessRight, own: Rule<'_>| {
                 right.allowed_urls.iter().any(|entry| own.pattern.is_none_or(|url| url == entry.url))
             };
-            *rule = own.map_or(by_definition, |own| shown(pass.source_of(policies, |right| lists(right, own)), own));
+            *rule = own.map_or(by_definition, |own| shown(access.source_of(policies, |right| lists(right, own)), own));
             permitted.or_else(
                 |refusal| if refusal == Refusal::UrlForbidden && !has_endpoint { Ok(()) } else { Err(refusal) },
             )?;
@@ -95,8 +95,8 @@ impl Question {
         let mut request = RpcRequest::parse(body.as_bytes()).map_err(|(_, fault)| fault)?;
         request.read_arguments(body.as_bytes())?;
         request.calls.iter().try_for_each(|call| {
-            let ruling = pass.rules().decide_call(call);
-            *rule = pass.describe(ruling.kind, ruling.decision, policies);
+            let ruling = access.rules().decide_call(call);
+            *rule = access.describe(ruling.kind, ruling.decision, policies);
             api_access::enforce(ruling)
         })
     }

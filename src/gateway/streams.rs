@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::base::abort::AbortHandle;
-use crate::gateway::api_access::Pass;
-use crate::gateway::{Gateway, Live};
+use crate::gateway::api_access::ApiAccess;
+use crate::gateway::{Gateway, Snapshot};
 use crate::identity::auth::Caller;
 use crate::protocol::mcp::Kind;
 use crate::refusal::Refusal;
@@ -29,19 +29,19 @@ pub struct Streams {
 }
 
 struct Stream {
-    passes: ArcSwap<Vec<Pass>>,
+    accesses: ArcSwap<Vec<ApiAccess>>,
     abort: Mutex<Option<AbortHandle>>,
-    news: Option<Arc<News>>,
+    list_changes: Option<Arc<ListChanges>>,
 }
 
 /// Which of a caller's lists have changed since the caller was last told.
 #[derive(Default)]
-pub struct News {
+pub struct ListChanges {
     kinds: AtomicU8,
     arrival: Notify,
 }
 
-impl News {
+impl ListChanges {
     pub async fn next(&self) -> impl Iterator<Item = Kind> + use<> {
         self.arrival.notified().await;
         let kinds = self.kinds.swap(0, Relaxed);
@@ -55,19 +55,19 @@ impl News {
 }
 
 /// Keeps a stream under review for as long as it lives.
-pub struct Reviewed {
+pub struct StreamRegistration {
     streams: Arc<Streams>,
     id: u64,
     stream: Arc<Stream>,
 }
 
-impl Reviewed {
-    pub fn passes(&self) -> Arc<Vec<Pass>> {
-        self.stream.passes.load_full()
+impl StreamRegistration {
+    pub fn accesses(&self) -> Arc<Vec<ApiAccess>> {
+        self.stream.accesses.load_full()
     }
 }
 
-impl Drop for Reviewed {
+impl Drop for StreamRegistration {
     fn drop(&mut self) {
         self.streams.open.lock().remove(&self.id);
     }
@@ -75,21 +75,30 @@ impl Drop for Reviewed {
 
 impl Streams {
     /// `abort` is used when the caller is no longer admitted.
-    pub fn add(self: &Arc<Self>, passes: &[Pass], news: Option<Arc<News>>, abort: AbortHandle) -> Reviewed {
-        let stream =
-            Arc::new(Stream { passes: ArcSwap::from_pointee(passes.to_vec()), abort: Mutex::new(Some(abort)), news });
+    pub fn add(
+        self: &Arc<Self>,
+        accesses: &[ApiAccess],
+        list_changes: Option<Arc<ListChanges>>,
+        abort: AbortHandle,
+    ) -> StreamRegistration {
+        let stream = Arc::new(Stream {
+            accesses: ArcSwap::from_pointee(accesses.to_vec()),
+            abort: Mutex::new(Some(abort)),
+            list_changes,
+        });
         let id = self.count.fetch_add(1, Relaxed);
         self.open.lock().insert(id, stream.clone());
-        Reviewed { streams: self.clone(), id, stream }
+        StreamRegistration { streams: self.clone(), id, stream }
     }
 }
 
 pub async fn review_forever(gateway: Arc<Gateway>) {
     loop {
         tokio::time::sleep(REVIEW_INTERVAL).await;
-        let (open, live): (Vec<_>, _) = (gateway.streams.open.lock().values().cloned().collect(), gateway.live());
+        let (open, snapshot): (Vec<_>, _) =
+            (gateway.streams.open.lock().values().cloned().collect(), gateway.snapshot());
         let review = async |stream: Arc<Stream>| {
-            if let Err(refusal) = stream.review(&gateway, &live).await {
+            if let Err(refusal) = stream.review(&gateway, &snapshot).await {
                 tracing::info!(cause = refusal.terms().cause, "ended a stream whose caller is no longer admitted");
                 if let Some(handle) = stream.abort.lock().take() {
                     handle.abort();
@@ -101,31 +110,31 @@ pub async fn review_forever(gateway: Arc<Gateway>) {
 }
 
 impl Stream {
-    async fn review(&self, gateway: &Gateway, live: &Live) -> Result<(), Refusal> {
-        let (before, now, mut after) = (self.passes.load_full(), Instant::now(), Vec::new());
+    async fn review(&self, gateway: &Gateway, snapshot: &Snapshot) -> Result<(), Refusal> {
+        let (before, now, mut after) = (self.accesses.load_full(), Instant::now(), Vec::new());
         for old in before.iter() {
-            let mut pass = Pass::new(live.catalog.api(&old.api.id).unwrap_or(&old.api));
+            let mut access = ApiAccess::new(snapshot.catalog.api(&old.api.id).unwrap_or(&old.api));
             if let Some(Caller { grant, claims }) = &old.caller {
                 claims.as_ref().map_or(Ok(()), |claims| claims.check_time())?;
-                pass.admit(Caller {
-                    grant: gateway.keys.renew(grant, &live.policies, now).await?,
+                access.admit(Caller {
+                    grant: gateway.keys.renew(grant, &snapshot.policies, now).await?,
                     claims: claims.clone(),
                 })?;
             }
-            if pass.api.mcp.is_some() {
-                pass.pinned =
-                    gateway.pinning.documents.get(&pass.api.id, now).await.unwrap_or_else(|_| old.pinned.clone());
+            if access.api.mcp.is_some() {
+                access.pinned =
+                    gateway.pinning.documents.get(&access.api.id, now).await.unwrap_or_else(|_| old.pinned.clone());
             }
-            after.push(pass);
+            after.push(access);
         }
         // The new rules are in force before the caller is told to ask again.
         let after = Arc::new(after);
-        self.passes.store(after.clone());
-        if let Some(news) = &self.news {
+        self.accesses.store(after.clone());
+        if let Some(list_changes) = &self.list_changes {
             let has_changed = |kind: &Kind| {
                 before.iter().zip(after.iter()).any(|(old, new)| !old.rules().list_alike(new.rules(), *kind))
             };
-            Kind::LISTED.into_iter().filter(has_changed).for_each(|kind| news.add(kind));
+            Kind::LISTED.into_iter().filter(has_changed).for_each(|kind| list_changes.add(kind));
         }
         Ok(())
     }

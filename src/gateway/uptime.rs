@@ -16,8 +16,8 @@ pub async fn test_forever(gateway: Arc<Gateway>) {
     rounds.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         rounds.tick().await;
-        let (live, mut runs) = (gateway.live(), Vec::new());
-        for api in live.catalog.apis().filter(|api| api.is_active) {
+        let (snapshot, mut runs) = (gateway.snapshot(), Vec::new());
+        for api in snapshot.catalog.apis().filter(|api| api.is_active) {
             runs.extend(api.upstream.checks.iter().map(|check| run(&gateway, api, check)));
         }
         futures::stream::iter(runs).buffer_unordered(CONCURRENT_CHECKS).count().await;

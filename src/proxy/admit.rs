@@ -1,4 +1,4 @@
-//! Decides what becomes of a request. [`Admission::pass`] lists the steps in order.
+//! Decides what becomes of a request. [`Admission::admit_to`] lists the steps in order.
 
 mod caller;
 mod charge;
@@ -20,8 +20,8 @@ use super::listing::Listing;
 use super::notifications::Notifications;
 use super::visit::Visit;
 use crate::definition::{Api, Routed, Version, VersionChoice};
-use crate::gateway::api_access::Pass;
-use crate::gateway::{Gateway, Live};
+use crate::gateway::api_access::ApiAccess;
+use crate::gateway::{Gateway, Snapshot};
 use crate::protocol::http::body;
 use crate::protocol::http::headers::{self, host};
 use crate::protocol::http::path::RequestPath;
@@ -74,7 +74,7 @@ enum Arrival<'a> {
 
 struct Admission<'a> {
     gateway: &'a Gateway,
-    live: &'a Live,
+    snapshot: &'a Snapshot,
     visit: &'a mut Visit,
     request: InboundRequest<'a>,
     exchange: ExchangeKind,
@@ -86,7 +86,7 @@ struct Admission<'a> {
 }
 
 pub async fn admit(gateway: &Gateway, session: &mut ServerSession, visit: &mut Visit) -> Result<Outcome, Refusal> {
-    let (config, live) = (&*gateway.config, gateway.live());
+    let (config, snapshot) = (&*gateway.config, gateway.snapshot());
     let options = &config.http_server_options;
     visit.begin(session, config);
     session.set_read_timeout(Some(options.read_timeout.get()));
@@ -98,16 +98,16 @@ pub async fn admit(gateway: &Gateway, session: &mut ServerSession, visit: &mut V
     check_header(session.req_header())?;
     let path = RequestPath::normalise(session.req_header().uri.path(), options.skip_url_cleaning)?;
     let (exchange, mut request) = (exchange_of(session), InboundRequest::new(session, config, visit.client, path));
-    if let Some(metadata) = front::resource_metadata(&live, &request) {
+    if let Some(metadata) = front::resource_metadata(&snapshot, &request) {
         return Ok(Outcome::Answer(Box::new(metadata)));
     }
-    let routed = live.catalog.route(host(request.session.req_header()), request.path.encoded());
+    let routed = snapshot.catalog.route(host(request.session.req_header()), request.path.encoded());
     let Routed { mut api, length } = routed.filter(|routed| visit.may_reach(routed.api)).ok_or(Refusal::NoRoute)?;
     request.below = request.path.tail(length);
 
     let mut admission = Admission {
         gateway,
-        live: &live,
+        snapshot: &snapshot,
         visit,
         request,
         exchange,
@@ -118,7 +118,7 @@ pub async fn admit(gateway: &Gateway, session: &mut ServerSession, visit: &mut V
     };
     let mut arrival = Arrival::FromClient;
     loop {
-        match admission.pass(api, arrival).await? {
+        match admission.admit_to(api, arrival).await? {
             Step::Upstream => return admission.send().await,
             Step::Answer(response) => {
                 return Listing::filter_whole(gateway, admission.visit, response).map(Outcome::Answer);
@@ -136,7 +136,7 @@ pub async fn admit(gateway: &Gateway, session: &mut ServerSession, visit: &mut V
 
 impl<'a> Admission<'a> {
     /// Steps that few APIs have are boxed, so that the others' requests do not carry their futures.
-    async fn pass(&mut self, api: &'a Arc<Api>, arrival: Arrival<'a>) -> Result<Step<'a>, Refusal> {
+    async fn admit_to(&mut self, api: &'a Arc<Api>, arrival: Arrival<'a>) -> Result<Step<'a>, Refusal> {
         self.enter(api)?;
         let version = match arrival {
             Arrival::ByLoop { within: Some(version), .. } => version,
@@ -204,8 +204,8 @@ impl<'a> Admission<'a> {
         if is_over { Err(Refusal::BodyTooLarge { limit }) } else { Ok(()) }
     }
 
-    fn current(&mut self) -> Result<&mut Pass, Refusal> {
-        self.visit.passes.last_mut().ok_or(Refusal::Internal)
+    fn current(&mut self) -> Result<&mut ApiAccess, Refusal> {
+        self.visit.accesses.last_mut().ok_or(Refusal::Internal)
     }
 
     fn track(&mut self, version: &Version) {

@@ -13,7 +13,7 @@ use pingora::http::{RequestHeader, ResponseHeader};
 
 use super::visit::Visit;
 use crate::gateway::Gateway;
-use crate::gateway::api_access::Pass;
+use crate::gateway::api_access::ApiAccess;
 use crate::governance::pinning::PinStore;
 use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::mcp::filter::{Audience, Filter, Labels, ListCache, Simd, Unreadable};
@@ -30,7 +30,7 @@ pub struct Listing {
 
 /// What one chunk is filtered by.
 struct Viewer<'a> {
-    passes: &'a [Pass],
+    accesses: &'a [ApiAccess],
     pinning: &'a PinStore,
     learns_tools: bool,
     kept: u64,
@@ -39,10 +39,11 @@ struct Viewer<'a> {
 
 impl Listing {
     /// A stream of notifications may outlast the rights that it was opened with, so a key's is always filtered.
-    pub fn new(passes: &[Pass], asks_for_tools: bool, is_lasting: bool) -> Option<Self> {
+    pub fn new(accesses: &[ApiAccess], asks_for_tools: bool, is_lasting: bool) -> Option<Self> {
         let is_enforced =
-            passes.iter().any(|pass| !pass.rules().hide_nothing() || (is_lasting && pass.caller.is_some()));
-        let learns_tools = asks_for_tools && passes.last().is_some_and(|pass| pass.api.metrics.tools.wants_a_list());
+            accesses.iter().any(|access| !access.rules().hide_nothing() || (is_lasting && access.caller.is_some()));
+        let learns_tools =
+            asks_for_tools && accesses.last().is_some_and(|access| access.api.metrics.tools.wants_a_list());
         (is_enforced || learns_tools).then_some(Self { is_enforced, learns_tools, filter: None, hidden: 0 })
     }
 
@@ -52,11 +53,11 @@ impl Listing {
         visit: &mut Visit,
         mut response: Box<Response<Bytes>>,
     ) -> Result<Box<Response<Bytes>>, Refusal> {
-        if let Some(mut listing) = Self::new(&visit.passes, false, false).filter(|_| !response.body().is_empty()) {
+        if let Some(mut listing) = Self::new(&visit.accesses, false, false).filter(|_| !response.body().is_empty()) {
             listing.filter =
                 Some(filter_for(response.status(), response.headers()).map_err(Refusal::UnreadableResponse)?);
             let mut body = Some(std::mem::take(response.body_mut()));
-            listing.feed(&visit.passes, &gateway.pinning, &mut body, true)?;
+            listing.feed(&visit.accesses, &gateway.pinning, &mut body, true)?;
             (*response.body_mut(), visit.listing) = (body.unwrap_or_default(), Some(listing));
         }
         Ok(response)
@@ -94,7 +95,7 @@ impl Listing {
 
     pub fn feed(
         &mut self,
-        passes: &[Pass],
+        accesses: &[ApiAccess],
         pinning: &PinStore,
         chunk: &mut Option<Bytes>,
         is_last: bool,
@@ -102,7 +103,7 @@ impl Listing {
         let Some(filter) = &mut self.filter else { return Ok(()) };
         let (input, mut viewer) = (
             chunk.as_deref().unwrap_or_default(),
-            Viewer { passes, pinning, learns_tools: self.learns_tools, kept: 0, hidden: 0 },
+            Viewer { accesses, pinning, learns_tools: self.learns_tools, kept: 0, hidden: 0 },
         );
         let mut out = Vec::with_capacity(input.len());
         let fed =
@@ -111,7 +112,7 @@ impl Listing {
             fed.map_err(Refusal::UnreadableResponse)?;
             *chunk = (!out.is_empty()).then(|| out.into());
             self.hidden += viewer.hidden;
-            passes.last().inspect(|pass| pass.api.metrics.listed(viewer.kept, viewer.hidden));
+            accesses.last().inspect(|access| access.api.metrics.listed(viewer.kept, viewer.hidden));
         } else if fed.is_err() {
             self.filter = None;
         }
@@ -142,28 +143,28 @@ impl Viewer<'_> {
 
 impl Audience for Viewer<'_> {
     fn restricts(&self, kind: Kind) -> bool {
-        self.passes.iter().any(|pass| pass.rules().govern(kind)) || (kind == Kind::Tool && self.learns_tools)
+        self.accesses.iter().any(|access| access.rules().govern(kind)) || (kind == Kind::Tool && self.learns_tools)
     }
 
     /// Pins have their say in [`Self::approves`], which must also get to see a tool that is withheld.
     fn sees(&mut self, kind: Kind, name: &str) -> bool {
-        if let Some(pass) = self.passes.last().filter(|_| kind == Kind::Tool && self.learns_tools) {
-            pass.api.metrics.tools.learn(name);
+        if let Some(access) = self.accesses.last().filter(|_| kind == Kind::Tool && self.learns_tools) {
+            access.api.metrics.tools.learn(name);
         }
-        self.count(self.passes.iter().all(|pass| Rules { pins: None, ..pass.rules() }.decide(kind, name).allowed))
+        self.count(self.accesses.iter().all(|access| Rules { pins: None, ..access.rules() }.decide(kind, name).allowed))
     }
 
     fn cache(&self) -> Option<&Arc<ListCache>> {
-        let [only] = self.passes else { return None };
+        let [only] = self.accesses else { return None };
         Some(&only.api.mcp.as_ref().filter(|_| !self.learns_tools)?.cache)
     }
 
     /// The note holds the serials of the two sets of rules that were asked last, and then a bit for their answer.
     fn sees_cached(&mut self, name: &str, note: &AtomicU64) -> bool {
-        let serial = |pass: &Pass| {
-            [pass.rules().definition, pass.rules().key].map(|set| u32::try_from(set.serial(Kind::Tool) + 1).ok())
+        let serial = |access: &ApiAccess| {
+            [access.rules().definition, access.rules().key].map(|set| u32::try_from(set.serial(Kind::Tool) + 1).ok())
         };
-        let Some([Some(definition @ ..0x8000_0000), Some(key)]) = self.passes.first().map(serial) else {
+        let Some([Some(definition @ ..0x8000_0000), Some(key)]) = self.accesses.first().map(serial) else {
             return self.sees(Kind::Tool, name);
         };
         let (rules, noted) = (u64::from(definition) << 32 | u64::from(key), note.load(Relaxed));
@@ -176,18 +177,17 @@ impl Audience for Viewer<'_> {
     }
 
     fn is_offered(&self, capability: &str) -> bool {
-        self.passes.iter().all(|pass| pass.rules().offer(capability))
+        self.accesses.iter().all(|access| access.rules().offer(capability))
     }
 
     fn inspects_tools(&self) -> bool {
-        self.passes.iter().any(|pass| pass.pinned.is_some())
+        self.accesses.iter().any(|access| access.pinned.is_some())
     }
 
     fn approves(&mut self, name: &str, tool: &[u8]) -> bool {
-        let is_approved = self
-            .passes
-            .iter()
-            .all(|pass| pass.pinned.as_ref().is_none_or(|pinned| self.pinning.inspect(&pass.api, pinned, name, tool)));
+        let is_approved = self.accesses.iter().all(|access| {
+            access.pinned.as_ref().is_none_or(|pinned| self.pinning.inspect(&access.api, pinned, name, tool))
+        });
         if !is_approved && !tool.is_empty() {
             (self.kept, self.hidden) = (self.kept.saturating_sub(1), self.hidden + 1);
         }

@@ -7,7 +7,7 @@ use http::header;
 use pingora::protocols::http::HttpTask;
 use serde_json::{Value, json};
 
-use crate::gateway::streams::News;
+use crate::gateway::streams::ListChanges;
 use crate::protocol::http::headers;
 use crate::protocol::mcp::Kind;
 
@@ -15,7 +15,7 @@ use crate::protocol::mcp::Kind;
 const MAX_SUBSCRIPTION_SIZE: usize = 64 << 10;
 
 pub struct Notifications {
-    pub news: Arc<News>,
+    pub list_changes: Arc<ListChanges>,
     /// The `subscriptions/listen` request, which says what the caller wants to hear. A session hears everything.
     subscription: Option<Value>,
     is_open: bool,
@@ -24,7 +24,7 @@ pub struct Notifications {
 
 impl Notifications {
     pub fn of_session() -> Self {
-        Self { news: Arc::default(), subscription: None, is_open: false, framing: Framing::default() }
+        Self { list_changes: Arc::default(), subscription: None, is_open: false, framing: Framing::default() }
     }
 
     pub fn of_subscription(body: &[u8]) -> Self {
@@ -56,7 +56,7 @@ impl Notifications {
             return std::future::pending().await;
         }
         loop {
-            let events: String = self.news.next().await.filter_map(|kind| self.event(kind)).collect();
+            let events: String = self.list_changes.next().await.filter_map(|kind| self.event(kind)).collect();
             if !events.is_empty() {
                 return events.into();
             }

@@ -100,9 +100,9 @@ pub fn prepare(
         visit.stream = Some((forward.api.metrics.open_stream(), visit.started.elapsed()));
         session.set_read_timeout(None);
     }
-    if may_idle && length.is_none() && (visit.news.is_some() || visit.grant().is_some()) {
+    if may_idle && length.is_none() && (visit.list_changes.is_some() || visit.grant().is_some()) {
         visit.reviewed =
-            Some(gateway.streams.add(&visit.passes, visit.news.take(), AbortHandle::for_current_request()));
+            Some(gateway.streams.add(&visit.accesses, visit.list_changes.take(), AbortHandle::for_current_request()));
     }
 
     if let Some(finishing) = &mut visit.finishing {
@@ -130,10 +130,10 @@ pub async fn settle_session(gateway: &Gateway, session: &ServerSession, response
     else {
         return;
     };
-    for pass in visit.passes.iter().filter(|pass| pass.api.mcp.is_some()) {
-        let Some(caller) = &pass.caller else { continue };
+    for access in visit.accesses.iter().filter(|access| access.api.mcp.is_some()) {
+        let Some(caller) = &access.caller else { continue };
         let (claim, sessions) =
-            (Ownership::new(&pass.api.upstream.name, id.as_bytes(), &caller.grant.identity), &gateway.session_owners);
+            (Ownership::new(&access.api.upstream.name, id.as_bytes(), &caller.grant.identity), &gateway.session_owners);
         if is_delete { Box::pin(sessions.end(&claim)).await } else { Box::pin(sessions.record(&claim)).await }
     }
 }
@@ -148,8 +148,8 @@ pub fn pass_chunk(
     visit.forward()?.received(is_last)?;
     fairness::count(chunk.as_ref().map_or(0, Bytes::len));
     if let Some(listing) = &mut visit.listing {
-        let latest = visit.reviewed.as_ref().map(|reviewed| reviewed.passes());
-        listing.feed(latest.as_deref().map_or(&visit.passes, Vec::as_slice), &gateway.pinning, chunk, is_last)?;
+        let latest = visit.reviewed.as_ref().map(|reviewed| reviewed.accesses());
+        listing.feed(latest.as_deref().map_or(&visit.accesses, Vec::as_slice), &gateway.pinning, chunk, is_last)?;
     }
     if is_last && visit.is_chunked {
         cork::until_end_of_response(session);

@@ -112,8 +112,8 @@ impl ScriptHost<'_> {
     }
 
     async fn write_key(&self, name: &str, session: Session, resets_quota: bool) -> Result<Value, Invalid> {
-        let (keys, live, config) = (&self.gateway.keys, self.gateway.live(), &self.gateway.config);
-        let effective = session.validate().and_then(|()| keys.effective(&session, &live.policies))?;
+        let (keys, snapshot, config) = (&self.gateway.keys, self.gateway.snapshot(), &self.gateway.config);
+        let effective = session.validate().and_then(|()| keys.effective(&session, &snapshot.policies))?;
         let write = async {
             let record = match keys.by_name(name, &session.org_id).await? {
                 Some(record) => record,
@@ -123,7 +123,7 @@ impl ScriptHost<'_> {
                 self.gateway.limiter.settle_key(record.id()).await;
                 keys.reset_quota(&record, &effective).await?;
             }
-            keys.save(&record, &session, live.lifetime_of(&effective, config)).await
+            keys.save(&record, &session, snapshot.lifetime_of(&effective, config)).await
         };
         write.await.map(|()| Value::Null).map_err(|error| error.to_string().into())
     }

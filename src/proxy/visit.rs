@@ -19,8 +19,8 @@ use crate::base::{deadline, network};
 use crate::config::Config;
 use crate::definition::Api;
 use crate::gateway::Gateway;
-use crate::gateway::api_access::Pass;
-use crate::gateway::streams::{News, Reviewed};
+use crate::gateway::api_access::ApiAccess;
+use crate::gateway::streams::{ListChanges, StreamRegistration};
 use crate::limits::LimitStatus;
 use crate::plugin::ScriptError;
 use crate::protocol::mcp::RequestId;
@@ -41,7 +41,7 @@ pub struct Visit {
     pub started: Instant,
     pub id: HeaderValue,
     pub client: IpAddr,
-    pub passes: SmallVec<[Pass; 1]>,
+    pub accesses: SmallVec<[ApiAccess; 1]>,
     /// The end of a credential that was not recognised.
     pub unknown_key: Option<String>,
     pub rpc_id: RequestId,
@@ -53,8 +53,8 @@ pub struct Visit {
     pub finishing: Option<Box<Finishing>>,
     /// The MCP session's owner is to be written to the store, if the server accepts the request.
     pub renews_session: bool,
-    pub news: Option<Arc<News>>,
-    pub reviewed: Option<Reviewed>,
+    pub list_changes: Option<Arc<ListChanges>>,
+    pub reviewed: Option<StreamRegistration>,
     pub record: Option<Box<AnalyticsRecord>>,
     /// Lines for the audit log that wait for the number of hidden items.
     pub unaudited: Vec<(Backlog, Value)>,
@@ -76,7 +76,7 @@ impl Visit {
             started: Instant::now(),
             id: const { HeaderValue::from_static("") },
             client: Ipv4Addr::UNSPECIFIED.into(),
-            passes: SmallVec::new(),
+            accesses: SmallVec::new(),
             unknown_key: None,
             rpc_id: RequestId::Null,
             statement: LimitStatus::default(),
@@ -85,7 +85,7 @@ impl Visit {
             is_chunked: false,
             finishing: None,
             renews_session: false,
-            news: None,
+            list_changes: None,
             reviewed: None,
             record: None,
             unaudited: Vec::new(),
@@ -113,8 +113,8 @@ impl Visit {
     /// Enough to refuse in this visit's name, after the visit itself has been handed on.
     pub fn stand_in(&self) -> Box<Self> {
         let mut other = Box::new(Self::new());
-        (other.id, other.client, other.passes, other.rpc_id) =
-            (self.id.clone(), self.client, self.passes.clone(), self.rpc_id.clone());
+        (other.id, other.client, other.accesses, other.rpc_id) =
+            (self.id.clone(), self.client, self.accesses.clone(), self.rpc_id.clone());
         if let Some(finishing) = &self.finishing {
             other.finishing().always = finishing.always.clone();
         }
@@ -139,13 +139,13 @@ impl Visit {
         if let Some((tracking, backlog)) = api.tracking.as_ref().zip(gateway.analytics.as_ref()) {
             let settings = &gateway.config.analytics_config;
             // After a loop, the request may carry an upstream's credential.
-            if self.passes.is_empty() && !network::any_contains(&settings.ignored_ips, self.client) {
+            if self.accesses.is_empty() && !network::any_contains(&settings.ignored_ips, self.client) {
                 self.record
                     .insert(Box::new(AnalyticsRecord::new(backlog.clone(), api, tracking, request)))
                     .is_detailed |= settings.enable_detailed_recording;
             }
         }
-        self.passes.push(Pass::new(api));
+        self.accesses.push(ApiAccess::new(api));
     }
 
     pub fn finishing(&mut self) -> &mut Finishing {
@@ -153,15 +153,15 @@ impl Visit {
     }
 
     pub fn api(&self) -> Option<&Arc<Api>> {
-        self.passes.last().map(|pass| &pass.api)
+        self.accesses.last().map(|access| &access.api)
     }
 
     pub fn grant(&self) -> Option<&Grant> {
-        self.passes.iter().rev().find_map(|pass| Some(&*pass.caller.as_ref()?.grant))
+        self.accesses.iter().rev().find_map(|access| Some(&*access.caller.as_ref()?.grant))
     }
 
     pub fn is_mcp(&self) -> bool {
-        self.passes.iter().any(|pass| pass.api.mcp.is_some())
+        self.accesses.iter().any(|access| access.api.mcp.is_some())
     }
 
     pub fn blame_script(&self, failure: &ScriptError) -> Refusal {

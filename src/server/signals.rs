@@ -88,7 +88,7 @@ pub async fn serve(conf: &Path, config: Config, predecessor: &mut Option<Predece
 async fn upgrade(server: &Server, binary: &Path, conf: &Path, sockets: &Sockets) -> Option<u32> {
     tracing::info!(binary = %binary.display(), "upgrading");
     notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now()).collect::<Vec<_>>());
-    match upgrade::start_successor(binary, conf, sockets, &server.gateway.live().files()).await {
+    match upgrade::start_successor(binary, conf, sockets, &server.gateway.snapshot().files()).await {
         Ok(pid) => {
             notify(&[NotifyState::MainPid(pid), NotifyState::Status(""), NotifyState::Ready]);
             tracing::info!(pid, "the new process is serving; this one finishes what it has in flight");

@@ -65,7 +65,7 @@ impl Server<'_> {
         .and_then(|session| {
             session
                 .validate()
-                .and(self.gateway.keys.effective(&session, &self.gateway.live().policies))
+                .and(self.gateway.keys.effective(&session, &self.gateway.snapshot().policies))
                 .map(|_| session)
         })
         .map_err(|invalid| Refusal::bad_request(format!("The token's rules cannot be used: {invalid}")))?;
@@ -125,7 +125,7 @@ impl Server<'_> {
     }
 
     async fn session_of_user(self, client: &OauthClient, form: &Form) -> Result<Session, Error> {
-        let policies = self.gateway.live().policies.clone();
+        let policies = self.gateway.snapshot().policies.clone();
         let user =
             match self.gateway.keys.grant(form.get("username"), &self.api.org_id, &policies, Instant::now()).await {
                 Err(Refusal::StoreDown) => return Err(Refusal::StoreDown.into()),

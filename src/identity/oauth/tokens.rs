@@ -47,14 +47,14 @@ impl Server<'_> {
         granted: &TokenRecord,
         is_refreshable: bool,
     ) -> Result<Value, Error> {
-        let (gateway, config, live) = (self.gateway, &self.gateway.config, self.gateway.live());
+        let (gateway, config, snapshot) = (self.gateway, &self.gateway.config, self.gateway.snapshot());
         let (lifetime, refresh_lifetime) = (config.oauth_token_expire.get(), config.oauth_refresh_token_expire.get());
         session.expires = clock::unix_now() + lifetime.as_secs() as i64;
         (session.date_created, session.last_updated) = (clock::rfc_3339_now(), clock::unix_now().to_string());
         if session.sluice_identity.is_empty() {
             session.sluice_identity = hash::random_id();
         }
-        let effective = access::merge(session.clone(), &live.policies).map_err(|_| Refusal::UnusableKey)?;
+        let effective = access::merge(session.clone(), &snapshot.policies).map_err(|_| Refusal::UnusableKey)?;
         let record = TokenRecord {
             access_token: access::mint(&session.org_id, None, config),
             refresh_token: if is_refreshable { hash::random_id() + &hash::random_id() } else { String::new() },
@@ -68,7 +68,7 @@ impl Server<'_> {
         let key = gateway.keys.by_token(&record.access_token).await?;
         gateway
             .keys
-            .save(&key, &session, live.lifetime_of(&effective, config).or(Some(lifetime + refresh_lifetime)))
+            .save(&key, &session, snapshot.lifetime_of(&effective, config).or(Some(lifetime + refresh_lifetime)))
             .await?;
         self.keep("access", key.id(), &record, lifetime).await?;
         gateway

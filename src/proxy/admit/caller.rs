@@ -17,9 +17,11 @@ impl Admission<'_> {
         endpoint_access: EndpointAccess<'_>,
         arrival: Arrival<'_>,
     ) -> Result<(), Refusal> {
-        let (gateway, passes) = (self.gateway, &self.visit.passes);
+        let (gateway, accesses) = (self.gateway, &self.visit.accesses);
         let known = match arrival {
-            Arrival::ByLoop { within: Some(_), .. } => passes.iter().nth_back(1).and_then(|pass| pass.caller.clone()),
+            Arrival::ByLoop { within: Some(_), .. } => {
+                accesses.iter().nth_back(1).and_then(|access| access.caller.clone())
+            }
             _ => None,
         };
         let caller = match known {
@@ -31,7 +33,7 @@ impl Admission<'_> {
                     org_id: &api.org_id,
                     config: &gateway.config,
                     keys: &gateway.keys,
-                    policies: &self.live.policies,
+                    policies: &self.snapshot.policies,
                     clients: &gateway.clients,
                     certificates: &gateway.certificates,
                     outbound: &gateway.client,
@@ -44,9 +46,9 @@ impl Admission<'_> {
         if let Some(record) = &mut self.visit.record {
             record.is_detailed |= caller.grant.is_recorded_in_detail;
         }
-        let pass = self.visit.passes.last_mut().ok_or(Refusal::Internal)?;
+        let access = self.visit.accesses.last_mut().ok_or(Refusal::Internal)?;
         let permitted =
-            pass.admit(caller).and_then(|right| right.permit(&self.request.endpoint(), version.name.as_deref()));
+            access.admit(caller).and_then(|right| right.permit(&self.request.endpoint(), version.name.as_deref()));
         permitted.map_err(|refusal| self.challenge(api, refusal))
     }
 

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{Admission, Arrival};
 use crate::definition::{Api, Version};
-use crate::gateway::api_access::Pass;
+use crate::gateway::api_access::ApiAccess;
 use crate::limits::{Bill, Monitor, QuotaStatus};
 use crate::protocol::mcp::Kind;
 use crate::proxy::response;
@@ -23,12 +23,12 @@ impl Admission<'_> {
         permits: u64,
     ) -> Result<(), Refusal> {
         let (gateway, now, visit) = (self.gateway, Instant::now(), &mut *self.visit);
-        let (pass, earlier) = visit.passes.split_last().ok_or(Refusal::Internal)?;
+        let (access, earlier) = visit.accesses.split_last().ok_or(Refusal::Internal)?;
         let earlier = if matches!(arrival, Arrival::ByLoop { counts_again: true, .. }) { &[] } else { earlier };
-        let is_new = |is_same: &dyn Fn(&Pass) -> bool| !earlier.iter().any(is_same);
-        let label = |pass: &Pass| pass.caller.as_ref().map(|caller| caller.grant.label.clone());
+        let is_new = |is_same: &dyn Fn(&ApiAccess) -> bool| !earlier.iter().any(is_same);
+        let label = |access: &ApiAccess| access.caller.as_ref().map(|caller| caller.grant.label.clone());
         let is_new_api = is_new(&|other| other.api.id == api.id);
-        let right = pass.right.as_deref().filter(|_| is_new(&|other| label(other) == label(pass)));
+        let right = access.right.as_deref().filter(|_| is_new(&|other| label(other) == label(access)));
         let has_org_limits = gateway.config.enforce_org_quotas
             && !api.org_id.is_empty()
             && is_new(&|other| other.api.org_id == api.org_id);
@@ -43,7 +43,7 @@ impl Admission<'_> {
             bill.throttle = right.and_then(|right| right.throttle);
             let calls = self.rpc.calls.iter().filter(|_| is_new_api || right.is_some());
             for (kind, name) in calls.flat_map(|call| [Some((Kind::Method, &*call.method)), call.used()]).flatten() {
-                bill.add(pass.right.as_ref().and_then(|right| right.named_rate(kind, name)), 1);
+                bill.add(access.right.as_ref().and_then(|right| right.named_rate(kind, name)), 1);
                 bill.add(api.mcp.as_ref().and_then(|mcp| mcp.rate(kind, name)).filter(|_| is_new_api), 1);
             }
         }
@@ -62,7 +62,7 @@ impl Admission<'_> {
             let meta = || json!({ "Message": "Quota trigger reached", "OrgID": api.org_id, "Key": key, "TriggerLimit": threshold as i64 });
             gateway.events.raise(&api.handlers, "TriggerExceeded", meta);
         };
-        observe(pass.caller.as_ref().map(|caller| &caller.grant.monitor), visit.statement.quota, visit.key_label());
+        observe(access.caller.as_ref().map(|caller| &caller.grant.monitor), visit.statement.quota, visit.key_label());
         observe(org.as_ref().map(|org| &org.monitor), visit.statement.org_quota, "");
         Ok(charged?)
     }

@@ -76,7 +76,7 @@ impl<'a> Admission<'a> {
     ) -> Result<Step<'a>, Refusal> {
         self.count_hop(looping.limit)?;
         let api =
-            if name == "self" { from } else { self.live.catalog.loop_target(name).ok_or(Refusal::NoLoopTarget)? };
+            if name == "self" { from } else { self.snapshot.catalog.loop_target(name).ok_or(Refusal::NoLoopTarget)? };
         let within = Arc::ptr_eq(api, from).then_some(version);
         let listen_path = if within.is_some() { self.request.listen_path() } else { &api.mount.listen_path }.to_owned();
         let (path, query) = uri.split_once('?').unwrap_or((uri, ""));
@@ -90,9 +90,9 @@ impl<'a> Admission<'a> {
 
     /// The version's API takes the place of the one that the request came to.
     pub(super) fn go_to_version(&mut self, id: &str, arrival: Arrival<'a>) -> Result<Step<'a>, Refusal> {
-        self.count_hop(self.visit.passes.len() + LoopOptions::default().limit)?;
-        let api = self.live.catalog.api(id).filter(|api| api.is_active).ok_or(Refusal::VersionUnknown)?;
-        self.visit.passes.pop();
+        self.count_hop(self.visit.accesses.len() + LoopOptions::default().limit)?;
+        let api = self.snapshot.catalog.api(id).filter(|api| api.is_active).ok_or(Refusal::VersionUnknown)?;
+        self.visit.accesses.pop();
         self.visit.record = None;
         Ok(Step::Api(api, arrival))
     }

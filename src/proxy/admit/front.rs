@@ -5,7 +5,7 @@ use http::{Method, Response};
 
 use super::{Admission, Step};
 use crate::definition::Api;
-use crate::gateway::Live;
+use crate::gateway::Snapshot;
 use crate::identity::auth::WELL_KNOWN;
 use crate::identity::oauth::Server;
 use crate::protocol::http::headers::host;
@@ -49,13 +49,13 @@ impl<'a> Admission<'a> {
 }
 
 /// The answer at RFC 9728's place, where the resource's path follows the well-known one.
-pub fn resource_metadata(live: &Live, request: &InboundRequest<'_>) -> Option<Response<Bytes>> {
+pub fn resource_metadata(snapshot: &Snapshot, request: &InboundRequest<'_>) -> Option<Response<Bytes>> {
     let path = request
         .path
         .encoded()
         .strip_prefix(WELL_KNOWN)
         .filter(|path| is_read(request) && (path.is_empty() || path.starts_with('/')))?;
-    let api = live.catalog.route(host(request.session.req_header()), path)?.api;
+    let api = snapshot.catalog.route(host(request.session.req_header()), path)?.api;
     api.admit_address(request.client).ok()?;
     Some(api.authentication.resource.as_ref()?.document(request, path))
 }

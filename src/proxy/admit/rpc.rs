@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::{Admission, Arrival};
 use crate::base::{clock, offload};
 use crate::definition::{Api, Version};
-use crate::gateway::api_access::{self, Pass};
+use crate::gateway::api_access::{self, ApiAccess};
 use crate::governance::session_owners::Ownership;
 use crate::protocol::mcp::{Call, Kind, RpcRequest};
 use crate::proxy::listing::Listing;
@@ -69,7 +69,7 @@ impl Admission<'_> {
         let are_audited = self.gateway.audit.is_some() && self.gateway.config.audit_log.include_arguments;
         let are_wanted = |call: &Call| {
             (are_audited && call.used().is_some())
-                || self.visit.passes.iter().any(|pass| pass.rules().examine_arguments(call))
+                || self.visit.accesses.iter().any(|access| access.rules().examine_arguments(call))
         };
         if self.rpc.calls.iter().any(are_wanted) {
             let mut rpc = std::mem::take(&mut self.rpc);
@@ -83,17 +83,21 @@ impl Admission<'_> {
     }
 
     fn permit_calls(&self) -> Result<(), Refusal> {
-        let permit = |pass: &Pass| {
-            self.rpc.calls.iter().try_for_each(|call| api_access::enforce(pass.rules().decide_call(call)))
+        let permit = |access: &ApiAccess| {
+            self.rpc.calls.iter().try_for_each(|call| api_access::enforce(access.rules().decide_call(call)))
         };
-        self.visit.passes.iter().try_for_each(permit)
+        self.visit.accesses.iter().try_for_each(permit)
     }
 
     async fn check_session(&mut self, api: &Api) -> Result<(), Refusal> {
         let mut ids = self.request.headers().get_all(SESSION_ID).iter();
         let (Some(id), None) = (ids.next().cloned(), ids.next()) else { return Err(Refusal::UnknownMcpSession) };
-        let identity =
-            self.visit.passes.last().and_then(|pass| pass.caller.as_ref()).map_or("", |caller| &caller.grant.identity);
+        let identity = self
+            .visit
+            .accesses
+            .last()
+            .and_then(|access| access.caller.as_ref())
+            .map_or("", |caller| &caller.grant.identity);
         self.visit.renews_session |=
             self.gateway.session_owners.check(&Ownership::new(&api.upstream.name, id.as_bytes(), identity)).await?;
         Ok(())
@@ -110,8 +114,8 @@ impl Admission<'_> {
             _ => None,
         };
         let asks_for_tools = calls.iter().any(|call| call.method == "tools/list");
-        self.visit.listing = Listing::new(&self.visit.passes, asks_for_tools, notifications.is_some());
-        self.visit.news = notifications.as_ref().map(|notifications| notifications.news.clone());
+        self.visit.listing = Listing::new(&self.visit.accesses, asks_for_tools, notifications.is_some());
+        self.visit.list_changes = notifications.as_ref().map(|notifications| notifications.list_changes.clone());
         if let Some(forward) = &mut self.visit.forward {
             let only_reads = |call: &Call| call.is_list() || matches!(&*call.method, "ping" | "server/discover");
             forward.is_repeatable = !calls.is_empty() && calls.iter().all(only_reads);
@@ -121,17 +125,17 @@ impl Admission<'_> {
 
     /// The line for an admitted list waits for the response, which tells how many items were hidden.
     fn audit(&mut self, admitted: &Result<(), Refusal>) {
-        let Some((log, pass)) = self.gateway.audit.as_ref().zip(self.visit.passes.last()) else { return };
-        let (grant, mut lists) = (pass.caller.as_ref().map(|caller| &caller.grant), Vec::new());
+        let Some((log, access)) = self.gateway.audit.as_ref().zip(self.visit.accesses.last()) else { return };
+        let (grant, mut lists) = (access.caller.as_ref().map(|caller| &caller.grant), Vec::new());
         let short = |text: &str| Value::from(&text[..text.floor_char_boundary(MAX_AUDITED_NAME)]);
         for call in &self.rpc.calls {
-            let ruling = pass.rules().decide_call(call);
+            let ruling = access.rules().decide_call(call);
             let mut line = json!({
-                "time": clock::rfc_3339_now(), "request_id": self.visit.id_text(), "client": self.visit.client, "api_id": pass.api.id,
+                "time": clock::rfc_3339_now(), "request_id": self.visit.id_text(), "client": self.visit.client, "api_id": access.api.id,
                 "key_hash": grant.map(|grant| &grant.label), "alias": grant.map(|grant| &grant.alias),
                 "method": short(&call.method), "name": call.targets.first().map(|(_, name)| short(if ruling.kind == Kind::Method { name } else { ruling.name })),
                 "allowed": admitted.is_ok(), "outcome": admitted.as_ref().err().map_or("allowed", |refusal| refusal.terms().cause),
-                "rule": pass.describe(ruling.kind, ruling.decision, &self.live.policies),
+                "rule": access.describe(ruling.kind, ruling.decision, &self.snapshot.policies),
             });
             if let Some(arguments) = call.arguments.as_ref().filter(|_| self.gateway.config.audit_log.include_arguments)
             {

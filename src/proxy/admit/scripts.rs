@@ -59,7 +59,7 @@ impl Admission<'_> {
         let grant = self.current()?.caller.as_ref().filter(|_| script.sees_session).map(|caller| caller.grant.clone());
         let mut session = grant
             .as_ref()
-            .and_then(|grant| access::merge(grant.stored_session()?, &self.live.policies).ok())
+            .and_then(|grant| access::merge(grant.stored_session()?, &self.snapshot.policies).ok())
             .unwrap_or_default();
         let earlier = &self.variables.get_or_insert_default().meta_from_scripts;
         let mut meta: Map<_, _> = std::mem::take(&mut session.meta_data).into_iter().chain(earlier.clone()).collect();

@@ -128,17 +128,17 @@ impl<'a> Admission<'a> {
     pub(super) async fn look_in_cache(&mut self) -> Result<Option<Response<Bytes>>, Refusal> {
         let Some(rule) = self.cache_rule.filter(|_| self.exchange == ExchangeKind::Plain) else { return Ok(None) };
         self.request.body().await?;
-        let standing = |pass: &crate::gateway::api_access::Pass| match &pass.caller {
+        let standing = |access: &crate::gateway::api_access::ApiAccess| match &access.caller {
             Some(caller) => format!(
                 "{} {} {:?}",
-                pass.api.cache_epoch(),
+                access.api.cache_epoch(),
                 caller.grant.serial,
                 caller.claims.as_ref().map(|claims| &claims.all)
             ),
-            None => format!("{} {}", pass.api.cache_epoch(), self.visit.client),
+            None => format!("{} {}", access.api.cache_epoch(), self.visit.client),
         };
-        let passes: Vec<_> = self.visit.passes.iter().map(standing).collect();
-        let owner = format!("{passes:?} {} {}", self.request.session.req_header().uri, self.visit.forward()?.uri);
+        let accesses: Vec<_> = self.visit.accesses.iter().map(standing).collect();
+        let owner = format!("{accesses:?} {} {}", self.request.session.req_header().uri, self.visit.forward()?.uri);
         let slot = rule.key(&owner, &self.request);
         let cached = self.gateway.responses.get(&slot);
         self.visit.finishing().cache = cached.is_none().then_some(slot);
