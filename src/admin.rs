@@ -36,7 +36,7 @@ use crate::base::deadline;
 use crate::gateway::Gateway;
 use crate::protocol::http::{body, headers};
 use crate::refusal::Refusal;
-use reply::Failure;
+use reply::AdminError;
 
 const MAX_BODY_SIZE: u64 = 32 << 20;
 
@@ -82,8 +82,10 @@ impl Admin {
                 .route("/tyk/reload/group", get(health::reload_group)),
         };
         let router = router
-            .fallback(async || Failure::not_found("Not found"))
-            .method_not_allowed_fallback(async || Failure::new(StatusCode::METHOD_NOT_ALLOWED, "Method not supported"))
+            .fallback(async || AdminError::not_found("Not found"))
+            .method_not_allowed_fallback(async || {
+                AdminError::new(StatusCode::METHOD_NOT_ALLOWED, "Method not supported")
+            })
             .layer(DefaultBodyLimit::disable())
             .with_state(gateway.clone());
         Self { gateway, port, router, closing: Default::default() }
@@ -102,7 +104,7 @@ impl Admin {
         body::respond(session, Response::from_parts(parts, body)).await
     }
 
-    async fn answer(&self, session: &mut ServerSession) -> Result<Response<Body>, Failure> {
+    async fn answer(&self, session: &mut ServerSession) -> Result<Response<Body>, AdminError> {
         let (header, config) = (session.req_header(), &self.gateway.config);
         if let Some(probe) = self.probe(header.uri.path()) {
             return probe.answer(&self.gateway, &header.method);
@@ -115,10 +117,10 @@ impl Admin {
         let mut body = Bytes::new();
         if is_guarded(header.uri.path()) && self.port != Port::Metrics {
             if !self.is_for_control_host(header) {
-                return Err(Failure::not_found("Not found"));
+                return Err(AdminError::not_found("Not found"));
             }
             if !config.secret.matches(session.get_header_bytes("x-tyk-authorization")) {
-                return Err(Failure::new(
+                return Err(AdminError::new(
                     StatusCode::FORBIDDEN,
                     "Attempted administrative access with invalid or missing key!",
                 ));
@@ -133,7 +135,7 @@ impl Admin {
             path.strip_suffix('/').filter(|path| !path.is_empty()).unwrap_or(path),
             request.uri().query().unwrap_or_default()
         );
-        *request.uri_mut() = trimmed.parse().map_err(|_| Failure::bad_request("Request malformed"))?;
+        *request.uri_mut() = trimmed.parse().map_err(|_| AdminError::bad_request("Request malformed"))?;
         let Ok(response) = self.router.clone().oneshot(request).await;
         Ok(response)
     }

@@ -6,17 +6,17 @@ use axum::Router;
 use axum::extract::State;
 use axum::routing::delete;
 
-use super::reply::{self, Named, Reply};
+use super::reply::{self, PathParams, Reply};
 use crate::gateway::Gateway;
 use crate::store::Notice;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new()
-        .route("/tyk/cache/{id}", delete(|gateway, Named(id)| forget(gateway, Notice::ForgetResponses(id))))
+        .route("/tyk/cache/{id}", delete(|gateway, PathParams(id)| forget(gateway, Notice::ForgetResponses(id))))
         .route("/tyk/cache/jwks", delete(|gateway| forget(gateway, Notice::ForgetProviderKeys(None))))
         .route(
             "/tyk/cache/jwks/{id}",
-            delete(|gateway, Named(id)| forget(gateway, Notice::ForgetProviderKeys(Some(id)))),
+            delete(|gateway, PathParams(id)| forget(gateway, Notice::ForgetProviderKeys(Some(id)))),
         )
 }
 

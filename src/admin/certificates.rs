@@ -10,7 +10,7 @@ use http::StatusCode;
 use serde_json::{Value, json};
 use x509_parser::prelude::{GeneralName, X509Name};
 
-use super::reply::{self, Failure, Named, Query, Reply};
+use super::reply::{self, AdminError, PathParams, QueryParams, Reply};
 use crate::base::document::{self, AtField};
 use crate::gateway::Gateway;
 use crate::identity::certificates::Certificate;
@@ -19,8 +19,8 @@ pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/tyk/certs", get(list).post(add)).route("/tyk/certs/{ids}", get(read).delete(delete))
 }
 
-async fn add(State(gateway): super::State, query: Query, body: Bytes) -> Reply {
-    let refused = |reason: &str| Failure::new(StatusCode::FORBIDDEN, reason);
+async fn add(State(gateway): super::State, query: QueryParams, body: Bytes) -> Reply {
+    let refused = |reason: &str| AdminError::new(StatusCode::FORBIDDEN, reason);
     let certificate = Certificate::from_pem(&String::from_utf8_lossy(&body)).map_err(refused)?;
     let id = query.get("org_id").unwrap_or_default() + &certificate.fingerprint;
     document::check_id(&id).at("org_id")?;
@@ -30,7 +30,7 @@ async fn add(State(gateway): super::State, query: Query, body: Bytes) -> Reply {
     Ok(Json(json!({ "id": id, "status": "ok", "message": "Certificate added" })))
 }
 
-async fn list(State(gateway): super::State, query: Query) -> Reply {
+async fn list(State(gateway): super::State, query: QueryParams) -> Reply {
     let (org, mut listed) = (query.get("org_id").unwrap_or_default(), Vec::new());
     for id in gateway.certificates.ids(&org).await?.into_iter().map(|rest| format!("{org}{rest}")) {
         let is_detailed = query.get("mode").as_deref() == Some("detailed");
@@ -40,25 +40,25 @@ async fn list(State(gateway): super::State, query: Query) -> Reply {
 }
 
 /// Several ids, with commas between, give a list.
-async fn read(State(gateway): super::State, Named(ids): Named) -> Reply {
+async fn read(State(gateway): super::State, PathParams(ids): PathParams) -> Reply {
     let mut found = Vec::new();
     for id in ids.split(',') {
         found.push(describe(&gateway, id).await?);
     }
     match &mut found[..] {
         [only] => {
-            only.take().map(Json).ok_or(Failure::not_found("Certificate with given SHA256 fingerprint not found"))
+            only.take().map(Json).ok_or(AdminError::not_found("Certificate with given SHA256 fingerprint not found"))
         }
         _ => Ok(Json(found.into())),
     }
 }
 
-async fn delete(State(gateway): super::State, Named(id): Named) -> Reply {
+async fn delete(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
     gateway.certificates.delete(&id).await?;
     reply::ok("removed")
 }
 
-async fn describe(gateway: &Gateway, id: &str) -> Result<Option<Value>, Failure> {
+async fn describe(gateway: &Gateway, id: &str) -> Result<Option<Value>, AdminError> {
     let Some(certificate) = gateway.certificates.read(id).await? else { return Ok(None) };
     let mut facts = json!({ "id": id, "fingerprint": certificate.fingerprint, "has_private": certificate.identity.is_some(), "is_ca": false });
     if let Some(leaf) = certificate.leaf() {

@@ -14,8 +14,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::definitions;
-use super::explain::{self, Someone};
-use super::reply::{self, Document, Failure, Named, Reply};
+use super::explain::{self, NamedCaller};
+use super::reply::{self, AdminError, JsonBody, PathParams, Reply};
 use crate::access::{self, McpRights, Policies, Policy, Session};
 use crate::base::document::{self, Invalid};
 use crate::definition::{Api, Format};
@@ -58,12 +58,12 @@ pub fn routes() -> Router<Arc<Gateway>> {
 /// Rules for one API, and where they stand: `key` or `policy:ID`.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Draft {
+struct ProposedRules {
     source: String,
     rules: McpRights,
 }
 
-impl Draft {
+impl ProposedRules {
     fn apply(&self, session: &mut Session, api: &str) -> Result<(), Invalid> {
         let right = session
             .access_rights
@@ -83,7 +83,7 @@ impl Draft {
     }
 }
 
-fn mcp_api<'a>(snapshot: &'a Snapshot, id: &str) -> Result<&'a Arc<Api>, Failure> {
+fn mcp_api<'a>(snapshot: &'a Snapshot, id: &str) -> Result<&'a Arc<Api>, AdminError> {
     Ok(&definitions::find(snapshot, id, Format::Mcp)?.api)
 }
 
@@ -93,7 +93,7 @@ async fn apis(State(gateway): super::State) -> Reply {
 }
 
 /// Those who have a right on the API. Keys are left out where `/tyk/keys` would not list them.
-async fn keys(State(gateway): super::State, Named(id): Named) -> Reply {
+async fn keys(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
     let (snapshot, config, mut keys) = (gateway.snapshot(), &gateway.config, Vec::new());
     mcp_api(&snapshot, &id)?;
     let is_listed = !config.hash_keys || config.enable_hashed_keys_listing;
@@ -120,14 +120,14 @@ async fn keys(State(gateway): super::State, Named(id): Named) -> Reply {
 }
 
 /// All that the upstream offers, asked for with the headers that the key's requests would carry.
-async fn primitives(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
+async fn primitives(State(gateway): super::State, PathParams(id): PathParams, JsonBody(document): JsonBody) -> Reply {
     let snapshot = gateway.snapshot();
     let api = mcp_api(&snapshot, &id)?;
-    let caller = Someone::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies);
+    let caller = NamedCaller::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies);
     let lists =
         upstream::lists(api, caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default(), &gateway.client).await;
     let lists = lists.map_err(|error| {
-        Failure::new(http::StatusCode::FAILED_DEPENDENCY, format_args!("The upstream gave no list: {error}"))
+        AdminError::new(http::StatusCode::FAILED_DEPENDENCY, format_args!("The upstream gave no list: {error}"))
     })?;
     if let Some(pinned) = explain::access_for(api, &gateway).await?.pinned {
         for tool in lists["tools"].as_array().into_iter().flatten() {
@@ -143,25 +143,25 @@ async fn primitives(State(gateway): super::State, Named(id): Named, Document(doc
 }
 
 /// The decision on each of `names`, under the rules as they are or under a `draft` of them.
-async fn view(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
+async fn view(State(gateway): super::State, PathParams(id): PathParams, JsonBody(document): JsonBody) -> Reply {
     let snapshot = gateway.snapshot();
     let api = mcp_api(&snapshot, &id)?;
-    let (mut someone, mut access) =
-        (Someone::named_in(&document, api, &gateway).await?, explain::access_for(api, &gateway).await?);
-    let mut answer = standing(&someone, &id, &gateway, &snapshot).await?;
+    let (mut named, mut access) =
+        (NamedCaller::named_in(&document, api, &gateway).await?, explain::access_for(api, &gateway).await?);
+    let mut answer = limits_and_sources(&named, &id, &gateway, &snapshot).await?;
 
-    let mut drafted = None;
-    if let Some(draft) = document::read::<Option<Draft>>(&document["draft"])? {
-        drafted = draft.policy(&id, &snapshot.policies)?.map(|policy| snapshot.policies.with(policy));
-        if let (None, Ok(session)) = (&drafted, &mut someone.session) {
-            draft.apply(session, &id)?;
+    let mut with_proposed = None;
+    if let Some(proposed) = document::read::<Option<ProposedRules>>(&document["draft"])? {
+        with_proposed = proposed.policy(&id, &snapshot.policies)?.map(|policy| snapshot.policies.with(policy));
+        if let (None, Ok(session)) = (&with_proposed, &mut named.session) {
+            proposed.apply(session, &id)?;
         }
     }
-    let policies = drafted.as_ref().unwrap_or(&snapshot.policies);
+    let policies = with_proposed.as_ref().unwrap_or(&snapshot.policies);
     let admitted = if api.authentication.is_keyless() {
         Ok(())
     } else {
-        someone.caller(&gateway, policies).and_then(|caller| access.admit(caller).map(drop))
+        named.caller(&gateway, policies).and_then(|caller| access.admit(caller).map(drop))
     };
     answer["refusal"] = admitted.as_ref().err().map(ToString::to_string).into();
 
@@ -180,10 +180,15 @@ async fn view(State(gateway): super::State, Named(id): Named, Document(document)
 }
 
 /// The caller's limits on the API, and the places where its rules stand.
-async fn standing(someone: &Someone, api: &str, gateway: &Gateway, snapshot: &Snapshot) -> Result<Value, Failure> {
-    let Ok(session) = &someone.session else { return Ok(json!({ "sources": [] })) };
+async fn limits_and_sources(
+    named: &NamedCaller,
+    api: &str,
+    gateway: &Gateway,
+    snapshot: &Snapshot,
+) -> Result<Value, AdminError> {
+    let Ok(session) = &named.session else { return Ok(json!({ "sources": [] })) };
     let mut effective = access::merge(session.clone(), &snapshot.policies).unwrap_or_else(|_| session.clone());
-    if let Some(record) = &someone.record {
+    if let Some(record) = &named.record {
         gateway.limiter.settle_key(record.id()).await;
         gateway.keys.report_quotas(record, &mut effective).await?;
     }
@@ -210,10 +215,10 @@ async fn standing(someone: &Someone, api: &str, gateway: &Gateway, snapshot: &Sn
 }
 
 /// Saving to a policy reloads every node.
-async fn save_rules(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
-    let (snapshot, draft) = (gateway.snapshot(), document::read::<Draft>(&document["draft"])?);
+async fn save_rules(State(gateway): super::State, PathParams(id): PathParams, JsonBody(document): JsonBody) -> Reply {
+    let (snapshot, proposed) = (gateway.snapshot(), document::read::<ProposedRules>(&document["draft"])?);
     let api = mcp_api(&snapshot, &id)?;
-    if let Some(policy) = draft.policy(&id, &snapshot.policies)? {
+    if let Some(policy) = proposed.policy(&id, &snapshot.policies)? {
         gateway
             .edit_files(move |config, snapshot| {
                 snapshot.policies.store(&policy.id, Some(&policy.document), &config.policies)
@@ -222,13 +227,13 @@ async fn save_rules(State(gateway): super::State, Named(id): Named, Document(doc
         gateway.reload().await;
         gateway.store.publish(&Notice::Reload).await?;
     } else {
-        let Someone { record: Some(record), session: Ok(mut session) } =
-            Someone::named_in(&document, api, &gateway).await?
+        let NamedCaller { record: Some(record), session: Ok(mut session) } =
+            NamedCaller::named_in(&document, api, &gateway).await?
         else {
-            return Err(Failure::not_found("Key not found"));
+            return Err(AdminError::not_found("Key not found"));
         };
-        draft.apply(&mut session, &id)?;
-        gateway.keys.amend(record.id(), |session| drop(draft.apply(session, &id))).await?;
+        proposed.apply(&mut session, &id)?;
+        gateway.keys.amend(record.id(), |session| drop(proposed.apply(session, &id))).await?;
     }
-    reply::done("modified", &draft.source)
+    reply::done("modified", &proposed.source)
 }

@@ -7,7 +7,7 @@ use axum::routing::get;
 use axum::{Extension, Json, Router};
 use serde_json::Value;
 
-use super::reply::{self, Document, Failure, Named, Query, Reply};
+use super::reply::{self, AdminError, JsonBody, PathParams, QueryParams, Reply};
 use super::versions;
 use crate::base::document::{self, AtField};
 use crate::base::hash;
@@ -18,7 +18,7 @@ use crate::gateway::{Gateway, Snapshot};
 pub fn routes() -> Router<Arc<Gateway>> {
     let formats = [("/tyk/apis", Format::Classic), ("/tyk/apis/oas", Format::Oas), ("/tyk/mcps", Format::Mcp)];
     formats.into_iter().fold(Router::new(), |router, (base, format)| {
-        let without_id = |verb| async move || Failure::bad_request(format_args!("Must specify an apiID to {verb}"));
+        let without_id = |verb| async move || AdminError::bad_request(format_args!("Must specify an apiID to {verb}"));
         let all = get(list).post(create).put(without_id("update")).delete(without_id("delete"));
         let one = get(read).post(create).put(update).delete(delete);
         let one = if format == Format::Oas { one.patch(super::oas::patch) } else { one };
@@ -26,8 +26,8 @@ pub fn routes() -> Router<Arc<Gateway>> {
     })
 }
 
-pub fn not_found() -> Failure {
-    Failure::not_found("API not found")
+pub fn not_found() -> AdminError {
+    AdminError::not_found("API not found")
 }
 
 fn id_field(format: Format) -> String {
@@ -35,7 +35,7 @@ fn id_field(format: Format) -> String {
 }
 
 /// The document in the form that the route speaks. `mode=public` leaves out the gateway's settings.
-pub fn shown(definition: &Definition, format: Format, query: &Query) -> Value {
+pub fn shown(definition: &Definition, format: Format, query: &QueryParams) -> Value {
     let Some(mut oas) = definition.oas().filter(|_| format != Format::Classic) else { return definition.classic() };
     if let Some(members) = oas.as_object_mut().filter(|_| query.get("mode").as_deref() == Some("public")) {
         members.retain(|name, _| !name.eq_ignore_ascii_case(EXTENSION));
@@ -44,18 +44,18 @@ pub fn shown(definition: &Definition, format: Format, query: &Query) -> Value {
 }
 
 /// The live definition `id`, if the route can show it.
-pub fn find<'a>(snapshot: &'a Snapshot, id: &str, format: Format) -> Result<&'a Definition, Failure> {
+pub fn find<'a>(snapshot: &'a Snapshot, id: &str, format: Format) -> Result<&'a Definition, AdminError> {
     let definition = snapshot.catalog.definition(id).ok_or_else(not_found)?;
     match (format, definition.format) {
-        (Format::Oas, Format::Classic) => Err(Failure::bad_request(
+        (Format::Oas, Format::Classic) => Err(AdminError::bad_request(
             "the requested API definition is in Tyk classic format, please use old api endpoint",
         )),
-        (Format::Mcp, Format::Classic | Format::Oas) => Err(Failure::not_found("API is not an MCP Proxy")),
+        (Format::Mcp, Format::Classic | Format::Oas) => Err(AdminError::not_found("API is not an MCP Proxy")),
         _ => Ok(definition),
     }
 }
 
-async fn list(State(gateway): super::State, Extension(format): Extension<Format>, query: Query) -> Reply {
+async fn list(State(gateway): super::State, Extension(format): Extension<Format>, query: QueryParams) -> Reply {
     let with_mcp = query.get("include_types").is_some_and(|types| types.split(',').any(|name| name.trim() == "mcp"));
     let is_listed = move |definition: &&Arc<Definition>| match format {
         Format::Classic => with_mcp || definition.format != Format::Mcp,
@@ -70,8 +70,8 @@ async fn list(State(gateway): super::State, Extension(format): Extension<Format>
 async fn read(
     State(gateway): super::State,
     Extension(format): Extension<Format>,
-    Named(id): Named,
-    query: Query,
+    PathParams(id): PathParams,
+    query: QueryParams,
 ) -> Reply {
     Ok(Json(shown(find(&gateway.snapshot(), &id, format)?, format, &query)))
 }
@@ -79,14 +79,14 @@ async fn read(
 async fn create(
     State(gateway): super::State,
     Extension(format): Extension<Format>,
-    query: Query,
-    Document(document): Document,
+    query: QueryParams,
+    JsonBody(document): JsonBody,
 ) -> Reply {
     gateway.edit_files(move |config, snapshot| versions::add(document, format, &query, config, snapshot)).await
 }
 
 /// Returns the definition's id, which is made up if it has none.
-pub fn add(mut document: Value, format: Format, config: &Config, snapshot: &Snapshot) -> Result<String, Failure> {
+pub fn add(mut document: Value, format: Format, config: &Config, snapshot: &Snapshot) -> Result<String, AdminError> {
     let holder = if format == Format::Classic {
         Some(&document)
     } else {
@@ -108,10 +108,10 @@ pub fn add(mut document: Value, format: Format, config: &Config, snapshot: &Snap
 }
 
 /// The files of a definition that is live, or that has been added since the last reload.
-pub fn existing(id: &str, config: &Config, snapshot: &Snapshot) -> Result<folder::Files, Failure> {
+pub fn existing(id: &str, config: &Config, snapshot: &Snapshot) -> Result<folder::Files, AdminError> {
     let loaded = snapshot.catalog.files(id);
     if loaded.is_none() && document::check_id(id).is_err() {
-        return Err(Failure::bad_request("Invalid API ID"));
+        return Err(AdminError::bad_request("Invalid API ID"));
     }
     folder::locate(id, &config.app_path, loaded)?.ok_or_else(not_found)
 }
@@ -119,8 +119,8 @@ pub fn existing(id: &str, config: &Config, snapshot: &Snapshot) -> Result<folder
 async fn update(
     State(gateway): super::State,
     Extension(format): Extension<Format>,
-    Named(id): Named,
-    Document(document): Document,
+    PathParams(id): PathParams,
+    JsonBody(document): JsonBody,
 ) -> Reply {
     gateway.edit_files(move |config, snapshot| replace(&id, &document, format, config, snapshot)).await
 }
@@ -129,24 +129,24 @@ pub fn replace(id: &str, document: &Value, format: Format, config: &Config, snap
     let files = existing(id, config, snapshot)?;
     match (format, files.format()) {
         (wanted, stored) if wanted == stored => {}
-        (Format::Mcp, _) => return Err(Failure::not_found("API is not an MCP Proxy")),
+        (Format::Mcp, _) => return Err(AdminError::not_found("API is not an MCP Proxy")),
         (_, Format::Mcp) => {
-            return Err(Failure::bad_request("this API is an MCP Proxy, please use the /tyk/mcps endpoint"));
+            return Err(AdminError::bad_request("this API is an MCP Proxy, please use the /tyk/mcps endpoint"));
         }
         (Format::Oas, _) => {
-            return Err(Failure::bad_request(
+            return Err(AdminError::bad_request(
                 "the supplied API definition is in Tyk classic format, please use OAS format for this API",
             ));
         }
         (Format::Classic, _) => {
-            return Err(Failure::bad_request(
+            return Err(AdminError::bad_request(
                 "this API endpoint only supports Tyk Classic APIs; please use the appropriate Tyk OAS API endpoint",
             ));
         }
     }
     let definition = Definition::compile(document, format, config)?;
     if definition.api.id != id {
-        return Err(Failure::bad_request(
+        return Err(AdminError::bad_request(
             "Request APIID does not match that in Definition! For Update operations these must match.",
         ));
     }
@@ -154,12 +154,16 @@ pub fn replace(id: &str, document: &Value, format: Format, config: &Config, snap
     reply::done("modified", id)
 }
 
-async fn delete(State(gateway): super::State, Extension(format): Extension<Format>, Named(id): Named) -> Reply {
+async fn delete(
+    State(gateway): super::State,
+    Extension(format): Extension<Format>,
+    PathParams(id): PathParams,
+) -> Reply {
     gateway
         .edit_files(move |config, snapshot| {
             let files = existing(&id, config, snapshot)?;
             if format == Format::Mcp && files.format() != Format::Mcp {
-                return Err(Failure::not_found("API is not an MCP Proxy"));
+                return Err(AdminError::not_found("API is not an MCP Proxy"));
             }
             files.remove()?;
             versions::unlink(&id, config, snapshot)?;

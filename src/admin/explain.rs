@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::definitions;
-use super::reply::{Document, Failure, Reply};
+use super::reply::{AdminError, JsonBody, Reply};
 use crate::access::{KeyRecord, Policies, Session};
 use crate::base::document::{self, Invalid};
 use crate::definition::Api;
@@ -22,20 +22,20 @@ use crate::refusal::Refusal;
 /// A key, a key's hash, or anyone who has some policies, as the holder of a JWT does.
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Naming {
+struct CallerName {
     key: String,
     key_hash: String,
     policies: Vec<String>,
 }
 
-pub struct Someone {
+pub struct NamedCaller {
     pub record: Option<KeyRecord>,
     pub session: Result<Session, Refusal>,
 }
 
-impl Someone {
-    pub async fn named_in(document: &Value, api: &Api, gateway: &Gateway) -> Result<Self, Failure> {
-        let Naming { key, key_hash, policies } = document::read(document)?;
+impl NamedCaller {
+    pub async fn named_in(document: &Value, api: &Api, gateway: &Gateway) -> Result<Self, AdminError> {
+        let CallerName { key, key_hash, policies } = document::read(document)?;
         let record = match (key.as_str(), key_hash.as_str()) {
             ("", "") => {
                 let session =
@@ -61,11 +61,11 @@ impl Someone {
 }
 
 /// With the API's pins, and as yet without a caller.
-pub async fn access_for(api: &Arc<Api>, gateway: &Gateway) -> Result<ApiAccess, Failure> {
+pub async fn access_for(api: &Arc<Api>, gateway: &Gateway) -> Result<ApiAccess, AdminError> {
     Ok(ApiAccess { pinned: gateway.pinning.documents.get(&api.id, Instant::now()).await?, ..ApiAccess::new(api) })
 }
 
-pub async fn explain(State(gateway): super::State, Document(document): Document) -> Reply {
+pub async fn explain(State(gateway): super::State, JsonBody(document): JsonBody) -> Reply {
     let (snapshot, question) = (gateway.snapshot(), document::read::<Question>(&document)?);
     let id = document["api_id"].as_str().ok_or(Invalid::new("api_id", "expected an API's id"))?;
     let (api, version) =
@@ -74,7 +74,7 @@ pub async fn explain(State(gateway): super::State, Document(document): Document)
             Err(refusal) => return Ok(Json(explain::verdict(&Err(refusal), Value::Null))),
         };
     let (caller, mut rule) =
-        (Someone::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies), Value::Null);
+        (NamedCaller::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies), Value::Null);
     let outcome = question.decide(access_for(api, &gateway).await?, version, caller, &snapshot.policies, &mut rule);
     Ok(Json(explain::verdict(&outcome, rule)))
 }

@@ -6,7 +6,7 @@ use axum::response::{IntoResponse, Response};
 use http::{Method, StatusCode, header};
 use serde_json::json;
 
-use super::reply::{self, Failure, Query, Reply};
+use super::reply::{self, AdminError, QueryParams, Reply};
 use crate::gateway::Gateway;
 use crate::store::{Health, Notice};
 use crate::telemetry::METRICS;
@@ -21,12 +21,12 @@ pub enum Probe {
 }
 
 impl Probe {
-    pub fn answer(self, gateway: &Gateway, method: &Method) -> Result<Response, Failure> {
+    pub fn answer(self, gateway: &Gateway, method: &Method) -> Result<Response, AdminError> {
         if !matches!(*method, Method::GET | Method::HEAD) {
-            return Err(Failure::new(StatusCode::METHOD_NOT_ALLOWED, "Method Not Allowed"));
+            return Err(AdminError::new(StatusCode::METHOD_NOT_ALLOWED, "Method Not Allowed"));
         }
         let is_up = gateway.store.health() != Health::Down;
-        let unready = |reason| Err(Failure::new(StatusCode::SERVICE_UNAVAILABLE, reason));
+        let unready = |reason| Err(AdminError::new(StatusCode::SERVICE_UNAVAILABLE, reason));
         match self {
             Self::Greeting => Ok("Hello Tiki".into_response()),
             Self::Metrics => {
@@ -58,12 +58,12 @@ pub async fn reload_group(state: super::State) -> Reply {
     reload(state).await
 }
 
-pub async fn traffic_stats(State(gateway): super::State, query: Query) -> Reply {
+pub async fn traffic_stats(State(gateway): super::State, query: QueryParams) -> Reply {
     if !gateway.config.health_check.enable_health_checks {
-        return Err(Failure::bad_request("Health checks are not enabled for this node"));
+        return Err(AdminError::bad_request("Health checks are not enabled for this node"));
     }
     let (snapshot, id) =
-        (gateway.snapshot(), query.get("api_id").ok_or(Failure::bad_request("missing api_id parameter"))?);
+        (gateway.snapshot(), query.get("api_id").ok_or(AdminError::bad_request("missing api_id parameter"))?);
     let traffic_stats = snapshot.catalog.api(&id).and_then(|api| api.traffic_stats.as_ref());
-    Ok(Json(traffic_stats.ok_or(Failure::not_found("API ID not found"))?.report()))
+    Ok(Json(traffic_stats.ok_or(AdminError::not_found("API ID not found"))?.report()))
 }

@@ -10,7 +10,7 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::reply::{self, Document, Failure, Named, Query, Reply};
+use super::reply::{self, AdminError, JsonBody, PathParams, QueryParams, Reply};
 use crate::access::{self, KeyRecord, Session};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::{clock, hash};
@@ -27,10 +27,10 @@ pub fn routes() -> Router<Arc<Gateway>> {
         .route("/tyk/keys/{*name}", get(read).post(create_named).put(update).delete(delete))
 }
 
-async fn list(State(gateway): super::State, query: Query) -> Reply {
+async fn list(State(gateway): super::State, query: QueryParams) -> Reply {
     let config = &gateway.config;
     if config.hash_keys && !config.enable_hashed_keys_listing {
-        return Err(Failure::not_found("Hashed key listing is disabled in config (enable_hashed_keys_listing)"));
+        return Err(AdminError::not_found("Hashed key listing is disabled in config (enable_hashed_keys_listing)"));
     }
     let mut ids = gateway.keys.ids().await?;
     if let Some(org) = query.get("filter").filter(|_| !config.hash_keys) {
@@ -53,19 +53,19 @@ async fn list(State(gateway): super::State, query: Query) -> Reply {
     Ok(Json(json!({ "keys": ids })))
 }
 
-async fn create(State(gateway): super::State, query: Query, Document(document): Document) -> Reply {
+async fn create(State(gateway): super::State, query: QueryParams, JsonBody(document): JsonBody) -> Reply {
     add(&gateway, None, &query, &document).await
 }
 
 async fn create_named(
     State(gateway): super::State,
-    Named(name): Named,
-    query: Query,
-    Document(document): Document,
+    PathParams(name): PathParams,
+    query: QueryParams,
+    JsonBody(document): JsonBody,
 ) -> Reply {
     let least = gateway.config.min_token_length;
     if name.len() < least {
-        return Err(Failure::bad_request(format_args!(
+        return Err(AdminError::bad_request(format_args!(
             "custom key ID length {} is less than min_token_length ({least})",
             name.len()
         )));
@@ -73,13 +73,13 @@ async fn create_named(
     add(&gateway, Some(&name), &query, &document).await
 }
 
-async fn add(gateway: &Arc<Gateway>, name: Option<&str>, query: &Query, document: &Value) -> Reply {
+async fn add(gateway: &Arc<Gateway>, name: Option<&str>, query: &QueryParams, document: &Value) -> Reply {
     let mut session = Session::read(document)?;
     let certificate = Some(session.certificate.as_str()).filter(|id| !id.is_empty());
     if let Some(id) = certificate
         && gateway.certificates.text(id).await?.is_none()
     {
-        return Err(Failure::bad_request("Key must be used with an existent certificate"));
+        return Err(AdminError::bad_request("Key must be used with an existent certificate"));
     }
     let token = access::mint(&session.org_id, certificate.or(name), &gateway.config);
     let record = gateway.keys.by_token(&token).await?;
@@ -97,8 +97,8 @@ async fn add(gateway: &Arc<Gateway>, name: Option<&str>, query: &Query, document
     Ok(answer)
 }
 
-async fn read(State(gateway): super::State, Named(name): Named, query: Query) -> Reply {
-    let (record, session) = find(&gateway, &name, &query, None).await?.ok_or(Failure::not_found("Key not found"))?;
+async fn read(State(gateway): super::State, PathParams(name): PathParams, query: QueryParams) -> Reply {
+    let (record, session) = find(&gateway, &name, &query, None).await?.ok_or(AdminError::not_found("Key not found"))?;
     let session = session.map_err(unreadable)?;
     // A key whose policy is gone is shown as it is stored, so that it can be mended.
     let mut effective = access::merge(session.clone(), &gateway.snapshot().policies).unwrap_or(session);
@@ -108,10 +108,15 @@ async fn read(State(gateway): super::State, Named(name): Named, query: Query) ->
     Ok(Json(document::write(&effective)))
 }
 
-async fn update(State(gateway): super::State, Named(name): Named, query: Query, Document(document): Document) -> Reply {
+async fn update(
+    State(gateway): super::State,
+    PathParams(name): PathParams,
+    query: QueryParams,
+    JsonBody(document): JsonBody,
+) -> Reply {
     let mut session = Session::read(&document)?;
     let found = find(&gateway, &name, &query, Some(&session.org_id)).await?;
-    let (record, old) = found.ok_or(Failure::not_found("Key is not found"))?;
+    let (record, old) = found.ok_or(AdminError::not_found("Key is not found"))?;
     let (old, resets_quota) = (old.unwrap_or_default(), !query.flag("suppress_reset"));
     session.date_created = old.date_created;
     if !resets_quota {
@@ -122,9 +127,9 @@ async fn update(State(gateway): super::State, Named(name): Named, query: Query, 
     reply::done("modified", record.token.as_deref().unwrap_or(&name))
 }
 
-async fn delete(State(gateway): super::State, Named(name): Named, query: Query) -> Reply {
+async fn delete(State(gateway): super::State, PathParams(name): PathParams, query: QueryParams) -> Reply {
     let (record, session) =
-        find(&gateway, &name, &query, None).await?.ok_or(Failure::not_found("There is no such key found"))?;
+        find(&gateway, &name, &query, None).await?.ok_or(AdminError::not_found("There is no such key found"))?;
     gateway.keys.delete(&record).await?;
     let session = session.unwrap_or_default();
     gateway
@@ -135,7 +140,7 @@ async fn delete(State(gateway): super::State, Named(name): Named, query: Query) 
     reply::done("deleted", record.token.as_deref().unwrap_or(&name))
 }
 
-async fn preview(State(gateway): super::State, Document(document): Document) -> Reply {
+async fn preview(State(gateway): super::State, JsonBody(document): JsonBody) -> Reply {
     let mut session = Session::read(&document)?;
     session.date_created = clock::rfc_3339_now();
     session.last_updated = clock::unix_now().to_string();
@@ -149,11 +154,11 @@ struct PolicyChange {
     apply_policies: Vec<String>,
 }
 
-async fn set_policies(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
+async fn set_policies(State(gateway): super::State, PathParams(id): PathParams, JsonBody(document): JsonBody) -> Reply {
     let PolicyChange { policy, mut apply_policies } = document::read(&document)?;
     apply_policies.extend(Some(policy).filter(|policy| !policy.is_empty()));
     let record = gateway.keys.by_id(&id).await?;
-    let session = record.session().ok_or(Failure::not_found("Key not found"))?.map_err(unreadable)?;
+    let session = record.session().ok_or(AdminError::not_found("Key not found"))?.map_err(unreadable)?;
     let session = Session {
         apply_policies,
         apply_policy_id: String::new(),
@@ -171,20 +176,20 @@ fn announce(gateway: &Gateway, record: &KeyRecord, kind: &'static str, message: 
     gateway.events.raise(&Handlers::default(), kind, meta);
 }
 
-fn unreadable(invalid: Invalid) -> Failure {
-    Failure::new(StatusCode::CONFLICT, format_args!("The stored key cannot be read: {invalid}"))
+fn unreadable(invalid: Invalid) -> AdminError {
+    AdminError::new(StatusCode::CONFLICT, format_args!("The stored key cannot be read: {invalid}"))
 }
 
 /// A key with a chosen name is looked for in the organisation that the request names, or else in the only one.
 async fn find(
     gateway: &Gateway,
     name: &str,
-    query: &Query,
+    query: &QueryParams,
     body_org: Option<&str>,
-) -> Result<Option<(KeyRecord, Result<Session, Invalid>)>, Failure> {
+) -> Result<Option<(KeyRecord, Result<Session, Invalid>)>, AdminError> {
     let record = if query.flag("hashed") {
         if !gateway.config.hash_keys {
-            return Err(Failure::bad_request("Key requested by hash but key hashing is not enabled"));
+            return Err(AdminError::bad_request("Key requested by hash but key hashing is not enabled"));
         }
         Some(gateway.keys.by_id(name).await?)
     } else {
@@ -198,7 +203,7 @@ async fn find(
 }
 
 /// The session with its policies applied, once it is known to be sound.
-pub async fn enforceable(gateway: &Arc<Gateway>, session: &Session) -> Result<Session, Failure> {
+pub async fn enforceable(gateway: &Arc<Gateway>, session: &Session) -> Result<Session, AdminError> {
     let session = session.clone();
     gateway
         .blocking(move |gateway| {
@@ -210,20 +215,20 @@ pub async fn enforceable(gateway: &Arc<Gateway>, session: &Session) -> Result<Se
         .await
 }
 
-pub fn check_mcp_settings(session: &Session, snapshot: &Snapshot) -> Result<(), Failure> {
+pub fn check_mcp_settings(session: &Session, snapshot: &Snapshot) -> Result<(), AdminError> {
     let is_plain = |id: &str| snapshot.catalog.api(id).is_some_and(|api| api.mcp.is_none());
     match session.access_rights.iter().find(|(id, right)| right.has_mcp_settings() && is_plain(id)) {
-        Some((id, _)) => Err(Failure::bad_request(format_args!(
+        Some((id, _)) => Err(AdminError::bad_request(format_args!(
             "MCP fields can only be configured on MCP Proxies, API {id:?} is not an MCP Proxy"
         ))),
         None => Ok(()),
     }
 }
 
-fn require_rights(gateway: &Gateway, session: &Session, effective: &Session) -> Result<(), Failure> {
+fn require_rights(gateway: &Gateway, session: &Session, effective: &Session) -> Result<(), AdminError> {
     let is_master = gateway.config.allow_master_keys && session.policy_ids().is_empty();
     if effective.access_rights.is_empty() && !is_master {
-        return Err(Failure::bad_request(
+        return Err(AdminError::bad_request(
             "Failed to create key, keys must have at least one Access Rights record set.",
         ));
     }
@@ -236,7 +241,7 @@ async fn save(
     record: &KeyRecord,
     mut session: Session,
     resets_quota: bool,
-) -> Result<(), Failure> {
+) -> Result<(), AdminError> {
     let effective = enforceable(gateway, &session).await?;
     require_rights(gateway, &session, &effective)?;
     let (given, old) =

@@ -9,7 +9,7 @@ use axum::routing::{get, post};
 use http::header;
 use serde_json::Value;
 
-use super::reply::{Document, Failure, Named, Query, Reply};
+use super::reply::{AdminError, JsonBody, PathParams, QueryParams, Reply};
 use super::{definitions, versions};
 use crate::base::document;
 use crate::definition::{EXTENSION, Format, import};
@@ -23,9 +23,9 @@ pub fn routes() -> Router<Arc<Gateway>> {
         .route("/tyk/apis/oas/{id}/export", get(export))
 }
 
-async fn import(State(gateway): super::State, query: Query, Document(mut document): Document) -> Reply {
+async fn import(State(gateway): super::State, query: QueryParams, JsonBody(mut document): JsonBody) -> Reply {
     if document::member(&document, EXTENSION).is_some() {
-        return Err(Failure::bad_request("the import payload should not contain x-tyk-api-gateway"));
+        return Err(AdminError::bad_request("the import payload should not contain x-tyk-api-gateway"));
     }
     import::extend(&mut document, |name| query.get(name))?;
     gateway.edit_files(move |config, snapshot| versions::add(document, Format::Oas, &query, config, snapshot)).await
@@ -34,9 +34,9 @@ async fn import(State(gateway): super::State, query: Query, Document(mut documen
 /// A document without the extension keeps the stored one.
 pub async fn patch(
     State(gateway): super::State,
-    Named(id): Named,
-    query: Query,
-    Document(mut document): Document,
+    PathParams(id): PathParams,
+    query: QueryParams,
+    JsonBody(mut document): JsonBody,
 ) -> Reply {
     let edit = move |config: &_, snapshot: &_| {
         if document::member(&document, EXTENSION).is_none() {
@@ -55,12 +55,16 @@ pub async fn patch(
     gateway.edit_files(edit).await
 }
 
-async fn export(State(gateway): super::State, Named(id): Named, query: Query) -> Result<Response, Failure> {
+async fn export(
+    State(gateway): super::State,
+    PathParams(id): PathParams,
+    query: QueryParams,
+) -> Result<Response, AdminError> {
     let document = definitions::shown(definitions::find(&gateway.snapshot(), &id, Format::Oas)?, Format::Oas, &query);
     Ok(attachment(&document, &format!("-{id}"), &query))
 }
 
-async fn export_all(State(gateway): super::State, query: Query) -> Response {
+async fn export_all(State(gateway): super::State, query: QueryParams) -> Response {
     let all = move |gateway: &Gateway| {
         let snapshot = gateway.snapshot();
         let definitions = snapshot.catalog.definitions().filter(|definition| definition.format == Format::Oas);
@@ -73,7 +77,7 @@ async fn export_all(State(gateway): super::State, query: Query) -> Response {
     gateway.blocking(all).await
 }
 
-fn attachment(document: &Value, suffix: &str, query: &Query) -> Response {
+fn attachment(document: &Value, suffix: &str, query: &QueryParams) -> Response {
     let stem = if query.get("mode").as_deref() == Some("public") { "oas" } else { "TykOasApiDef" };
     let disposition = headers::value(&format!("attachment;filename={:?}", format!("{stem}{suffix}.json")));
     ([(header::CONTENT_DISPOSITION, disposition)], format!("{document:#}").into_bytes()).into_response()

@@ -10,7 +10,7 @@ use http::StatusCode;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::reply::{self, Document, Failure, Named, Query, Reply};
+use super::reply::{self, AdminError, JsonBody, PathParams, QueryParams, Reply};
 use crate::base::{document, hash};
 use crate::config::Secret;
 use crate::definition::Api;
@@ -19,7 +19,7 @@ use crate::identity::oauth::{OauthClient, Server};
 
 const PAGE_SIZE: usize = 100;
 
-type Ids = Named<(String, String)>;
+type Ids = PathParams<(String, String)>;
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new()
@@ -84,15 +84,15 @@ fn servers<'a>(gateway: &'a Gateway, snapshot: &'a Snapshot) -> Vec<Server<'a>> 
     snapshot.catalog.apis().filter(|api| has_clients(api)).map(|api| Server { gateway, api }).collect()
 }
 
-fn no_client() -> Failure {
-    Failure::not_found("OAuth Client ID not found")
+fn no_client() -> AdminError {
+    AdminError::not_found("OAuth Client ID not found")
 }
 
 async fn find<'a>(
     gateway: &'a Gateway,
     snapshot: &'a Snapshot,
     (api, id): &(String, String),
-) -> Result<(Server<'a>, OauthClient), Failure> {
+) -> Result<(Server<'a>, OauthClient), AdminError> {
     let server = Server { gateway, api: snapshot.catalog.api(api).ok_or_else(no_client)? };
     Ok((server, server.client(id).await?.ok_or_else(no_client)?))
 }
@@ -103,7 +103,7 @@ async fn everywhere<'a>(
     snapshot: &'a Snapshot,
     id: &str,
     org: Option<String>,
-) -> Result<Vec<(Server<'a>, OauthClient)>, Failure> {
+) -> Result<Vec<(Server<'a>, OauthClient)>, AdminError> {
     let mut found = Vec::new();
     for server in servers(gateway, snapshot) {
         if org.as_ref().is_none_or(|org| *org == server.api.org_id) {
@@ -114,12 +114,12 @@ async fn everywhere<'a>(
 }
 
 /// Without an `api_id`, the client is for every API of its policy.
-async fn create(State(gateway): super::State, Document(document): Document) -> Reply {
+async fn create(State(gateway): super::State, JsonBody(document): JsonBody) -> Reply {
     let (snapshot, wanted) = (gateway.snapshot(), document::read::<Registration>(&document)?);
     let policy = snapshot.policies.get(&wanted.policy_id);
     let ids = match policy {
         None if wanted.api_id.is_empty() || !wanted.policy_id.is_empty() => {
-            return Err(Failure::bad_request("Policy doesn't exist"));
+            return Err(AdminError::bad_request("Policy doesn't exist"));
         }
         Some(policy) if wanted.api_id.is_empty() => policy.rights().keys().collect(),
         _ => vec![&wanted.api_id],
@@ -128,10 +128,10 @@ async fn create(State(gateway): super::State, Document(document): Document) -> R
         .into_iter()
         .map(|id| snapshot.catalog.api(id))
         .collect::<Option<_>>()
-        .ok_or(Failure::bad_request("API doesn't exist"))?;
+        .ok_or(AdminError::bad_request("API doesn't exist"))?;
     apis.retain(|api| has_clients(api));
     if apis.is_empty() {
-        return Err(Failure::bad_request("API is not OAuth2"));
+        return Err(AdminError::bad_request("API is not OAuth2"));
     }
     let id = if wanted.client_id.is_empty() { hash::random_id() } else { wanted.client_id.clone() };
     let secret = if wanted.secret.is_empty() { fresh_secret() } else { wanted.secret.clone() };
@@ -142,23 +142,25 @@ async fn create(State(gateway): super::State, Document(document): Document) -> R
     Ok(Json(shown(&client)))
 }
 
-async fn list(State(gateway): super::State, Named(id): Named) -> Reply {
+async fn list(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
     let snapshot = gateway.snapshot();
-    let api = snapshot.catalog.api(&id).ok_or(Failure::not_found("OAuth client not found"))?;
+    let api = snapshot.catalog.api(&id).ok_or(AdminError::not_found("OAuth client not found"))?;
     Ok(Json(Server { gateway: &gateway, api }.clients().await?.iter().map(shown).collect()))
 }
 
-async fn read(State(gateway): super::State, Named(ids): Ids) -> Reply {
+async fn read(State(gateway): super::State, PathParams(ids): Ids) -> Reply {
     Ok(Json(shown(&find(&gateway, &gateway.snapshot(), &ids).await?.1)))
 }
 
-async fn update(State(gateway): super::State, Named(ids): Ids, Document(document): Document) -> Reply {
+async fn update(State(gateway): super::State, PathParams(ids): Ids, JsonBody(document): JsonBody) -> Reply {
     let (snapshot, wanted) = (gateway.snapshot(), document::read::<Registration>(&document)?);
     let (server, old) = find(&gateway, &snapshot, &ids).await?;
     if !wanted.policy_id.is_empty() {
-        let policy = snapshot.policies.get(&wanted.policy_id).ok_or(Failure::not_found("Policy doesn't exist"))?;
+        let policy = snapshot.policies.get(&wanted.policy_id).ok_or(AdminError::not_found("Policy doesn't exist"))?;
         if !policy.rights().contains_key(&server.api.id) {
-            return Err(Failure::bad_request("Policy access rights doesn't contain API this OAuth client belongs to"));
+            return Err(AdminError::bad_request(
+                "Policy access rights doesn't contain API this OAuth client belongs to",
+            ));
         }
     }
     let client = wanted.into_client(old);
@@ -167,7 +169,7 @@ async fn update(State(gateway): super::State, Named(ids): Ids, Document(document
 }
 
 /// The old secret stops working on every API that shared it.
-async fn rotate(State(gateway): super::State, Named(ids): Ids) -> Reply {
+async fn rotate(State(gateway): super::State, PathParams(ids): Ids) -> Reply {
     let (snapshot, secret) = (gateway.snapshot(), fresh_secret());
     let (_, old) = find(&gateway, &snapshot, &ids).await?;
     for (server, client) in everywhere(&gateway, &snapshot, &old.id, None).await? {
@@ -178,13 +180,13 @@ async fn rotate(State(gateway): super::State, Named(ids): Ids) -> Reply {
     Ok(Json(shown(&OauthClient { secret, ..old })))
 }
 
-async fn delete_client(State(gateway): super::State, Named(ids): Ids) -> Reply {
+async fn delete_client(State(gateway): super::State, PathParams(ids): Ids) -> Reply {
     let snapshot = gateway.snapshot();
     find(&gateway, &snapshot, &ids).await?.0.delete_client(&ids.1).await?;
     reply::done("deleted", &ids.1)
 }
 
-async fn apis_of_client(State(gateway): super::State, Named(id): Named, query: Query) -> Reply {
+async fn apis_of_client(State(gateway): super::State, PathParams(id): PathParams, query: QueryParams) -> Reply {
     Ok(Json(
         everywhere(&gateway, &gateway.snapshot(), &id, query.get("orgID"))
             .await?
@@ -194,7 +196,7 @@ async fn apis_of_client(State(gateway): super::State, Named(id): Named, query: Q
     ))
 }
 
-async fn tokens(State(gateway): super::State, Named(ids): Ids, query: Query) -> Reply {
+async fn tokens(State(gateway): super::State, PathParams(ids): Ids, query: QueryParams) -> Reply {
     let snapshot = gateway.snapshot();
     let all = find(&gateway, &snapshot, &ids).await?.0.tokens(&ids.1).await?;
     let shown = all.iter().map(|(code, expires)| json!({ "code": code, "expires": expires }));
@@ -207,21 +209,25 @@ async fn tokens(State(gateway): super::State, Named(ids): Ids, query: Query) -> 
     ))
 }
 
-async fn invalidate_refresh_token(State(gateway): super::State, Named(token): Named, query: Query) -> Reply {
+async fn invalidate_refresh_token(
+    State(gateway): super::State,
+    PathParams(token): PathParams,
+    query: QueryParams,
+) -> Reply {
     let (snapshot, id) =
-        (gateway.snapshot(), query.get("api_id").ok_or(Failure::bad_request("Missing parameter api_id"))?);
-    let api = snapshot.catalog.api(&id).ok_or(Failure::not_found("API for this refresh token not found"))?;
-    api.oauth.as_ref().ok_or(Failure::bad_request("OAuth is not enabled on this API"))?;
+        (gateway.snapshot(), query.get("api_id").ok_or(AdminError::bad_request("Missing parameter api_id"))?);
+    let api = snapshot.catalog.api(&id).ok_or(AdminError::not_found("API for this refresh token not found"))?;
+    api.oauth.as_ref().ok_or(AdminError::bad_request("OAuth is not enabled on this API"))?;
     Server { gateway: &gateway, api }.forget("refresh", &token).await?;
     reply::done("deleted", &token)
 }
 
 async fn revoke(State(gateway): super::State, form: Bytes) -> Reply {
-    let (snapshot, form) = (gateway.snapshot(), Query::of_form(&form));
+    let (snapshot, form) = (gateway.snapshot(), QueryParams::of_form(&form));
     let (token, id) =
         (form.require("token", StatusCode::BAD_REQUEST)?, form.require("client_id", StatusCode::BAD_REQUEST)?);
     let found = everywhere(&gateway, &snapshot, &id, form.get("org_id")).await?;
-    found.first().ok_or(Failure::bad_request("oauth client doesn't exist"))?;
+    found.first().ok_or(AdminError::bad_request("oauth client doesn't exist"))?;
     for (server, _) in found {
         server.revoke(&id, &token).await?;
     }
@@ -229,26 +235,26 @@ async fn revoke(State(gateway): super::State, form: Bytes) -> Reply {
 }
 
 async fn revoke_all(State(gateway): super::State, form: Bytes) -> Reply {
-    let (snapshot, form) = (gateway.snapshot(), Query::of_form(&form));
+    let (snapshot, form) = (gateway.snapshot(), QueryParams::of_form(&form));
     let (id, secret) = (
         form.require("client_id", StatusCode::UNAUTHORIZED)?,
         form.require("client_secret", StatusCode::UNAUTHORIZED)?,
     );
     let mut found = everywhere(&gateway, &snapshot, &id, form.get("org_id")).await?;
-    found.first().ok_or(Failure::not_found("oauth client doesn't exist"))?;
+    found.first().ok_or(AdminError::not_found("oauth client doesn't exist"))?;
     found.retain(|(_, client)| client.secret.matches(secret.as_bytes()));
-    found.first().ok_or(Failure::new(StatusCode::UNAUTHORIZED, "client secret is wrong"))?;
+    found.first().ok_or(AdminError::new(StatusCode::UNAUTHORIZED, "client secret is wrong"))?;
     for (server, _) in found {
         server.revoke_all(&id).await?;
     }
     reply::ok("tokens revoked successfully")
 }
 
-async fn purge(State(gateway): super::State, query: Query) -> Reply {
+async fn purge(State(gateway): super::State, query: QueryParams) -> Reply {
     match query.get("scope").as_deref() {
-        None => return Err(Failure::new(StatusCode::UNPROCESSABLE_ENTITY, "scope parameter is required")),
+        None => return Err(AdminError::new(StatusCode::UNPROCESSABLE_ENTITY, "scope parameter is required")),
         Some("lapsed") => {}
-        Some(_) => return Err(Failure::bad_request("unknown scope")),
+        Some(_) => return Err(AdminError::bad_request("unknown scope")),
     }
     for server in servers(&gateway, &gateway.snapshot()) {
         for client in server.clients().await? {

@@ -8,7 +8,7 @@ use axum::{Json, Router};
 use http::Method;
 use serde_json::json;
 
-use super::reply::{self, Document, Failure, Named, Query, Reply};
+use super::reply::{self, AdminError, JsonBody, PathParams, QueryParams, Reply};
 use crate::access::Session;
 use crate::base::{clock, document};
 use crate::gateway::Gateway;
@@ -19,15 +19,15 @@ pub fn routes() -> Router<Arc<Gateway>> {
     })
 }
 
-async fn list(State(gateway): super::State, query: Query) -> Reply {
+async fn list(State(gateway): super::State, query: QueryParams) -> Reply {
     let (mut orgs, prefix) = (gateway.keys.org_ids().await?, query.get("filter").unwrap_or_default());
     orgs.retain(|org| org.starts_with(&prefix));
     Ok(Json(json!({ "keys": orgs })))
 }
 
-async fn read(State(gateway): super::State, Named(org): Named) -> Reply {
+async fn read(State(gateway): super::State, PathParams(org): PathParams) -> Reply {
     let record = gateway.keys.org_record(&org).await?;
-    let mut session = record.session().ok_or(Failure::not_found("Org not found"))??;
+    let mut session = record.session().ok_or(AdminError::not_found("Org not found"))??;
     gateway.limiter.settle_key(record.id()).await;
     gateway.keys.report_quotas(&record, &mut session).await?;
     Ok(Json(document::write(&session)))
@@ -35,10 +35,10 @@ async fn read(State(gateway): super::State, Named(org): Named) -> Reply {
 
 async fn write(
     State(gateway): super::State,
-    Named(org): Named,
+    PathParams(org): PathParams,
     method: Method,
-    query: Query,
-    Document(document): Document,
+    query: QueryParams,
+    JsonBody(document): JsonBody,
 ) -> Reply {
     let mut session: Session = document::read(&document)?;
     session.limit().validate()?;
@@ -53,9 +53,9 @@ async fn write(
     reply::done(reply::action(&method), &org)
 }
 
-async fn delete(State(gateway): super::State, Named(org): Named) -> Reply {
+async fn delete(State(gateway): super::State, PathParams(org): PathParams) -> Reply {
     if !gateway.keys.delete(&gateway.keys.org_record(&org).await?).await? {
-        return Err(Failure::not_found("Org not found"));
+        return Err(AdminError::not_found("Org not found"));
     }
     reply::done("deleted", &org)
 }

@@ -9,7 +9,7 @@ use axum::{Json, Router};
 use serde_json::{Value, json};
 
 use super::definitions;
-use super::reply::{self, Document, Failure, Named, Reply};
+use super::reply::{self, AdminError, JsonBody, PathParams, Reply};
 use crate::base::document::Invalid;
 use crate::definition::Format;
 use crate::gateway::Gateway;
@@ -19,7 +19,7 @@ pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/sluice/apis/{id}/pins", get(read).put(approve).delete(unpin))
 }
 
-async fn read(State(gateway): super::State, Named(id): Named) -> Reply {
+async fn read(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
     definitions::find(&gateway.snapshot(), &id, Format::Mcp)?;
     let text = gateway.pinning.documents.text(&id).await?;
     let PinDocument { tools, pending } = text.as_deref().map(PinDocument::parse).unwrap_or_default();
@@ -27,7 +27,7 @@ async fn read(State(gateway): super::State, Named(id): Named) -> Reply {
 }
 
 /// The list takes the place of the approved one. A change that is not on it stays pending, and so stays refused.
-async fn approve(State(gateway): super::State, Named(id): Named, Document(document): Document) -> Reply {
+async fn approve(State(gateway): super::State, PathParams(id): PathParams, JsonBody(document): JsonBody) -> Reply {
     definitions::find(&gateway.snapshot(), &id, Format::Mcp)?;
     let tools = document["tools"]
         .as_array()
@@ -36,7 +36,7 @@ async fn approve(State(gateway): super::State, Named(id): Named, Document(docume
     if let Some(index) =
         tools.iter().position(|tool| !tool["name"].as_str().is_some_and(|name| !name.is_empty() && names.insert(name)))
     {
-        return Err(Failure::from(Invalid::new(
+        return Err(AdminError::from(Invalid::new(
             format!("tools[{index}].name"),
             "expected a name that no other tool has",
         )));
@@ -56,7 +56,7 @@ async fn approve(State(gateway): super::State, Named(id): Named, Document(docume
     }
 }
 
-async fn unpin(State(gateway): super::State, Named(id): Named) -> Reply {
+async fn unpin(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
     if !gateway.pinning.documents.delete(&id).await? {
         definitions::find(&gateway.snapshot(), &id, Format::Mcp)?;
     }

@@ -10,13 +10,13 @@ use http::Method;
 use serde_json::Value;
 
 use super::keys::check_mcp_settings;
-use super::reply::{self, Document, Failure, Named, Reply};
+use super::reply::{self, AdminError, JsonBody, PathParams, Reply};
 use crate::access::Policy;
 use crate::base::document::{self, AtField};
 use crate::gateway::Gateway;
 
 pub fn routes() -> Router<Arc<Gateway>> {
-    let without_id = |verb| async move || Failure::bad_request(format_args!("Must specify an apiID to {verb}"));
+    let without_id = |verb| async move || AdminError::bad_request(format_args!("Must specify an apiID to {verb}"));
     Router::new()
         .route("/tyk/policies", get(list).post(create).put(without_id("update")).delete(without_id("delete")))
         .route("/tyk/policies/{id}", get(read).post(write).put(write).delete(delete))
@@ -33,20 +33,25 @@ async fn list(State(gateway): super::State) -> Reply {
     Ok(Json(gateway.snapshot().policies.iter().map(with_id).collect()))
 }
 
-async fn read(State(gateway): super::State, Named(id): Named) -> Reply {
-    gateway.snapshot().policies.get(&id).map(with_id).map(Json).ok_or(Failure::not_found("Policy not found"))
+async fn read(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
+    gateway.snapshot().policies.get(&id).map(with_id).map(Json).ok_or(AdminError::not_found("Policy not found"))
 }
 
-async fn create(state: super::State, document: Document) -> Reply {
-    write(state, Named(String::new()), Method::POST, document).await
+async fn create(state: super::State, document: JsonBody) -> Reply {
+    write(state, PathParams(String::new()), Method::POST, document).await
 }
 
-async fn write(State(gateway): super::State, Named(id): Named, method: Method, Document(document): Document) -> Reply {
+async fn write(
+    State(gateway): super::State,
+    PathParams(id): PathParams,
+    method: Method,
+    JsonBody(document): JsonBody,
+) -> Reply {
     gateway
         .edit_files(move |config, snapshot| {
             let policy = Policy::read(&document, &id, Path::new(""))?;
             if method == Method::PUT && policy.id != id {
-                return Err(Failure::bad_request(
+                return Err(AdminError::bad_request(
                     "Request ID does not match that in policy! For Update operations these must match.",
                 ));
             }
@@ -59,12 +64,12 @@ async fn write(State(gateway): super::State, Named(id): Named, method: Method, D
         .await
 }
 
-async fn delete(State(gateway): super::State, Named(id): Named) -> Reply {
+async fn delete(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
     gateway
         .edit_files(move |config, snapshot| {
             let is_nameable = snapshot.policies.get(&id).is_some() || document::check_id(&id).is_ok();
             if !(is_nameable && snapshot.policies.store(&id, None, &config.policies)?) {
-                return Err(Failure::not_found("Policy not found"));
+                return Err(AdminError::not_found("Policy not found"));
             }
             reply::done("deleted", &id)
         })

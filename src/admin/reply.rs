@@ -16,7 +16,7 @@ use crate::protocol::http::query;
 use crate::refusal::Refusal;
 use crate::store::Unavailable;
 
-pub type Reply = Result<Json<Value>, Failure>;
+pub type Reply = Result<Json<Value>, AdminError>;
 
 pub fn done(action: &str, key: &str) -> Reply {
     Ok(Json(json!({ "key": key, "status": "ok", "action": action })))
@@ -32,12 +32,12 @@ pub fn action(method: &http::Method) -> &'static str {
 }
 
 #[derive(Debug)]
-pub struct Failure {
+pub struct AdminError {
     status: StatusCode,
     message: String,
 }
 
-impl Failure {
+impl AdminError {
     pub fn new(status: StatusCode, message: impl Display) -> Self {
         Self { status, message: message.to_string() }
     }
@@ -51,31 +51,31 @@ impl Failure {
     }
 }
 
-impl IntoResponse for Failure {
+impl IntoResponse for AdminError {
     fn into_response(self) -> Response {
         (self.status, Json(json!({ "status": "error", "message": self.message }))).into_response()
     }
 }
 
-impl From<Invalid> for Failure {
+impl From<Invalid> for AdminError {
     fn from(invalid: Invalid) -> Self {
         Self::bad_request(format_args!("Request malformed: {invalid}"))
     }
 }
 
-impl From<Unavailable> for Failure {
+impl From<Unavailable> for AdminError {
     fn from(error: Unavailable) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, error)
     }
 }
 
-impl From<Refusal> for Failure {
+impl From<Refusal> for AdminError {
     fn from(refusal: Refusal) -> Self {
         Self::new(refusal.terms().status, refusal)
     }
 }
 
-impl From<std::io::Error> for Failure {
+impl From<std::io::Error> for AdminError {
     fn from(error: std::io::Error) -> Self {
         let is_conflict = error.kind() == std::io::ErrorKind::AlreadyExists;
         let status = if is_conflict { StatusCode::CONFLICT } else { StatusCode::INTERNAL_SERVER_ERROR };
@@ -84,38 +84,38 @@ impl From<std::io::Error> for Failure {
 }
 
 /// A body that is a JSON object, whatever its content type says.
-pub struct Document(pub Value);
+pub struct JsonBody(pub Value);
 
-impl<S: Send + Sync> FromRequest<S> for Document {
-    type Rejection = Failure;
+impl<S: Send + Sync> FromRequest<S> for JsonBody {
+    type Rejection = AdminError;
 
-    async fn from_request(request: Request, _: &S) -> Result<Self, Failure> {
-        let body = axum::body::to_bytes(request.into_body(), usize::MAX).await.map_err(Failure::bad_request)?;
+    async fn from_request(request: Request, _: &S) -> Result<Self, AdminError> {
+        let body = axum::body::to_bytes(request.into_body(), usize::MAX).await.map_err(AdminError::bad_request)?;
         let document = Some(document::parse(&body)?).filter(Value::is_object);
         Ok(Self(document.ok_or(Invalid::from("expected an object"))?))
     }
 }
 
 /// The route's parameters.
-pub struct Named<T = String>(pub T);
+pub struct PathParams<T = String>(pub T);
 
-impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for Named<T> {
-    type Rejection = Failure;
+impl<S: Send + Sync, T: DeserializeOwned + Send> FromRequestParts<S> for PathParams<T> {
+    type Rejection = AdminError;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
-        Path::from_request_parts(parts, state).await.map(|Path(names)| Self(names)).map_err(Failure::bad_request)
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, AdminError> {
+        Path::from_request_parts(parts, state).await.map(|Path(names)| Self(names)).map_err(AdminError::bad_request)
     }
 }
 
-pub struct Query(String);
+pub struct QueryParams(String);
 
-impl Query {
+impl QueryParams {
     pub fn of_form(body: &[u8]) -> Self {
         Self(String::from_utf8_lossy(body).into_owned())
     }
 
-    pub fn require(&self, name: &str, status: StatusCode) -> Result<String, Failure> {
-        self.get(name).ok_or_else(|| Failure::new(status, format_args!("{name} is required")))
+    pub fn require(&self, name: &str, status: StatusCode) -> Result<String, AdminError> {
+        self.get(name).ok_or_else(|| AdminError::new(status, format_args!("{name} is required")))
     }
 
     /// `None` also when it is empty.
@@ -128,7 +128,7 @@ impl Query {
     }
 }
 
-impl<S: Send + Sync> FromRequestParts<S> for Query {
+impl<S: Send + Sync> FromRequestParts<S> for QueryParams {
     type Rejection = Infallible;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Infallible> {

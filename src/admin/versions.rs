@@ -8,7 +8,7 @@ use axum::{Json, Router};
 use serde_json::{Value, json};
 
 use super::definitions;
-use super::reply::{self, Failure, Named, Query, Reply};
+use super::reply::{self, AdminError, PathParams, QueryParams, Reply};
 use crate::base::document::{self, member_mut};
 use crate::config::Config;
 use crate::definition::{Api, EXTENSION, Format, VersionEntry};
@@ -18,7 +18,7 @@ pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/tyk/apis/{id}/versions", get(list)).route("/tyk/apis/oas/{id}/versions", get(list))
 }
 
-async fn list(State(gateway): super::State, Named(id): Named, query: Query) -> Reply {
+async fn list(State(gateway): super::State, PathParams(id): PathParams, query: QueryParams) -> Reply {
     let snapshot = gateway.snapshot();
     let base = snapshot.catalog.api(&id).ok_or_else(definitions::not_found)?;
     let (search, access) = (query.get("searchText").unwrap_or_default().to_lowercase(), query.get("accessType"));
@@ -44,17 +44,17 @@ async fn list(State(gateway): super::State, Named(id): Named, query: Query) -> R
 }
 
 /// Adds a definition, and with `base_api_id` makes it a version of that API.
-pub fn add(document: Value, format: Format, query: &Query, config: &Config, snapshot: &Snapshot) -> Reply {
+pub fn add(document: Value, format: Format, query: &QueryParams, config: &Config, snapshot: &Snapshot) -> Reply {
     let Some(base_id) = query.get("base_api_id") else {
         return reply::done("added", &definitions::add(document, format, config, snapshot)?);
     };
-    let name = query.get("new_version_name").ok_or(Failure::bad_request("The new version should have a name"))?;
+    let name = query.get("new_version_name").ok_or(AdminError::bad_request("The new version should have a name"))?;
     let mut base = Base::load(&base_id, config, snapshot)?;
     let settings = base.settings();
     if document::member(settings, "name").is_none_or(|own| own == "") {
         *member_mut(settings, "name") = query
             .get("base_api_version_name")
-            .ok_or(Failure::bad_request("A new name should be given for the base API's version"))?
+            .ok_or(AdminError::bad_request("A new name should be given for the base API's version"))?
             .into();
     }
     *member_mut(settings, "enabled") = true.into();
@@ -75,7 +75,7 @@ pub fn add(document: Value, format: Format, query: &Query, config: &Config, snap
 }
 
 /// Takes a deleted API off its base's list.
-pub fn unlink(id: &str, config: &Config, snapshot: &Snapshot) -> Result<(), Failure> {
+pub fn unlink(id: &str, config: &Config, snapshot: &Snapshot) -> Result<(), AdminError> {
     let lists_it = |api: &&Arc<Api>| {
         api.versions
             .table
@@ -106,9 +106,9 @@ struct Base {
 }
 
 impl Base {
-    fn load(id: &str, config: &Config, snapshot: &Snapshot) -> Result<Self, Failure> {
+    fn load(id: &str, config: &Config, snapshot: &Snapshot) -> Result<Self, AdminError> {
         let files = definitions::existing(id, config, snapshot)
-            .map_err(|_| Failure::bad_request("The base API does not exist"))?;
+            .map_err(|_| AdminError::bad_request("The base API does not exist"))?;
         Ok(Self { id: id.to_owned(), format: files.format(), document: files.load()? })
     }
 
@@ -138,7 +138,7 @@ impl Base {
         };
     }
 
-    fn save(&self, config: &Config, snapshot: &Snapshot) -> Result<(), Failure> {
+    fn save(&self, config: &Config, snapshot: &Snapshot) -> Result<(), AdminError> {
         definitions::replace(&self.id, &self.document, self.format, config, snapshot).map(drop)
     }
 }
