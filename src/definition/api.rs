@@ -122,6 +122,8 @@ impl Api {
         };
         let addresses = |list: &[Network]| if classic.ip_access_control_disabled { Vec::new() } else { list.to_vec() };
         let config_data = if classic.config_data_disabled { json!({}) } else { json!(classic.config_data) };
+        let domain = if classic.domain_disabled { "" } else { &classic.domain };
+        let mount = Mount::parse(domain, &classic.proxy.listen_path)?;
         let mut api = Self {
             id: classic.api_id.clone(),
             name: auth.name.clone(),
@@ -130,10 +132,6 @@ impl Api {
             is_active: classic.active != Some(false),
             is_internal: classic.internal,
             expires_at: parse_expiry(&classic.expiration).at("expiration")?,
-            mount: Mount::parse(
-                if classic.domain_disabled { "" } else { &classic.domain },
-                &classic.proxy.listen_path,
-            )?,
             strips_listen_path: classic.proxy.strip_listen_path,
             upstream: compile_upstream(classic, includes)?,
             versions: Versions::compile(context)?,
@@ -152,11 +150,16 @@ impl Api {
             traffic_stats: TrafficStats::new(config).map(Box::new),
             tracking: (config.enable_analytics && !classic.do_not_track).then(|| {
                 Box::new(analytics::Tracking {
+                    api_id: classic.api_id.clone(),
+                    api_name: auth.name.clone(),
+                    org_id: classic.org_id.clone(),
+                    listen_path: mount.listen_path.clone(),
                     tag_headers: classic.tag_headers.clone(),
                     is_detailed: classic.enable_detailed_recording,
                     expire_after: classic.expire_analytics_after,
                 })
             }),
+            mount,
             has_front: false,
             allowed_addresses: addresses(&classic.allowed_ips),
             blocked_addresses: addresses(&classic.blacklisted_ips),

@@ -141,7 +141,9 @@ impl Visit {
             // After a loop, the request may carry an upstream's credential.
             if self.accesses.is_empty() && !network::any_contains(&settings.ignored_ips, self.client) {
                 self.record
-                    .insert(Box::new(AnalyticsRecord::new(backlog.clone(), api, tracking, request)))
+                    .insert(Box::new(AnalyticsRecord::new(backlog.clone(), tracking, request, |head, query| {
+                        api.authentication.redact(head, query)
+                    })))
                     .is_detailed |= settings.enable_detailed_recording;
             }
         }

@@ -11,7 +11,6 @@ use serde_json::{Value, json};
 
 use crate::access::Grant;
 use crate::base::clock;
-use crate::definition::Api;
 use crate::protocol::http::{body, headers};
 use crate::protocol::mcp::Call;
 use crate::store::Store;
@@ -35,6 +34,10 @@ pub fn start(store: Arc<Store>, lifetime: Duration) -> Backlog {
 /// What a definition says about the records of its requests.
 #[derive(Debug)]
 pub struct Tracking {
+    pub api_id: String,
+    pub api_name: String,
+    pub org_id: String,
+    pub listen_path: String,
     pub tag_headers: Vec<String>,
     pub is_detailed: bool,
     pub expire_after: i64,
@@ -53,22 +56,30 @@ pub struct AnalyticsRecord {
 }
 
 impl AnalyticsRecord {
-    /// Takes the request as it came, less its credentials.
-    pub fn new(backlog: Backlog, api: &Api, tracking: &Tracking, request: &InboundRequest<'_>) -> Self {
-        let (mut head, mut query) = (request.headers().clone(), request.query.clone());
-        api.authentication.redact(&mut head, &mut query);
-        let tag = |name: &String| {
-            head.get_all(name)
-                .iter()
-                .map(|value| format!("{}-{}", name.to_lowercase(), headers::text(value)))
-                .collect::<Vec<_>>()
-        };
+    /// Takes the request as it came. `redact` takes its credentials out of a copy of the headers and the query.
+    pub fn new(
+        backlog: Backlog,
+        tracking: &Tracking,
+        request: &InboundRequest<'_>,
+        redact: impl FnOnce(&mut HeaderMap, &mut String),
+    ) -> Self {
+        let mut head = request.headers().clone();
+        let mut query = request.query.clone();
+        redact(&mut head, &mut query);
+        let mut tags = Vec::new();
+        for name in &tracking.tag_headers {
+            for value in head.get_all(name) {
+                tags.push(format!("{}-{}", name.to_lowercase(), headers::text(value)));
+            }
+        }
+        tags.push(format!("org-{}", tracking.org_id));
+        tags.push(format!("api-{}", tracking.api_id));
         let fields = json!({
             "Method": request.method.as_str(), "Host": headers::host(request.session.req_header()),
             "Path": request.below.decoded(), "RawPath": request.below.encoded(), "OriginalPath": request.path.decoded(),
-            "ListenPath": api.mount.listen_path, "ContentLength": body::declared_length(&head).unwrap_or(0),
+            "ListenPath": tracking.listen_path, "ContentLength": body::declared_length(&head).unwrap_or(0),
             "UserAgent": head.get(header::USER_AGENT).map(headers::text).unwrap_or_default(), "TrackPath": false,
-            "APIVersion": "Non Versioned", "APIName": api.name, "APIID": api.id, "OrgID": api.org_id,
+            "APIVersion": "Non Versioned", "APIName": tracking.api_name, "APIID": tracking.api_id, "OrgID": tracking.org_id,
         });
         let start = format!(
             "{} {}{}{query} HTTP/1.1",
@@ -79,12 +90,7 @@ impl AnalyticsRecord {
         Self {
             backlog,
             fields,
-            tags: tracking
-                .tag_headers
-                .iter()
-                .flat_map(tag)
-                .chain([format!("org-{}", api.org_id), format!("api-{}", api.id)])
-                .collect(),
+            tags,
             expire_after: if tracking.expire_after > 0 {
                 clock::seconds(tracking.expire_after as f64)
             } else {
@@ -101,7 +107,8 @@ impl AnalyticsRecord {
             self.fields["APIVersion"] = json!(version);
         }
         if let Some(pattern) = tracked_as {
-            (self.fields["Path"], self.fields["TrackPath"]) = (json!(pattern), json!(true));
+            self.fields["Path"] = json!(pattern);
+            self.fields["TrackPath"] = json!(true);
         }
     }
 
@@ -128,7 +135,8 @@ impl AnalyticsRecord {
     }
 
     pub fn finish(mut self, status: u16, client: IpAddr, grant: Option<&Grant>, [total, upstream]: [Duration; 2]) {
-        let (now, text) = (clock::since_epoch(), |part: fn(&Grant) -> &String| grant.map_or("", |grant| part(grant)));
+        let now = clock::since_epoch();
+        let text = |part: fn(&Grant) -> &String| grant.map_or("", |grant| part(grant));
         let date = jiff::Timestamp::now().to_zoned(jiff::tz::TimeZone::UTC);
         let time = |time: Duration| [time.as_secs(), time.subsec_nanos().into()];
         let raw = |bytes| if self.is_detailed { BASE64_STANDARD.encode(bytes) } else { String::new() };
