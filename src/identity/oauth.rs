@@ -1,7 +1,9 @@
 //! The OAuth 2.0 authorization server, on the records that Tyk keeps.
 
+#[path = "../proxy/oauth/authorize.rs"]
 mod authorize;
 mod client;
+#[path = "../proxy/oauth/grants.rs"]
 mod grants;
 mod tokens;
 
