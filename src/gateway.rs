@@ -8,7 +8,8 @@ pub mod uptime;
 use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -25,7 +26,7 @@ use crate::governance::audit;
 use crate::governance::pinning::PinStore;
 use crate::governance::session_owners::SessionOwners;
 use crate::identity::certificates::Certificates;
-use crate::identity::oauth::OauthClients;
+use crate::identity::oauth::{OauthClients, Registry};
 use crate::limits::Limiter;
 use crate::plugin::Workers;
 use crate::report::analytics;
@@ -144,6 +145,17 @@ impl Gateway {
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
         self.snapshot.load_full()
+    }
+
+    pub fn oauth_registry<'a>(&'a self, api: &'a Api) -> Registry<'a> {
+        Registry {
+            api_id: &api.id,
+            org_id: &api.org_id,
+            store: &self.store,
+            keys: &self.keys,
+            clients: &self.clients,
+            config: &self.config,
+        }
     }
 
     /// Returns the files that could not be used.

@@ -6,6 +6,7 @@ mod failure;
 mod forward;
 mod listing;
 mod notifications;
+mod oauth;
 mod relay;
 mod response;
 mod script_host;

@@ -1,31 +1,17 @@
-//! The OAuth 2.0 authorization server, on the records that Tyk keeps.
+//! An OAuth 2.0 authorization server's settings, and its clients and tokens in the records that Tyk keeps.
 
-#[path = "../proxy/oauth/authorize.rs"]
-mod authorize;
 mod client;
-#[path = "../proxy/oauth/grants.rs"]
-mod grants;
 mod tokens;
 
-use std::collections::HashMap;
-
-use bytes::Bytes;
-use http::{HeaderValue, Method, Response, StatusCode, header};
 use serde::Deserialize;
-use serde_json::{Value, json};
 
+use crate::access::KeyStore;
 use crate::base::document::{AtField, Invalid};
 use crate::base::outbound;
-use crate::config::Secret;
-use crate::definition::Api;
-use crate::gateway::Gateway;
-use crate::identity::auth;
-use crate::protocol::http::headers;
-use crate::refusal::{Denial, Refusal, json_response};
-use crate::traffic::InboundRequest;
+use crate::config::{Config, Secret};
+use crate::store::Store;
 pub use client::{OauthClient, OauthClients, client_id};
-
-const MAX_FORM_SIZE: u64 = 1 << 20;
+pub use tokens::TokenRecord;
 
 /// The members of a classic definition that concern its authorization server.
 #[derive(Debug, Default, Deserialize)]
@@ -37,10 +23,10 @@ pub struct Settings {
 
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default)]
-struct Flows {
-    allowed_access_types: Vec<String>,
-    allowed_authorize_types: Vec<String>,
-    auth_login_redirect: String,
+pub struct Flows {
+    pub allowed_access_types: Vec<String>,
+    pub allowed_authorize_types: Vec<String>,
+    pub auth_login_redirect: String,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -52,133 +38,30 @@ struct Notifications {
 
 #[derive(Debug)]
 pub struct OauthServer {
-    flows: Flows,
+    pub flows: Flows,
     /// Who is told of new tokens.
-    listener: Option<(url::Url, Secret)>,
+    pub listener: Option<(url::Url, Secret)>,
 }
 
 impl OauthServer {
     pub fn compile(Settings { oauth_meta, notifications }: &Settings) -> Result<Self, Invalid> {
-        let url =
-            Some(&notifications.oauth_on_keychange_url).filter(|url| !url.is_empty()).map(|url| outbound::url(url));
-        let url = url.transpose().at("notifications.oauth_on_keychange_url")?;
-        Ok(Self { flows: oauth_meta.clone(), listener: url.map(|url| (url, notifications.shared_secret.clone())) })
+        let mut listener = None;
+        if !notifications.oauth_on_keychange_url.is_empty() {
+            let url =
+                outbound::url(&notifications.oauth_on_keychange_url).at("notifications.oauth_on_keychange_url")?;
+            listener = Some((url, notifications.shared_secret.clone()));
+        }
+        Ok(Self { flows: oauth_meta.clone(), listener })
     }
 }
 
-/// One API's clients and tokens.
+/// One API's clients and tokens in the store.
 #[derive(Clone, Copy)]
-pub struct Server<'a> {
-    pub gateway: &'a Gateway,
-    pub api: &'a Api,
-}
-
-/// An error in OAuth's own terms, or a refusal like any other.
-enum Error {
-    Oauth(&'static str, &'static str),
-    Refused(Refusal),
-}
-
-impl<R: Into<Refusal>> From<R> for Error {
-    fn from(refusal: R) -> Self {
-        Self::Refused(refusal.into())
-    }
-}
-
-const UNKNOWN_CLIENT: Error = Error::Oauth("unauthorized_client", "The client is unknown, or its secret is wrong.");
-
-/// The parameters of the query and of the body.
-struct Form(HashMap<String, String>);
-
-impl Form {
-    async fn read(request: &mut InboundRequest<'_>) -> Result<Self, Refusal> {
-        let body = request.body_within(MAX_FORM_SIZE).await?;
-        let mut pairs: HashMap<_, _> = [request.query.as_bytes(), &body]
-            .into_iter()
-            .flat_map(form_urlencoded::parse)
-            .map(|(name, value)| (name.into(), value.into()))
-            .collect();
-        if request.media_type() == "application/json" {
-            pairs.extend(serde_json::from_slice::<HashMap<String, String>>(&body).unwrap_or_default());
-        }
-        Ok(Self(pairs))
-    }
-
-    fn get(&self, name: &str) -> &str {
-        self.0.get(name).map_or("", String::as_str)
-    }
-}
-
-impl Server<'_> {
-    /// `None` when the request is for none of the server's endpoints.
-    pub async fn answer(
-        self,
-        provider: &OauthServer,
-        request: &mut InboundRequest<'_>,
-    ) -> Result<Option<Response<Bytes>>, Refusal> {
-        let endpoints =
-            ["/oauth/authorize", "/tyk/oauth/authorize-client", "/oauth/token", "/oauth/revoke", "/oauth/revoke_all"];
-        let Some(endpoint) = endpoints.into_iter().find(|path| *path == request.below.decoded().trim_end_matches('/'))
-        else {
-            return Ok(None);
-        };
-        if endpoint.starts_with("/tyk/")
-            && !self.gateway.config.secret.matches(request.session.get_header_bytes("x-tyk-authorization"))
-        {
-            return Err(Denial::Secret.into());
-        }
-        if request.method != Method::POST
-            && !(request.method == Method::GET && matches!(endpoint, "/oauth/authorize" | "/oauth/token"))
-        {
-            return Err(Refusal::MethodNotAllowed);
-        }
-        let form = Form::read(request).await?;
-        let ok = |body: Value| json_response(StatusCode::OK, &body);
-        let outcome = match endpoint {
-            "/oauth/authorize" => self.send_to_login(provider, &form).await,
-            "/tyk/oauth/authorize-client" => self.authorize(provider, &form).await.map(ok),
-            _ => match self.authenticate(&form, request).await {
-                Ok(client) if endpoint == "/oauth/token" => self.exchange(provider, &client, &form).await.map(ok),
-                Ok(client) => self.revoke_for_client(&client, &form, endpoint.ends_with("_all")).await.map(ok),
-                Err(error) => Err(error),
-            },
-        };
-        let mut response = match outcome {
-            Ok(response) => response,
-            Err(Error::Refused(refusal)) => return Err(refusal),
-            Err(Error::Oauth(error, description)) => {
-                let status =
-                    StatusCode::from_u16(self.gateway.config.oauth_error_status_code).unwrap_or(StatusCode::FORBIDDEN);
-                json_response(status, &json!({ "error": error, "error_description": description }))
-            }
-        };
-        response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        Ok(Some(response))
-    }
-
-    async fn authenticate(self, form: &Form, request: &InboundRequest<'_>) -> Result<OauthClient, Error> {
-        let basic = request
-            .headers()
-            .get(header::AUTHORIZATION)
-            .and_then(|credential| auth::decode_basic(&headers::text(credential)).ok());
-        let (id, secret) =
-            basic.unwrap_or_else(|| (form.get("client_id").to_owned(), form.get("client_secret").to_owned()));
-        // The RFC has both form-encoded within the header, and many clients leave them as they are.
-        let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let client = self.client(&decoded(&id)).await?;
-        client
-            .filter(|client| [decoded(&secret), secret].iter().any(|secret| client.secret.matches(secret.as_bytes())))
-            .ok_or(UNKNOWN_CLIENT)
-    }
-
-    async fn revoke_for_client(self, client: &OauthClient, form: &Form, is_for_all: bool) -> Result<Value, Error> {
-        match form.get("token") {
-            _ if is_for_all => self.revoke_all(&client.id).await?,
-            "" => return Err(Refusal::bad_request("token is required").into()),
-            token => self.revoke(&client.id, token).await?,
-        }
-        Ok(
-            json!({ "status": "ok", "message": if is_for_all { "tokens revoked successfully" } else { "token revoked successfully" } }),
-        )
-    }
+pub struct Registry<'a> {
+    pub api_id: &'a str,
+    pub org_id: &'a str,
+    pub store: &'a Store,
+    pub keys: &'a KeyStore,
+    pub clients: &'a OauthClients,
+    pub config: &'a Config,
 }

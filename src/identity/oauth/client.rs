@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use url::Url;
 
-use super::Server;
+use super::Registry;
 use crate::access::{CachedDocument, DocumentStore};
 use crate::base::document::{self, Rest};
 use crate::config::{Config, Secret};
@@ -40,7 +40,7 @@ pub fn client_id(api_id: &str, client: &str) -> String {
 
 impl OauthClient {
     /// Where to send the user: `asked`, if that is a registered URI or lies below one, or else the only one there is.
-    pub(super) fn redirect(&self, asked: &str, config: &Config) -> Option<Url> {
+    pub fn redirect(&self, asked: &str, config: &Config) -> Option<Url> {
         let registered: Vec<_> = match config.oauth_redirect_uri_separator.as_str() {
             "" => vec![self.redirecturi.as_str()],
             separator => self.redirecturi.split(separator).collect(),
@@ -59,31 +59,31 @@ impl OauthClient {
     }
 }
 
-impl Server<'_> {
+impl Registry<'_> {
     pub async fn client(self, id: &str) -> store::Result<Option<OauthClient>> {
-        self.gateway.clients.read(&client_id(&self.api.id, id)).await
+        self.clients.read(&client_id(self.api_id, id)).await
     }
 
     pub async fn clients(self) -> store::Result<Vec<OauthClient>> {
         let mut clients = Vec::new();
-        for id in self.gateway.clients.ids(&client_id(&self.api.id, "")).await? {
+        for id in self.clients.ids(&client_id(self.api_id, "")).await? {
             clients.extend(self.client(&id).await?);
         }
         Ok(clients)
     }
 
     pub async fn save_client(self, client: &OauthClient) -> store::Result<()> {
-        self.gateway.clients.put(&client_id(&self.api.id, &client.id), &document::write(client).to_string()).await?;
+        self.clients.put(&client_id(self.api_id, &client.id), &document::write(client).to_string()).await?;
         self.outdate_index().await
     }
 
     pub async fn delete_client(self, id: &str) -> store::Result<bool> {
-        let existed = self.gateway.clients.delete(&client_id(&self.api.id, id)).await?;
+        let existed = self.clients.delete(&client_id(self.api_id, id)).await?;
         self.outdate_index().await.map(|()| existed)
     }
 
     /// Tyk lists clients from this index, and builds it again when it is gone.
     async fn outdate_index(self) -> store::Result<()> {
-        self.gateway.store.delete(&self.name("client-index", &self.api.org_id)).await.map(drop)
+        self.store.delete(&self.name("client-index", self.org_id)).await.map(drop)
     }
 }

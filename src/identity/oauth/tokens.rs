@@ -3,12 +3,10 @@
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
 
-use super::{Error, OauthClient, Server};
-use crate::access::{self, Session};
-use crate::base::{clock, document, hash};
-use crate::refusal::Refusal;
+use super::{OauthClient, Registry};
+use crate::access::Session;
+use crate::base::{clock, document};
 use crate::store::{self, ScoreChange};
 
 /// A code or a token, as Tyk stores it.
@@ -39,72 +37,33 @@ impl TokenRecord {
     }
 }
 
-impl Server<'_> {
-    /// Returns the token endpoint's answer.
-    pub(super) async fn issue(
-        self,
-        mut session: Session,
-        granted: &TokenRecord,
-        is_refreshable: bool,
-    ) -> Result<Value, Error> {
-        let (gateway, config, snapshot) = (self.gateway, &self.gateway.config, self.gateway.snapshot());
-        let (lifetime, refresh_lifetime) = (config.oauth_token_expire.get(), config.oauth_refresh_token_expire.get());
-        session.expires = clock::unix_now() + lifetime.as_secs() as i64;
-        (session.date_created, session.last_updated) = (clock::rfc_3339_now(), clock::unix_now().to_string());
-        if session.sluice_identity.is_empty() {
-            session.sluice_identity = hash::random_id();
-        }
-        let effective = access::merge(session.clone(), &snapshot.policies).map_err(|_| Refusal::UnusableKey)?;
-        let record = TokenRecord {
-            access_token: access::mint(&session.org_id, None, config),
-            refresh_token: if is_refreshable { hash::random_id() + &hash::random_id() } else { String::new() },
-            scope: granted.scope.clone(),
-            redirect_uri: granted.redirect_uri.clone(),
-            user_data: document::write(&session).to_string(),
-            ..TokenRecord::new(&granted.client, lifetime)
-        };
-
-        // The key stays for as long as it can be refreshed, and no longer unless the API says so.
-        let key = gateway.keys.by_token(&record.access_token).await?;
-        gateway
-            .keys
-            .save(&key, &session, snapshot.lifetime_of(&effective, config).or(Some(lifetime + refresh_lifetime)))
-            .await?;
-        self.keep("access", key.id(), &record, lifetime).await?;
-        gateway
-            .store
-            .change_scores(
-                &self.name("client-tokens", &record.client.id),
-                ScoreChange::Add(key.id().to_owned(), session.expires),
-            )
-            .await?;
+impl Registry<'_> {
+    /// Stores an access token as a key that lasts for `key_lifetime`, and its refresh token if it has one.
+    pub async fn add_token(self, record: &TokenRecord, session: &Session, key_lifetime: Duration) -> store::Result<()> {
+        let key = self.keys.by_token(&record.access_token).await?;
+        self.keys.save(&key, session, Some(key_lifetime)).await?;
+        self.keep("access", key.id(), record, self.config.oauth_token_expire.get()).await?;
+        let listed = ScoreChange::Add(key.id().to_owned(), session.expires);
+        self.store.change_scores(&self.name("client-tokens", &record.client.id), listed).await?;
         self.purge_lapsed(&record.client.id).await?;
-
-        let mut answer =
-            json!({ "access_token": record.access_token, "token_type": "bearer", "expires_in": record.expires_in });
-        if is_refreshable {
-            self.keep("refresh", &record.refresh_token, &record, refresh_lifetime).await?;
-            answer["refresh_token"] = record.refresh_token.into();
+        if !record.refresh_token.is_empty() {
+            self.keep("refresh", &record.refresh_token, record, self.config.oauth_refresh_token_expire.get()).await?;
         }
-        if !record.scope.is_empty() {
-            answer["scope"] = record.scope.into();
-        }
-        Ok(answer)
+        Ok(())
     }
 
     /// The ids of the client's access tokens that have not expired, each with the time when it will.
     pub async fn tokens(self, client: &str) -> store::Result<Vec<(String, i64)>> {
         self.purge_lapsed(client).await?;
-        self.gateway.store.members_above(&self.name("client-tokens", client), clock::unix_now()).await
+        self.store.members_above(&self.name("client-tokens", client), clock::unix_now()).await
     }
 
     /// Without `oauth_token_expired_retain_period`, expired tokens stay on the list for good.
     pub async fn purge_lapsed(self, client: &str) -> store::Result<()> {
-        match self.gateway.config.oauth_token_expired_retain_period {
+        match self.config.oauth_token_expired_retain_period {
             ..=0 => Ok(()),
             period => {
-                self.gateway
-                    .store
+                self.store
                     .change_scores(
                         &self.name("client-tokens", client),
                         ScoreChange::RemoveUpTo(clock::unix_now() - period),
@@ -120,7 +79,7 @@ impl Server<'_> {
         if refreshed.is_some() {
             self.forget("refresh", token).await?;
         }
-        let key = self.gateway.keys.by_token(refreshed.as_ref().map_or(token, |record| &record.access_token)).await?;
+        let key = self.keys.by_token(refreshed.as_ref().map_or(token, |record| &record.access_token)).await?;
         match key.session() {
             Some(Ok(session)) if session.oauth_client_id == client => self.delete_access_token(client, key.id()).await,
             _ => Ok(()),
@@ -128,7 +87,7 @@ impl Server<'_> {
     }
 
     pub async fn revoke_all(self, client: &str) -> store::Result<()> {
-        for token in self.gateway.store.names(&self.name("refresh", "")).await? {
+        for token in self.store.names(&self.name("refresh", "")).await? {
             self.revoke(client, &token).await?;
         }
         for (id, _) in self.tokens(client).await? {
@@ -137,33 +96,27 @@ impl Server<'_> {
         Ok(())
     }
 
-    pub(super) async fn delete_access_token(self, client: &str, id: &str) -> store::Result<()> {
-        self.gateway.keys.delete(&self.gateway.keys.by_id(id).await?).await?;
+    pub async fn delete_access_token(self, client: &str, id: &str) -> store::Result<()> {
+        self.keys.delete(&self.keys.by_id(id).await?).await?;
         self.forget("access", id).await?;
-        self.gateway.store.change_scores(&self.name("client-tokens", client), ScoreChange::Remove(id.to_owned())).await
+        self.store.change_scores(&self.name("client-tokens", client), ScoreChange::Remove(id.to_owned())).await
     }
 
-    pub(super) async fn record(self, kind: &str, id: &str) -> store::Result<Option<TokenRecord>> {
-        let stored = self.gateway.store.get(&self.name(kind, id)).await?;
+    pub async fn record(self, kind: &str, id: &str) -> store::Result<Option<TokenRecord>> {
+        let stored = self.store.get(&self.name(kind, id)).await?;
         Ok(stored.and_then(|stored| document::read(&document::parse(stored.value.as_bytes()).ok()?).ok()))
     }
 
-    pub(super) async fn keep(
-        self,
-        kind: &str,
-        id: &str,
-        record: &TokenRecord,
-        lifetime: Duration,
-    ) -> store::Result<()> {
-        self.gateway.store.set(&self.name(kind, id), &document::write(record).to_string(), Some(lifetime)).await
+    pub async fn keep(self, kind: &str, id: &str, record: &TokenRecord, lifetime: Duration) -> store::Result<()> {
+        self.store.set(&self.name(kind, id), &document::write(record).to_string(), Some(lifetime)).await
     }
 
     /// True for only one of several nodes that try at once, which is what makes a code work once.
     pub async fn forget(self, kind: &str, id: &str) -> store::Result<bool> {
-        self.gateway.store.delete(&self.name(kind, id)).await
+        self.store.delete(&self.name(kind, id)).await
     }
 
-    pub(super) fn name(self, kind: &str, id: &str) -> String {
-        format!("oauth-data.{}.oauth-{kind}.{id}", self.api.id)
+    pub fn name(self, kind: &str, id: &str) -> String {
+        format!("oauth-data.{}.oauth-{kind}.{id}", self.api_id)
     }
 }

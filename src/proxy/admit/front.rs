@@ -7,8 +7,8 @@ use super::{Admission, Step};
 use crate::definition::Api;
 use crate::gateway::Snapshot;
 use crate::identity::auth::WELL_KNOWN;
-use crate::identity::oauth::Server;
 use crate::protocol::http::headers::host;
+use crate::proxy::oauth::OauthEndpoints;
 use crate::refusal::Refusal;
 use crate::traffic::InboundRequest;
 
@@ -37,8 +37,8 @@ impl<'a> Admission<'a> {
             }
             return self.request.body().await.map(|_| Some(Step::Batch));
         }
-        if let Some(provider) = &api.oauth
-            && let Some(answer) = (Server { gateway: self.gateway, api }).answer(provider, &mut self.request).await?
+        if let Some(server) = &api.oauth
+            && let Some(answer) = OauthEndpoints::new(self.gateway, api, server).answer(&mut self.request).await?
         {
             // Its requests and answers hold secrets.
             self.visit.record = None;

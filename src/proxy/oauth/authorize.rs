@@ -8,17 +8,17 @@ use http::{Response, StatusCode, header};
 use serde_json::{Value, json};
 use url::Url;
 
-use super::tokens::TokenRecord;
-use super::{Error, Form, OauthClient, OauthServer, Server, UNKNOWN_CLIENT};
+use super::{Error, Form, OauthEndpoints, UNKNOWN_CLIENT};
 use crate::base::{document, hash};
+use crate::identity::oauth::{OauthClient, TokenRecord};
 use crate::protocol::http::headers;
 
 const CODE_LIFETIME: Duration = Duration::from_secs(250);
 
-impl Server<'_> {
-    pub(super) async fn send_to_login(self, provider: &OauthServer, form: &Form) -> Result<Response<Bytes>, Error> {
-        self.check_authorization(provider, form).await?;
-        let mut login = provider.flows.auth_login_redirect.clone();
+impl OauthEndpoints<'_> {
+    pub(super) async fn send_to_login(self, form: &Form) -> Result<Response<Bytes>, Error> {
+        self.check_authorization(form).await?;
+        let mut login = self.server.flows.auth_login_redirect.clone();
         login.push(if login.contains('?') { '&' } else { '?' });
         let (start, mut parameters) = (login.len(), Vec::from_iter(&form.0));
         parameters.sort();
@@ -30,8 +30,8 @@ impl Server<'_> {
         Ok(response)
     }
 
-    pub(super) async fn authorize(self, provider: &OauthServer, form: &Form) -> Result<Value, Error> {
-        let (client, mut redirect) = self.check_authorization(provider, form).await?;
+    pub(super) async fn authorize(self, form: &Form) -> Result<Value, Error> {
+        let (client, mut redirect) = self.check_authorization(form).await?;
         let record = TokenRecord {
             redirect_uri: redirect.to_string(),
             scope: form.get("scope").to_owned(),
@@ -48,13 +48,14 @@ impl Server<'_> {
         } else {
             let code = hash::random_id();
             // A Tyk node would redeem a code without its verifier, so such a code is kept where Tyk does not look.
-            self.keep(
-                if record.code_challenge.is_empty() { "authorize" } else { "authorize-pkce" },
-                &code,
-                &record,
-                CODE_LIFETIME,
-            )
-            .await?;
+            self.registry
+                .keep(
+                    if record.code_challenge.is_empty() { "authorize" } else { "authorize-pkce" },
+                    &code,
+                    &record,
+                    CODE_LIFETIME,
+                )
+                .await?;
             json!({ "code": code })
         };
         if !form.get("state").is_empty() {
@@ -70,14 +71,14 @@ impl Server<'_> {
         Ok(answer)
     }
 
-    async fn check_authorization(self, provider: &OauthServer, form: &Form) -> Result<(OauthClient, Url), Error> {
-        let client = self.client(form.get("client_id")).await?.ok_or(UNKNOWN_CLIENT)?;
+    async fn check_authorization(self, form: &Form) -> Result<(OauthClient, Url), Error> {
+        let client = self.registry.client(form.get("client_id")).await?.ok_or(UNKNOWN_CLIENT)?;
         let redirect = client.redirect(form.get("redirect_uri"), &self.gateway.config);
         let redirect =
             redirect.ok_or(Error::Oauth("invalid_request", "The redirect_uri is not registered for the client."))?;
         let kind = form.get("response_type");
         if !matches!(kind, "code" | "token")
-            || !provider.flows.allowed_authorize_types.iter().any(|allowed| allowed == kind)
+            || !self.server.flows.allowed_authorize_types.iter().any(|allowed| allowed == kind)
         {
             return Err(Error::Oauth("unsupported_response_type", "This API does not allow the response_type."));
         }

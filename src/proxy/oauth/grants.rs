@@ -6,25 +6,20 @@ use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
 
-use super::tokens::TokenRecord;
-use super::{Error, Form, OauthClient, OauthServer, Server};
+use super::{Error, Form, OauthEndpoints};
 use crate::access::{Password, Session};
 use crate::base::{document, hash};
 use crate::config::Secret;
 use crate::identity::auth;
+use crate::identity::oauth::{OauthClient, TokenRecord};
 use crate::refusal::Refusal;
 
 const INVALID_GRANT: Error =
     Error::Oauth("invalid_grant", "The grant is invalid, expired or used, or it belongs to another client.");
 
-impl Server<'_> {
-    pub(super) async fn exchange(
-        self,
-        provider: &OauthServer,
-        client: &OauthClient,
-        form: &Form,
-    ) -> Result<Value, Error> {
-        let allows = |grant: &str| provider.flows.allowed_access_types.iter().any(|allowed| allowed == grant);
+impl OauthEndpoints<'_> {
+    pub(super) async fn exchange(self, client: &OauthClient, form: &Form) -> Result<Value, Error> {
+        let allows = |grant: &str| self.server.flows.allowed_access_types.iter().any(|allowed| allowed == grant);
         let (grant, fresh) = (form.get("grant_type"), || TokenRecord {
             scope: form.get("scope").to_owned(),
             ..TokenRecord::new(client, Duration::ZERO)
@@ -40,7 +35,7 @@ impl Server<'_> {
         };
         let answer = self.issue(session, &record, grant != "client_credentials" && allows("refresh_token")).await?;
 
-        if let Some((url, secret)) = &provider.listener {
+        if let Some((url, secret)) = &self.server.listener {
             let text = |name| answer[name].as_str().unwrap_or_default();
             let news = json!({
                 "auth_code": form.get("code"), "new_oauth_token": text("access_token"),
@@ -82,6 +77,7 @@ impl Server<'_> {
         let verifier = form.get("code_verifier");
         let kind = if verifier.is_empty() { "authorize" } else { "authorize-pkce" };
         let record = self
+            .registry
             .record(kind, form.get("code"))
             .await?
             .filter(|record| record.client.id == client.id)
@@ -94,7 +90,7 @@ impl Server<'_> {
             || Secret::from(challenge).matches(record.code_challenge.as_bytes());
         let redirect = client.redirect(form.get("redirect_uri"), &self.gateway.config);
         // A wrong verifier uses the code up, so that verifiers cannot be guessed.
-        if !(self.forget(kind, form.get("code")).await?
+        if !(self.registry.forget(kind, form.get("code")).await?
             && is_verified
             && redirect.is_some_and(|uri| record.redirect_uri.parse() == Ok(uri)))
         {
@@ -106,8 +102,12 @@ impl Server<'_> {
     /// The new token takes over from the old one as that is now, so that a refresh undoes no operator's change.
     async fn redeem_refresh_token(self, client: &OauthClient, form: &Form) -> Result<(Session, TokenRecord), Error> {
         let token = form.get("refresh_token");
-        let record =
-            self.record("refresh", token).await?.filter(|record| record.client.id == client.id).ok_or(INVALID_GRANT)?;
+        let record = self
+            .registry
+            .record("refresh", token)
+            .await?
+            .filter(|record| record.client.id == client.id)
+            .ok_or(INVALID_GRANT)?;
         if !form
             .get("scope")
             .split_whitespace()
@@ -117,10 +117,10 @@ impl Server<'_> {
         }
         let old = self.gateway.keys.by_token(&record.access_token).await?;
         let session = self.session(client, old.stored.as_ref().map_or(&record.user_data, |stored| &stored.value))?;
-        if session.is_inactive || !self.forget("refresh", token).await? {
+        if session.is_inactive || !self.registry.forget("refresh", token).await? {
             return Err(INVALID_GRANT);
         }
-        self.delete_access_token(&client.id, old.id()).await?;
+        self.registry.delete_access_token(&client.id, old.id()).await?;
         Ok((session, record))
     }
 
