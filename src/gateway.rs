@@ -3,6 +3,7 @@
 pub mod api_access;
 pub mod explain;
 pub mod streams;
+#[path = "gateway/background/uptime.rs"]
 pub mod uptime;
 
 use std::collections::HashSet;
