@@ -1,28 +1,24 @@
 //! What the proxy and the management API share: the store, the caches, and whatever the last reload found.
 
-pub mod api_access;
+mod api_access;
+pub mod background;
 pub mod explain;
+mod snapshot;
 pub mod streams;
-#[path = "gateway/background/uptime.rs"]
-pub mod uptime;
 
 use std::collections::HashSet;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use tokio::sync::Notify;
-use tokio::sync::broadcast::error::RecvError;
 
-use crate::access::{KeyStore, Policies, Session};
+use crate::access::KeyStore;
 use crate::base::document::{self, Diagnostic, Diagnostics, Invalid};
 use crate::base::outbound::HttpClient;
 use crate::config::Config;
-use crate::definition::{Api, Catalog};
+use crate::definition::Api;
 use crate::governance::audit;
 use crate::governance::pinning::PinStore;
 use crate::governance::session_owners::SessionOwners;
@@ -37,6 +33,9 @@ use crate::telemetry::{Backlog, METRICS};
 use crate::traffic::cache::ResponseCache;
 use crate::upstream::Resolver;
 use streams::Streams;
+
+pub use api_access::{ApiAccess, enforce};
+pub use snapshot::Snapshot;
 
 pub struct Gateway {
     pub config: Arc<Config>,
@@ -61,58 +60,26 @@ pub struct Gateway {
     /// Held while files are read or written, so that a reload never sees half a change.
     /// It keeps the warnings that have been logged.
     files: Mutex<HashSet<String>>,
-    reload_wanted: Notify,
     is_draining: AtomicBool,
 }
 
-/// Definitions and policies go live together, in one swap.
-#[derive(Default)]
-pub struct Snapshot {
-    pub catalog: Catalog,
-    pub policies: Arc<Policies>,
-}
-
-impl Snapshot {
-    pub fn reload(&self, config: &Config, diagnostics: &mut Diagnostics) -> Self {
-        Self {
-            catalog: self.catalog.reload(config, diagnostics),
-            policies: Arc::new(self.policies.reload(&config.policies, diagnostics)),
-        }
-    }
-
-    /// The loaded APIs that a session, with its policies applied, has rights on.
-    pub fn apis_of(&self, effective: &Session) -> Vec<&Arc<Api>> {
-        match effective.access_rights.len() {
-            0 => self.catalog.apis().collect(),
-            _ => effective.access_rights.keys().filter_map(|id| self.catalog.api(id)).collect(),
-        }
-    }
-
-    pub fn lifetime_of(&self, effective: &Session, config: &Config) -> Option<Duration> {
-        effective.lifetime(&self.apis_of(effective).iter().map(|api| api.key_lifetime).collect::<Vec<_>>(), config)
-    }
-
-    pub fn files(&self) -> Vec<PathBuf> {
-        self.catalog.all_files().chain(self.policies.iter().map(|policy| &*policy.file)).map(PathBuf::from).collect()
-    }
-}
-
 impl Gateway {
-    /// Opens the store, and starts all background work on the current runtime. Nothing is live before a reload.
-    pub async fn start(config: Config) -> Result<Arc<Self>, Invalid> {
+    /// Opens the store, and starts its queues on the current runtime. Nothing is live before a reload.
+    pub async fn open(config: Config) -> Result<Arc<Self>, Invalid> {
         let config = Arc::new(config);
         let store = Arc::new(Store::open(&config).await?);
         let client = HttpClient::new(config.proxy_ssl_ca_file.clone(), config.proxy_ssl_insecure_skip_verify);
         let workers = Arc::new(Workers::new(&config));
         let events = Events::start(events::global_handlers(&config)?, client.clone(), workers.clone());
-        let audit_file = Some(&config.audit_log.path).filter(|path| !document::is_default(*path));
-        let audit = audit_file.map(|path| {
-            audit::start(path).map_err(|error| {
-                Invalid::new("audit_log.path", format_args!("cannot write {}: {error}", path.display()))
-            })
-        });
+        let mut audit = None;
+        if !document::is_default(&config.audit_log.path) {
+            let path = &config.audit_log.path;
+            let unwritable =
+                |error| Invalid::new("audit_log.path", format_args!("cannot write {}: {error}", path.display()));
+            audit = Some(audit::start(path).map_err(unwritable)?);
+        }
         let records = || analytics::start(store.clone(), config.analytics_config.storage_expiration_time.get());
-        let gateway = Arc::new(Self {
+        Ok(Arc::new(Self {
             limiter: Limiter::start(store.clone()),
             keys: KeyStore::new(store.clone(), config.clone()),
             clients: OauthClients::new(store.clone(), config.clone()),
@@ -121,7 +88,7 @@ impl Gateway {
             session_owners: SessionOwners::new(store.clone()),
             streams: Arc::default(),
             responses: ResponseCache::new(config.response_cache_size),
-            audit: audit.transpose()?,
+            audit,
             analytics: config.enable_analytics.then(records),
             wants_certificates: Arc::default(),
             events,
@@ -130,18 +97,10 @@ impl Gateway {
             resolver: Resolver::new(config.dns_cache.ttl.get()),
             snapshot: ArcSwap::default(),
             files: Mutex::default(),
-            reload_wanted: Notify::new(),
             is_draining: AtomicBool::new(false),
             store,
             config,
-        });
-        tokio::spawn(gateway.clone().follow_notices(gateway.store.notices()));
-        tokio::spawn(gateway.clone().reload_when_wanted());
-        tokio::spawn(streams::review_forever(gateway.clone()));
-        if !gateway.config.uptime_tests.disable {
-            tokio::spawn(uptime::test_forever(gateway.clone()));
-        }
-        Ok(gateway)
+        }))
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
@@ -162,7 +121,8 @@ impl Gateway {
     /// Returns the files that could not be used.
     pub async fn reload(self: &Arc<Self>) -> Vec<Diagnostic> {
         self.blocking(|gateway| {
-            let (mut warned, mut diagnostics) = (gateway.files.lock(), Diagnostics::default());
+            let mut warned = gateway.files.lock();
+            let mut diagnostics = Diagnostics::default();
             let snapshot = gateway.snapshot().reload(&gateway.config, &mut diagnostics);
             let apis = snapshot.catalog.definitions().len();
             gateway
@@ -225,17 +185,7 @@ impl Gateway {
         done.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
     }
 
-    async fn follow_notices(self: Arc<Self>, mut notices: tokio::sync::broadcast::Receiver<Notice>) {
-        loop {
-            match notices.recv().await {
-                Ok(Notice::Reload) if self.config.suppress_redis_signal_reload => {}
-                Ok(notice) => self.act_on(&notice),
-                Err(RecvError::Lagged(_)) => self.act_on(&Notice::Gap),
-                Err(RecvError::Closed) => return,
-            }
-        }
-    }
-
+    /// Drops what a notice outdates. A reload is for [`background`] to run.
     fn act_on(&self, notice: &Notice) {
         match notice {
             Notice::KeysChanged(_) | Notice::Gap => {
@@ -244,9 +194,11 @@ impl Gateway {
                 self.certificates.on_notice(notice);
                 self.pinning.documents.on_notice(notice);
             }
-            Notice::Reload => self.reload_wanted.notify_one(),
+            Notice::Reload => {}
             Notice::ForgetResponses(id) => {
-                self.snapshot().catalog.api(id).into_iter().for_each(|api| api.forget_responses())
+                if let Some(api) = self.snapshot().catalog.api(id) {
+                    api.forget_responses();
+                }
             }
             Notice::ForgetProviderKeys(id) => {
                 let is_meant = |api: &&Arc<Api>| id.as_ref().is_none_or(|id| *id == api.id);
@@ -256,14 +208,6 @@ impl Gateway {
                     .filter(is_meant)
                     .for_each(|api| api.authentication.forget_provider_keys());
             }
-        }
-    }
-
-    /// A burst of notices causes one reload, and does not hold up those about keys.
-    async fn reload_when_wanted(self: Arc<Self>) {
-        loop {
-            self.reload_wanted.notified().await;
-            self.reload().await;
         }
     }
 }

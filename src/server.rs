@@ -18,7 +18,7 @@ use tokio::time::{Instant, sleep};
 use crate::admin::{Admin, Port};
 use crate::base::document::{self, AtField, Diagnostic, Invalid};
 use crate::config::Config;
-use crate::gateway::Gateway;
+use crate::gateway::{Gateway, background};
 use crate::proxy::Proxy;
 use crate::store::Store;
 use listener::{Listener, Listeners};
@@ -61,7 +61,8 @@ impl Server {
     /// Does all that can fail, and accepts nothing yet. Also returns the files that could not be loaded.
     pub async fn prepare(config: Config, sockets: &Sockets) -> Result<(Self, Vec<Diagnostic>), Invalid> {
         check(&config)?;
-        let gateway = Gateway::start(config).await?;
+        let gateway = Gateway::open(config).await?;
+        background::start(&gateway);
         let tls = tls::acceptor(&gateway.config, gateway.wants_certificates.clone())?.map(Arc::new);
         let broken = gateway.reload().await;
 

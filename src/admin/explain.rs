@@ -13,9 +13,8 @@ use super::reply::{AdminError, JsonBody, Reply};
 use crate::access::{KeyRecord, Policies, Session};
 use crate::base::document::{self, Invalid};
 use crate::definition::Api;
-use crate::gateway::Gateway;
-use crate::gateway::api_access::ApiAccess;
 use crate::gateway::explain::{self, Question};
+use crate::gateway::{ApiAccess, Gateway};
 use crate::identity::auth::Caller;
 use crate::refusal::Refusal;
 

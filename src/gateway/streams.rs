@@ -1,9 +1,8 @@
-//! Open streams, looked at again and again so that a change to a key, a policy or a definition reaches them.
+//! The streams that are open, each with the rights that it runs under now.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU64};
-use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
@@ -12,23 +11,16 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::base::abort::AbortHandle;
-use crate::gateway::api_access::ApiAccess;
-use crate::gateway::{Gateway, Snapshot};
-use crate::identity::auth::Caller;
+use crate::gateway::ApiAccess;
 use crate::protocol::mcp::Kind;
-use crate::refusal::Refusal;
-
-/// With the time that a notice takes, a change arrives within a second.
-const REVIEW_INTERVAL: Duration = Duration::from_millis(400);
-const CONCURRENT_REVIEWS: usize = 64;
 
 #[derive(Default)]
 pub struct Streams {
-    open: Mutex<HashMap<u64, Arc<Stream>>>,
+    open: Mutex<HashMap<u64, Arc<OpenStream>>>,
     count: AtomicU64,
 }
 
-struct Stream {
+pub struct OpenStream {
     accesses: ArcSwap<Vec<ApiAccess>>,
     abort: Mutex<Option<AbortHandle>>,
     list_changes: Option<Arc<ListChanges>>,
@@ -58,12 +50,12 @@ impl ListChanges {
 pub struct StreamRegistration {
     streams: Arc<Streams>,
     id: u64,
-    stream: Arc<Stream>,
+    stream: Arc<OpenStream>,
 }
 
 impl StreamRegistration {
     pub fn accesses(&self) -> Arc<Vec<ApiAccess>> {
-        self.stream.accesses.load_full()
+        self.stream.accesses()
     }
 }
 
@@ -81,7 +73,7 @@ impl Streams {
         list_changes: Option<Arc<ListChanges>>,
         abort: AbortHandle,
     ) -> StreamRegistration {
-        let stream = Arc::new(Stream {
+        let stream = Arc::new(OpenStream {
             accesses: ArcSwap::from_pointee(accesses.to_vec()),
             abort: Mutex::new(Some(abort)),
             list_changes,
@@ -90,52 +82,32 @@ impl Streams {
         self.open.lock().insert(id, stream.clone());
         StreamRegistration { streams: self.clone(), id, stream }
     }
-}
 
-pub async fn review_forever(gateway: Arc<Gateway>) {
-    loop {
-        tokio::time::sleep(REVIEW_INTERVAL).await;
-        let (open, snapshot): (Vec<_>, _) =
-            (gateway.streams.open.lock().values().cloned().collect(), gateway.snapshot());
-        let review = async |stream: Arc<Stream>| {
-            if let Err(refusal) = stream.review(&gateway, &snapshot).await {
-                tracing::info!(cause = refusal.terms().cause, "ended a stream whose caller is no longer admitted");
-                if let Some(handle) = stream.abort.lock().take() {
-                    handle.abort();
-                }
-            }
-        };
-        futures::stream::iter(open).for_each_concurrent(CONCURRENT_REVIEWS, review).await;
+    pub fn all(&self) -> Vec<Arc<OpenStream>> {
+        self.open.lock().values().cloned().collect()
     }
 }
 
-impl Stream {
-    async fn review(&self, gateway: &Gateway, snapshot: &Snapshot) -> Result<(), Refusal> {
-        let (before, now, mut after) = (self.accesses.load_full(), Instant::now(), Vec::new());
-        for old in before.iter() {
-            let mut access = ApiAccess::new(snapshot.catalog.api(&old.api.id).unwrap_or(&old.api));
-            if let Some(Caller { grant, claims }) = &old.caller {
-                claims.as_ref().map_or(Ok(()), |claims| claims.check_time())?;
-                access.admit(Caller {
-                    grant: gateway.keys.renew(grant, &snapshot.policies, now).await?,
-                    claims: claims.clone(),
-                })?;
+impl OpenStream {
+    pub fn accesses(&self) -> Arc<Vec<ApiAccess>> {
+        self.accesses.load_full()
+    }
+
+    /// The new rules are in force before the caller is told to ask again.
+    pub fn update(&self, accesses: Vec<ApiAccess>) {
+        let after = Arc::new(accesses);
+        let before = self.accesses.swap(after.clone());
+        let Some(list_changes) = &self.list_changes else { return };
+        for kind in Kind::LISTED {
+            if before.iter().zip(after.iter()).any(|(old, new)| !old.rules().list_alike(new.rules(), kind)) {
+                list_changes.add(kind);
             }
-            if access.api.mcp.is_some() {
-                access.pinned =
-                    gateway.pinning.documents.get(&access.api.id, now).await.unwrap_or_else(|_| old.pinned.clone());
-            }
-            after.push(access);
         }
-        // The new rules are in force before the caller is told to ask again.
-        let after = Arc::new(after);
-        self.accesses.store(after.clone());
-        if let Some(list_changes) = &self.list_changes {
-            let has_changed = |kind: &Kind| {
-                before.iter().zip(after.iter()).any(|(old, new)| !old.rules().list_alike(new.rules(), *kind))
-            };
-            Kind::LISTED.into_iter().filter(has_changed).for_each(|kind| list_changes.add(kind));
+    }
+
+    pub fn abort(&self) {
+        if let Some(handle) = self.abort.lock().take() {
+            handle.abort();
         }
-        Ok(())
     }
 }

@@ -12,8 +12,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use pingora::http::{RequestHeader, ResponseHeader};
 
 use super::visit::Visit;
-use crate::gateway::Gateway;
-use crate::gateway::api_access::ApiAccess;
+use crate::gateway::{ApiAccess, Gateway};
 use crate::governance::pinning::PinStore;
 use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::mcp::filter::{Audience, Filter, Labels, ListCache, Simd, Unreadable};

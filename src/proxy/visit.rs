@@ -1,7 +1,8 @@
 //! What is known of one request as it goes through. It is counted and logged when it is dropped, however it ends.
 
 use std::net::{IpAddr, Ipv4Addr};
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
@@ -18,9 +19,8 @@ use crate::access::Grant;
 use crate::base::{deadline, network};
 use crate::config::Config;
 use crate::definition::Api;
-use crate::gateway::Gateway;
-use crate::gateway::api_access::ApiAccess;
 use crate::gateway::streams::{ListChanges, StreamRegistration};
+use crate::gateway::{ApiAccess, Gateway};
 use crate::limits::LimitStatus;
 use crate::plugin::ScriptError;
 use crate::protocol::mcp::RequestId;

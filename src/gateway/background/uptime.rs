@@ -11,20 +11,21 @@ use crate::upstream::UptimeCheck;
 
 const CONCURRENT_CHECKS: usize = 64;
 
-pub async fn test_forever(gateway: Arc<Gateway>) {
+pub async fn run(gateway: Arc<Gateway>) {
     let mut rounds = tokio::time::interval(gateway.config.uptime_tests.config.time_wait.get());
     rounds.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         rounds.tick().await;
-        let (snapshot, mut runs) = (gateway.snapshot(), Vec::new());
+        let snapshot = gateway.snapshot();
+        let mut runs = Vec::new();
         for api in snapshot.catalog.apis().filter(|api| api.is_active) {
-            runs.extend(api.upstream.checks.iter().map(|check| run(&gateway, api, check)));
+            runs.extend(api.upstream.checks.iter().map(|check| test(&gateway, api, check)));
         }
         futures::stream::iter(runs).buffer_unordered(CONCURRENT_CHECKS).count().await;
     }
 }
 
-async fn run(gateway: &Gateway, api: &Api, check: &UptimeCheck) {
+async fn test(gateway: &Gateway, api: &Api, check: &UptimeCheck) {
     let status = check.run(&gateway.client).await;
     let has_failed = !status.is_some_and(|status| status.is_success());
     if !check.record(has_failed, gateway.config.uptime_tests.config.failure_trigger_sample_size) {

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use crate::access::Grant;
 use crate::base::document::{self, Invalid};
 use crate::config::Includes;
-use crate::identity::certificates::fingerprint_in;
-use crate::identity::certificates::{CertificateRef, Certificates, ClientCertificate};
+use crate::identity::certificates::{CertificateRef, Certificates, ClientCertificate, fingerprint_in};
 use crate::refusal::{Denial, Refusal};
 
 /// Each is a client's own certificate, or an authority's.

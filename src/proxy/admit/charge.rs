@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::{Admission, Arrival};
 use crate::definition::{Api, Version};
-use crate::gateway::api_access::ApiAccess;
+use crate::gateway::ApiAccess;
 use crate::limits::{Bill, Monitor, QuotaStatus};
 use crate::protocol::mcp::Kind;
 use crate::proxy::response;

@@ -9,8 +9,7 @@ use crate::protocol::http::path::RequestPath;
 use crate::proxy::forward::Forward;
 use crate::refusal::Refusal;
 use crate::traffic::rewrite::{Location, LoopOptions};
-use crate::upstream::Scheme;
-use crate::upstream::Target;
+use crate::upstream::{Scheme, Target};
 
 /// Where a rewrite sends a request.
 pub(super) struct Rewritten<'a> {

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use super::{Admission, Arrival};
 use crate::base::{clock, offload};
 use crate::definition::{Api, Version};
-use crate::gateway::api_access::{self, ApiAccess};
+use crate::gateway::{self, ApiAccess};
 use crate::governance::session_owners::Ownership;
 use crate::protocol::mcp::{Call, Kind, RpcRequest};
 use crate::proxy::listing::Listing;
@@ -84,7 +84,7 @@ impl Admission<'_> {
 
     fn permit_calls(&self) -> Result<(), Refusal> {
         let permit = |access: &ApiAccess| {
-            self.rpc.calls.iter().try_for_each(|call| api_access::enforce(access.rules().decide_call(call)))
+            self.rpc.calls.iter().try_for_each(|call| gateway::enforce(access.rules().decide_call(call)))
         };
         self.visit.accesses.iter().try_for_each(permit)
     }

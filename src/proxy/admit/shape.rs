@@ -128,7 +128,7 @@ impl<'a> Admission<'a> {
     pub(super) async fn look_in_cache(&mut self) -> Result<Option<Response<Bytes>>, Refusal> {
         let Some(rule) = self.cache_rule.filter(|_| self.exchange == ExchangeKind::Plain) else { return Ok(None) };
         self.request.body().await?;
-        let standing = |access: &crate::gateway::api_access::ApiAccess| match &access.caller {
+        let standing = |access: &crate::gateway::ApiAccess| match &access.caller {
             Some(caller) => format!(
                 "{} {} {:?}",
                 access.api.cache_epoch(),

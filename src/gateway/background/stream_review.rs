@@ -1,0 +1,52 @@
+//! Looks at open streams again and again, so that a change to a key, a policy or a definition reaches them.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::StreamExt;
+
+use crate::gateway::streams::OpenStream;
+use crate::gateway::{ApiAccess, Gateway, Snapshot};
+use crate::identity::auth::Caller;
+use crate::refusal::Refusal;
+
+/// With the time that a notice takes, a change arrives within a second.
+const INTERVAL: Duration = Duration::from_millis(400);
+const CONCURRENT_REVIEWS: usize = 64;
+
+pub async fn run(gateway: Arc<Gateway>) {
+    loop {
+        tokio::time::sleep(INTERVAL).await;
+        let snapshot = gateway.snapshot();
+        let review = async |stream: Arc<OpenStream>| match readmit(&stream.accesses(), &gateway, &snapshot).await {
+            Ok(accesses) => stream.update(accesses),
+            Err(refusal) => {
+                tracing::info!(cause = refusal.terms().cause, "ended a stream whose caller is no longer admitted");
+                stream.abort();
+            }
+        };
+        futures::stream::iter(gateway.streams.all()).for_each_concurrent(CONCURRENT_REVIEWS, review).await;
+    }
+}
+
+/// What the same caller would be admitted with now.
+async fn readmit(accesses: &[ApiAccess], gateway: &Gateway, snapshot: &Snapshot) -> Result<Vec<ApiAccess>, Refusal> {
+    let now = Instant::now();
+    let mut renewed = Vec::new();
+    for old in accesses {
+        let mut access = ApiAccess::new(snapshot.catalog.api(&old.api.id).unwrap_or(&old.api));
+        if let Some(Caller { grant, claims }) = &old.caller {
+            if let Some(claims) = claims {
+                claims.check_time()?;
+            }
+            let grant = gateway.keys.renew(grant, &snapshot.policies, now).await?;
+            access.admit(Caller { grant, claims: claims.clone() })?;
+        }
+        if access.api.mcp.is_some() {
+            let pinned = gateway.pinning.documents.get(&access.api.id, now).await;
+            access.pinned = pinned.unwrap_or_else(|_| old.pinned.clone());
+        }
+        renewed.push(access);
+    }
+    Ok(renewed)
+}
