@@ -3,7 +3,9 @@
 mod admit;
 mod batch;
 mod failure;
+#[path = "proxy/exchange.rs"]
 mod forward;
+#[path = "proxy/response_filter.rs"]
 mod listing;
 mod notifications;
 mod oauth;
@@ -11,6 +13,7 @@ mod relay;
 mod response;
 mod script_host;
 mod subrequest;
+#[path = "proxy/context.rs"]
 mod visit;
 
 use std::os::fd::RawFd;
