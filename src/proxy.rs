@@ -2,19 +2,16 @@
 
 mod admit;
 mod batch;
+mod context;
+mod exchange;
 mod failure;
-#[path = "proxy/exchange.rs"]
-mod forward;
-#[path = "proxy/response_filter.rs"]
-mod listing;
 mod notifications;
 mod oauth;
 mod relay;
 mod response;
+mod response_filter;
 mod script_host;
 mod subrequest;
-#[path = "proxy/context.rs"]
-mod visit;
 
 use std::os::fd::RawFd;
 use std::sync::Arc;
@@ -34,7 +31,7 @@ use crate::base::{deadline, fairness};
 use crate::gateway::Gateway;
 use crate::refusal::Refusal;
 use admit::Outcome;
-use visit::Visit;
+use context::RequestContext;
 
 pub struct Proxy {
     gateway: Arc<Gateway>,
@@ -51,22 +48,22 @@ impl Proxy {
     async fn answer(
         &self,
         session: &mut Session,
-        visit: &mut Box<Visit>,
+        ctx: &mut Box<RequestContext>,
         outcome: Result<Outcome, Refusal>,
     ) -> Result<()> {
         let answer = match outcome {
             Ok(Outcome::Relay(body, notifications)) => {
-                return Box::pin(relay::relay(session, visit, body, notifications)).await;
+                return Box::pin(relay::relay(session, ctx, body, notifications)).await;
             }
-            Ok(Outcome::Transform(body)) => Box::pin(relay::transform(&self.gateway, session, visit, body)).await,
-            Ok(Outcome::Batch(listen_path, body)) => Box::pin(batch::answer(session, visit, &listen_path, &body)).await,
+            Ok(Outcome::Transform(body)) => Box::pin(relay::transform(&self.gateway, session, ctx, body)).await,
+            Ok(Outcome::Batch(listen_path, body)) => Box::pin(batch::answer(session, ctx, &listen_path, &body)).await,
             Ok(Outcome::Answer(response)) => Ok(*response),
             Ok(Outcome::Forward) => Err(Refusal::Internal),
             Err(refusal) => Err(refusal),
         };
         match answer {
-            Ok(response) => Box::pin(response::answer(session, visit, response)).await,
-            Err(refusal) => Box::pin(response::refuse(&self.gateway, session, visit, &refusal)).await,
+            Ok(response) => Box::pin(response::answer(session, ctx, response)).await,
+            Err(refusal) => Box::pin(response::refuse(&self.gateway, session, ctx, &refusal)).await,
         }
     }
 }
@@ -74,39 +71,39 @@ impl Proxy {
 #[async_trait]
 impl ProxyHttp for Proxy {
     /// Boxed, since Pingora moves it into each of its nested futures.
-    type CTX = Box<Visit>;
+    type CTX = Box<RequestContext>;
 
-    fn new_ctx(&self) -> Box<Visit> {
-        Box::new(Visit::new())
+    fn new_ctx(&self) -> Box<RequestContext> {
+        Box::new(RequestContext::new())
     }
 
     /// Leaves out Pingora's compression module, which would cost every request an allocation.
     fn init_downstream_modules(&self, _: &mut HttpModules) {}
 
-    fn allow_spawning_subrequest(&self, _: &Session, _: &Box<Visit>) -> bool {
+    fn allow_spawning_subrequest(&self, _: &Session, _: &Box<RequestContext>) -> bool {
         true
     }
 
-    async fn request_filter(&self, session: &mut Session, visit: &mut Box<Visit>) -> Result<bool> {
+    async fn request_filter(&self, session: &mut Session, ctx: &mut Box<RequestContext>) -> Result<bool> {
         deadline::suspend();
-        subrequest::resume(session, visit);
-        if visit.forward.is_some() {
+        subrequest::resume(session, ctx);
+        if ctx.exchange.is_some() {
             return Ok(false);
         }
         if let Some(admin) =
-            self.admin.as_ref().filter(|admin| admin.claims(session.req_header()) && !visit.is_of_batch())
+            self.admin.as_ref().filter(|admin| admin.claims(session.req_header()) && !ctx.is_of_batch())
         {
             Box::pin(admin.serve(session)).await?;
             return Ok(true);
         }
-        match admit::admit(&self.gateway, session, visit).await {
+        match admit::admit(&self.gateway, session, ctx).await {
             Ok(Outcome::Forward) => Ok(false),
-            outcome => Box::pin(self.answer(session, visit, outcome)).await.map(|()| true),
+            outcome => Box::pin(self.answer(session, ctx, outcome)).await.map(|()| true),
         }
     }
 
-    async fn upstream_peer(&self, _: &mut Session, visit: &mut Box<Visit>) -> Result<Box<HttpPeer>> {
-        Ok(visit.forward()?.peer(&self.gateway).await?)
+    async fn upstream_peer(&self, _: &mut Session, ctx: &mut Box<RequestContext>) -> Result<Box<HttpPeer>> {
+        Ok(ctx.exchange()?.peer(&self.gateway).await?)
     }
 
     async fn connected_to_upstream(
@@ -116,10 +113,10 @@ impl ProxyHttp for Proxy {
         peer: &HttpPeer,
         socket: RawFd,
         digest: Option<&Digest>,
-        visit: &mut Box<Visit>,
+        ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
-        visit.forward()?.approve(&self.gateway, peer, digest).await?;
-        visit.forward()?.connected(reused, peer, socket, !session.is_body_done());
+        ctx.exchange()?.approve(&self.gateway, peer, digest).await?;
+        ctx.exchange()?.connected(reused, peer, socket, !session.is_body_done());
         Ok(())
     }
 
@@ -127,9 +124,9 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         request: &mut RequestHeader,
-        visit: &mut Box<Visit>,
+        ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
-        forward::prepare_request(session, request, visit, &self.gateway.config)
+        exchange::prepare_request(session, request, ctx, &self.gateway.config)
     }
 
     async fn request_body_filter(
@@ -137,24 +134,24 @@ impl ProxyHttp for Proxy {
         _: &mut Session,
         chunk: &mut Option<Bytes>,
         is_last: bool,
-        visit: &mut Box<Visit>,
+        ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
         let chunk = chunk.as_deref().unwrap_or_default();
         fairness::count(chunk.len());
-        visit.record.iter_mut().for_each(|record| record.sent(chunk));
-        Ok(visit.forward()?.sent(chunk.len(), is_last)?)
+        ctx.record.iter_mut().for_each(|record| record.sent(chunk));
+        Ok(ctx.exchange()?.sent(chunk.len(), is_last)?)
     }
 
     async fn response_filter(
         &self,
         session: &mut Session,
         response: &mut ResponseHeader,
-        visit: &mut Box<Visit>,
+        ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
-        if visit.is_mcp() {
-            response::settle_session(&self.gateway, session, response, visit).await;
+        if ctx.is_mcp() {
+            response::settle_session(&self.gateway, session, response, ctx).await;
         }
-        response::prepare(&self.gateway, session, response, visit)
+        response::prepare(&self.gateway, session, response, ctx)
     }
 
     fn response_body_filter(
@@ -162,9 +159,9 @@ impl ProxyHttp for Proxy {
         session: &mut Session,
         chunk: &mut Option<Bytes>,
         is_last: bool,
-        visit: &mut Box<Visit>,
+        ctx: &mut Box<RequestContext>,
     ) -> Result<Option<Duration>> {
-        response::pass_chunk(&self.gateway, session, visit, chunk, is_last)?;
+        response::pass_chunk(&self.gateway, session, ctx, chunk, is_last)?;
         Ok(None)
     }
 
@@ -173,19 +170,19 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         _: &mut http::HeaderMap,
-        visit: &mut Box<Visit>,
+        ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
-        Ok(response::pass_chunk(&self.gateway, session, visit, &mut None, true)?)
+        Ok(response::pass_chunk(&self.gateway, session, ctx, &mut None, true)?)
     }
 
     fn fail_to_connect(
         &self,
         _: &mut Session,
         peer: &HttpPeer,
-        visit: &mut Box<Visit>,
+        ctx: &mut Box<RequestContext>,
         mut error: Box<Error>,
     ) -> Box<Error> {
-        error.set_retry(visit.forward().is_ok_and(|forward| forward.try_elsewhere(&self.gateway, peer)));
+        error.set_retry(ctx.exchange().is_ok_and(|exchange| exchange.try_elsewhere(&self.gateway, peer)));
         error
     }
 
@@ -194,31 +191,31 @@ impl ProxyHttp for Proxy {
         _: &HttpPeer,
         session: &mut Session,
         mut error: Box<Error>,
-        visit: &mut Box<Visit>,
+        ctx: &mut Box<RequestContext>,
         reused: bool,
     ) -> Box<Error> {
         deadline::set_upstream_socket(None);
-        let may_resend = visit.forward().is_ok_and(|forward| failure::may_resend(session, forward, &error, reused));
+        let may_resend = ctx.exchange().is_ok_and(|exchange| failure::may_resend(session, exchange, &error, reused));
         error.set_retry(may_resend);
         error
     }
 
-    async fn fail_to_proxy(&self, session: &mut Session, error: &Error, visit: &mut Box<Visit>) -> FailToProxy {
-        let refusal: Option<Refusal> = failure::explain(error, visit);
-        if let Some(forward) = visit
-            .forward
+    async fn fail_to_proxy(&self, session: &mut Session, error: &Error, ctx: &mut Box<RequestContext>) -> FailToProxy {
+        let refusal: Option<Refusal> = failure::explain(error, ctx);
+        if let Some(exchange) = ctx
+            .exchange
             .as_mut()
             .filter(|_| refusal.as_ref().is_some_and(|refusal| refusal.terms().status.is_server_error()))
         {
-            forward.report(true, &self.gateway.events);
+            exchange.report(true, &self.gateway.events);
         }
         let has_answered =
             session.response_written().is_some_and(|header| !matches!(header.status.as_u16(), 100 | 102..200));
         match &refusal {
-            Some(refusal) if has_answered => visit.cause = Some(refusal.terms().cause),
+            Some(refusal) if has_answered => ctx.cause = Some(refusal.terms().cause),
             Some(refusal) => {
                 session.set_keepalive(None);
-                let _ = response::refuse(&self.gateway, session, visit, refusal).await;
+                let _ = response::refuse(&self.gateway, session, ctx, refusal).await;
             }
             None => {}
         }
@@ -230,11 +227,11 @@ impl ProxyHttp for Proxy {
 
     // Pingora's messages quote the request line, which may hold a key. `failure` logs instead.
 
-    fn suppress_error_log(&self, _: &Session, _: &Box<Visit>, _: &Error) -> bool {
+    fn suppress_error_log(&self, _: &Session, _: &Box<RequestContext>, _: &Error) -> bool {
         true
     }
 
-    fn suppress_proxy_warn_log(&self, _: &Session, _: &Box<Visit>, _: &Error, _: ProxyWarnLogContext) -> bool {
+    fn suppress_proxy_warn_log(&self, _: &Session, _: &Box<RequestContext>, _: &Error, _: ProxyWarnLogContext) -> bool {
         true
     }
 }

@@ -16,9 +16,9 @@ use http::{Method, Response, header};
 use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
 
-use super::listing::Listing;
+use super::context::RequestContext;
 use super::notifications::Notifications;
-use super::visit::Visit;
+use super::response_filter::ResponseFilter;
 use crate::definition::{Api, Routed, Version, VersionChoice};
 use crate::gateway::{ApiAccess, Gateway, Snapshot};
 use crate::protocol::http::body;
@@ -52,7 +52,7 @@ enum Step<'a> {
     Upstream,
     Answer(Box<Response<Bytes>>),
     Batch,
-    Api(&'a Arc<Api>, Arrival<'a>),
+    Api(&'a Arc<Api>, Via<'a>),
 }
 
 impl From<Response<Bytes>> for Step<'_> {
@@ -62,10 +62,10 @@ impl From<Response<Bytes>> for Step<'_> {
 }
 
 #[derive(Clone, Copy)]
-enum Arrival<'a> {
-    FromClient,
+enum Via<'a> {
+    Client,
     /// `within` is the version, when an API loops to itself.
-    ByLoop {
+    Loop {
         within: Option<&'a Version>,
         counts_again: bool,
     },
@@ -74,9 +74,9 @@ enum Arrival<'a> {
 struct Admission<'a> {
     gateway: &'a Gateway,
     snapshot: &'a Snapshot,
-    visit: &'a mut Visit,
+    ctx: &'a mut RequestContext,
     request: InboundRequest<'a>,
-    exchange: ExchangeKind,
+    kind: ExchangeKind,
     /// What the request asks of an MCP server. Empty on other APIs.
     rpc: RpcRequest,
     variables: Option<Box<Variables>>,
@@ -84,10 +84,14 @@ struct Admission<'a> {
     hops: usize,
 }
 
-pub async fn admit(gateway: &Gateway, session: &mut ServerSession, visit: &mut Visit) -> Result<Outcome, Refusal> {
+pub async fn admit(
+    gateway: &Gateway,
+    session: &mut ServerSession,
+    ctx: &mut RequestContext,
+) -> Result<Outcome, Refusal> {
     let (config, snapshot) = (&*gateway.config, gateway.snapshot());
     let options = &config.http_server_options;
-    visit.begin(session, config);
+    ctx.begin(session, config);
     session.set_read_timeout(Some(options.read_timeout.get()));
     session.set_write_timeout(Some(options.write_timeout.get()));
     if config.close_connections {
@@ -96,31 +100,31 @@ pub async fn admit(gateway: &Gateway, session: &mut ServerSession, visit: &mut V
 
     check_header(session.req_header())?;
     let path = RequestPath::normalise(session.req_header().uri.path(), options.skip_url_cleaning)?;
-    let (exchange, mut request) = (exchange_of(session), InboundRequest::new(session, config, visit.client, path));
+    let (kind, mut request) = (kind_of(session), InboundRequest::new(session, config, ctx.client, path));
     if let Some(metadata) = front::resource_metadata(&snapshot, &request) {
         return Ok(Outcome::Answer(Box::new(metadata)));
     }
     let routed = snapshot.catalog.route(host(request.session.req_header()), request.path.encoded());
-    let Routed { mut api, length } = routed.filter(|routed| visit.may_reach(routed.api)).ok_or(Refusal::NoRoute)?;
+    let Routed { mut api, length } = routed.filter(|routed| ctx.may_reach(routed.api)).ok_or(Refusal::NoRoute)?;
     request.below = request.path.tail(length);
 
     let mut admission = Admission {
         gateway,
         snapshot: &snapshot,
-        visit,
+        ctx,
         request,
-        exchange,
+        kind,
         rpc: RpcRequest::default(),
         variables: None,
         cache_rule: None,
         hops: 0,
     };
-    let mut arrival = Arrival::FromClient;
+    let mut via = Via::Client;
     loop {
-        match admission.admit_to(api, arrival).await? {
+        match admission.admit_to(api, via).await? {
             Step::Upstream => return admission.send().await,
             Step::Answer(response) => {
-                return Listing::filter_whole(gateway, admission.visit, response).map(Outcome::Answer);
+                return ResponseFilter::filter_whole(gateway, admission.ctx, response).map(Outcome::Answer);
             }
             Step::Batch => {
                 return Ok(Outcome::Batch(
@@ -128,17 +132,17 @@ pub async fn admit(gateway: &Gateway, session: &mut ServerSession, visit: &mut V
                     admission.request.body_read().cloned().unwrap_or_default(),
                 ));
             }
-            Step::Api(next, how) => (api, arrival) = (next, how),
+            Step::Api(next, how) => (api, via) = (next, how),
         }
     }
 }
 
 impl<'a> Admission<'a> {
     /// Steps that few APIs have are boxed, so that the others' requests do not carry their futures.
-    async fn admit_to(&mut self, api: &'a Arc<Api>, arrival: Arrival<'a>) -> Result<Step<'a>, Refusal> {
+    async fn admit_to(&mut self, api: &'a Arc<Api>, via: Via<'a>) -> Result<Step<'a>, Refusal> {
         self.enter(api)?;
-        let version = match arrival {
-            Arrival::ByLoop { within: Some(version), .. } => version,
+        let version = match via {
+            Via::Loop { within: Some(version), .. } => version,
             _ => {
                 if api.has_front
                     && let Some(step) = Box::pin(self.front(api)).await?
@@ -147,12 +151,12 @@ impl<'a> Admission<'a> {
                 }
                 match api.versions.choose(&mut self.request)? {
                     VersionChoice::Own(version) => version,
-                    VersionChoice::Api(id) => return self.go_to_version(id, arrival),
+                    VersionChoice::Api(id) => return self.go_to_version(id, via),
                 }
             }
         };
         self.track(version);
-        let endpoint_access = self.judge_endpoint(api, version, arrival)?;
+        let endpoint_access = self.judge_endpoint(api, version, via)?;
         if let EndpointAccess::Mocked(mock) = endpoint_access {
             return Ok(mock.response().into());
         }
@@ -160,7 +164,7 @@ impl<'a> Admission<'a> {
             Box::pin(checks.check_size(&mut self.request)).await?;
         }
 
-        self.identify(api, version, endpoint_access, arrival).await?;
+        self.identify(api, version, endpoint_access, via).await?;
         if !api.middleware.post_auth.is_empty()
             && let Some(answer) = Box::pin(self.run_middleware(api, &api.middleware.post_auth)).await?
         {
@@ -174,9 +178,9 @@ impl<'a> Admission<'a> {
             answer = Box::pin(self.check_graphql(api, graph)).await?;
         }
         if api.mcp.is_some() {
-            self.admit_calls(api, version, arrival).await?;
+            self.admit_calls(api, version, via).await?;
         } else {
-            self.charge(api, version, arrival, 1).await?;
+            self.charge(api, version, via, 1).await?;
         }
 
         let is_shaped = version.changes.is_some() || !api.middleware.post.is_empty() || !version.mocks.is_empty();
@@ -191,11 +195,11 @@ impl<'a> Admission<'a> {
     }
 
     fn enter(&mut self, api: &Arc<Api>) -> Result<(), Refusal> {
-        self.visit.enter(self.gateway, api, &self.request);
+        self.ctx.enter(self.gateway, api, &self.request);
         api.check_expiry()?;
         let options = &self.gateway.config.http_server_options;
         // Frames are not read, so on an MCP API they would get around every rule.
-        if self.exchange == ExchangeKind::WebSocket && (api.mcp.is_some() || options.enable_websockets == Some(false)) {
+        if self.kind == ExchangeKind::WebSocket && (api.mcp.is_some() || options.enable_websockets == Some(false)) {
             return Err(Refusal::UpgradeForbidden);
         }
         let limit = options.max_request_body_size;
@@ -204,14 +208,14 @@ impl<'a> Admission<'a> {
     }
 
     fn current(&mut self) -> Result<&mut ApiAccess, Refusal> {
-        self.visit.accesses.last_mut().ok_or(Refusal::Internal)
+        self.ctx.accesses.last_mut().ok_or(Refusal::Internal)
     }
 
     fn track(&mut self, version: &Version) {
-        let Some(record) = &mut self.visit.record else { return };
+        let Some(record) = &mut self.ctx.record else { return };
         let endpoint = self.request.endpoint();
         record.routed(version.name.as_ref(), version.tracked.find(&endpoint));
-        self.visit.record.take_if(|_| version.untracked.find(&endpoint).is_some());
+        self.ctx.record.take_if(|_| version.untracked.find(&endpoint).is_some());
     }
 
     fn is_passed_preflight(&mut self, api: &Api) -> bool {
@@ -220,21 +224,16 @@ impl<'a> Admission<'a> {
             && !self.request.has_body()
     }
 
-    fn judge_endpoint(
-        &mut self,
-        api: &Api,
-        version: &'a Version,
-        arrival: Arrival<'_>,
-    ) -> Result<EndpointAccess<'a>, Refusal> {
+    fn judge_endpoint(&mut self, api: &Api, version: &'a Version, via: Via<'_>) -> Result<EndpointAccess<'a>, Refusal> {
         if self.is_passed_preflight(api) {
             return Ok(EndpointAccess::Open);
         }
-        version.judge(api, &self.request.endpoint(), matches!(arrival, Arrival::ByLoop { .. }))
+        version.judge(api, &self.request.endpoint(), matches!(via, Via::Loop { .. }))
     }
 
     /// The last checks, once no API has anything more to change.
     async fn send(&mut self) -> Result<Outcome, Refusal> {
-        let (is_changed, is_mcp) = (self.request.is_body_changed(), self.visit.is_mcp());
+        let (is_changed, is_mcp) = (self.request.is_body_changed(), self.ctx.is_mcp());
         if is_changed && is_mcp {
             Box::pin(self.permit_changed_calls()).await?;
         }
@@ -247,14 +246,14 @@ impl<'a> Admission<'a> {
         let notifications = if is_mcp { self.prepare_listing() } else { None };
         self.ask_breaker()?;
 
-        let transforms = self.visit.finishing.as_ref().is_some_and(|finishing| !finishing.transforms.is_empty());
-        if self.exchange == ExchangeKind::WebSocket && (transforms || is_changed) {
+        let transforms = self.ctx.plan.as_ref().is_some_and(|plan| !plan.transforms.is_empty());
+        if self.kind == ExchangeKind::WebSocket && (transforms || is_changed) {
             return Err(Refusal::UpgradeForbidden);
         }
         if transforms {
             return Ok(Outcome::Transform(Box::pin(self.request.body()).await?));
         }
-        let needs_relay = is_changed || notifications.is_some() || self.visit.forward()?.needs_relay();
+        let needs_relay = is_changed || notifications.is_some() || self.ctx.exchange()?.needs_relay();
         Ok(match self.request.body_read().cloned() {
             Some(body) if needs_relay || body.len() > REPLAY_SIZE => Outcome::Relay(body, notifications),
             None if needs_relay && !self.request.has_body() => Outcome::Relay(Bytes::new(), notifications),
@@ -274,7 +273,7 @@ fn check_header(request: &RequestHeader) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn exchange_of(session: &ServerSession) -> ExchangeKind {
+fn kind_of(session: &ServerSession) -> ExchangeKind {
     let given = &session.req_header().headers;
     if headers::tokens(given, header::UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case(b"websocket")) {
         ExchangeKind::WebSocket

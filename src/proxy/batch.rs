@@ -12,8 +12,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::sync::Semaphore;
 
+use super::context::RequestContext;
 use super::subrequest;
-use super::visit::Visit;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound;
 use crate::protocol::http::headers;
@@ -88,7 +88,7 @@ impl Item {
 
 pub async fn answer(
     session: &Session,
-    visit: &Visit,
+    ctx: &RequestContext,
     listen_path: &str,
     body: &[u8],
 ) -> Result<Response<Bytes>, Refusal> {
@@ -104,7 +104,7 @@ pub async fn answer(
                 session,
                 requests[index].clone(),
                 item.body.clone().into(),
-                visit.for_batch_item(),
+                ctx.for_batch_item(),
                 room,
             )
             .await;

@@ -12,9 +12,9 @@ use serde_json::Value;
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
-use super::forward::Forward;
-use super::listing::Listing;
-use super::response::Finishing;
+use super::exchange::UpstreamExchange;
+use super::response::ResponsePlan;
+use super::response_filter::ResponseFilter;
 use crate::access::Grant;
 use crate::base::{deadline, network};
 use crate::config::Config;
@@ -37,7 +37,7 @@ const CLIENT_LEFT: u16 = 499;
 
 static UNROUTED: LazyLock<ApiMetrics> = LazyLock::new(|| ApiMetrics::new(""));
 
-pub struct Visit {
+pub struct RequestContext {
     pub started: Instant,
     pub id: HeaderValue,
     pub client: IpAddr,
@@ -46,11 +46,11 @@ pub struct Visit {
     pub unknown_key: Option<String>,
     pub rpc_id: RequestId,
     pub statement: LimitStatus,
-    pub forward: Option<Forward>,
-    pub listing: Option<Listing>,
+    pub exchange: Option<UpstreamExchange>,
+    pub listing: Option<ResponseFilter>,
     /// The gateway, and not the upstream, has made the response a chunked one.
     pub is_chunked: bool,
-    pub finishing: Option<Box<Finishing>>,
+    pub plan: Option<Box<ResponsePlan>>,
     /// The MCP session's owner is to be written to the store, if the server accepts the request.
     pub renews_session: bool,
     pub list_changes: Option<Arc<ListChanges>>,
@@ -70,7 +70,7 @@ pub struct Visit {
     logged_as: Option<(Method, String)>,
 }
 
-impl Visit {
+impl RequestContext {
     pub fn new() -> Self {
         Self {
             started: Instant::now(),
@@ -80,10 +80,10 @@ impl Visit {
             unknown_key: None,
             rpc_id: RequestId::Null,
             statement: LimitStatus::default(),
-            forward: None,
+            exchange: None,
             listing: None,
             is_chunked: false,
-            finishing: None,
+            plan: None,
             renews_session: false,
             list_changes: None,
             reviewed: None,
@@ -110,13 +110,13 @@ impl Visit {
         self.logged_as = config.access_logs.enabled.then(|| (request.method.clone(), request.uri.path().to_owned()));
     }
 
-    /// Enough to refuse in this visit's name, after the visit itself has been handed on.
+    /// Enough to refuse in this visit's name, after the context itself has been handed on.
     pub fn stand_in(&self) -> Box<Self> {
         let mut other = Box::new(Self::new());
         (other.id, other.client, other.accesses, other.rpc_id) =
             (self.id.clone(), self.client, self.accesses.clone(), self.rpc_id.clone());
-        if let Some(finishing) = &self.finishing {
-            other.finishing().always = finishing.always.clone();
+        if let Some(plan) = &self.plan {
+            other.plan().always = plan.always.clone();
         }
         other
     }
@@ -150,8 +150,8 @@ impl Visit {
         self.accesses.push(ApiAccess::new(api));
     }
 
-    pub fn finishing(&mut self) -> &mut Finishing {
-        self.finishing.get_or_insert_default()
+    pub fn plan(&mut self) -> &mut ResponsePlan {
+        self.plan.get_or_insert_default()
     }
 
     pub fn api(&self) -> Option<&Arc<Api>> {
@@ -176,8 +176,8 @@ impl Visit {
         if matches!(failure, ScriptError::Busy) { Refusal::ScriptsBusy } else { Refusal::ScriptFailed }
     }
 
-    pub fn forward(&mut self) -> Result<&mut Forward, Refusal> {
-        self.forward.as_mut().ok_or(Refusal::Internal)
+    pub fn exchange(&mut self) -> Result<&mut UpstreamExchange, Refusal> {
+        self.exchange.as_mut().ok_or(Refusal::Internal)
     }
 
     pub fn style(&self) -> Style<'_> {
@@ -198,7 +198,7 @@ impl Visit {
     }
 }
 
-impl Drop for Visit {
+impl Drop for RequestContext {
     fn drop(&mut self) {
         for (log, mut line) in self.unaudited.drain(..) {
             line["hidden"] = self.listing.as_ref().map_or(0, |listing| listing.hidden).into();
@@ -219,7 +219,7 @@ impl Drop for Visit {
             traffic_stats.record(cause, took);
         }
         if let Some(record) = self.record.take() {
-            let upstream = self.forward.as_ref().map(|forward| forward.admitted.elapsed()).unwrap_or_default();
+            let upstream = self.exchange.as_ref().map(|exchange| exchange.admitted.elapsed()).unwrap_or_default();
             record.finish(status, self.client, self.grant(), [took, upstream]);
         }
         if let Some((method, path)) = &self.logged_as {

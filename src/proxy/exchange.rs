@@ -11,7 +11,7 @@ use pingora::proxy::Session;
 use pingora::upstreams::peer::{HttpPeer, Peer};
 use serde_json::json;
 
-use super::visit::{REQUEST_ID, Visit};
+use super::context::{REQUEST_ID, RequestContext};
 use crate::base::deadline;
 use crate::config::Config;
 use crate::definition::{Api, Version};
@@ -24,9 +24,9 @@ use crate::upstream::{Breaker, ExchangeKind, Scheme, Target, Transition};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
-pub struct Forward {
+pub struct UpstreamExchange {
     pub api: Arc<Api>,
-    pub exchange: ExchangeKind,
+    pub kind: ExchangeKind,
     /// Set when it is not the client's.
     pub method: Option<Method>,
     host: Option<HeaderValue>,
@@ -46,14 +46,14 @@ pub struct Forward {
     pub awaits_body: bool,
 }
 
-impl Forward {
+impl UpstreamExchange {
     pub fn new(
         api: &Arc<Api>,
         version: &Version,
         target: Arc<Target>,
         uri: String,
         request: &InboundRequest<'_>,
-        exchange: ExchangeKind,
+        kind: ExchangeKind,
         config: &Config,
     ) -> Result<Self, Refusal> {
         let endpoint = request.endpoint();
@@ -61,11 +61,11 @@ impl Forward {
             .into_iter()
             .flatten()
             .find(|timeout| !timeout.is_zero());
-        let is_grpc = exchange == ExchangeKind::Grpc;
+        let is_grpc = kind == ExchangeKind::Grpc;
         let options = &config.http_server_options;
         Ok(Self {
             api: api.clone(),
-            exchange,
+            kind,
             method: (request.method != request.session.req_header().method).then(|| request.method.clone()),
             host: request.host.clone(),
             hides_client: request.hides_client,
@@ -84,7 +84,7 @@ impl Forward {
             }),
             pause_timeout: if is_grpc { config.stream_idle_timeout.get() } else { options.read_timeout.get() },
             idle_timeout: None,
-            body_limit: if exchange == ExchangeKind::Plain { options.max_request_body_size } else { 0 },
+            body_limit: if kind == ExchangeKind::Plain { options.max_request_body_size } else { 0 },
             body_sent: 0,
             awaits_body: false,
         })
@@ -93,19 +93,14 @@ impl Forward {
     /// An HTTP/2 connection is shared, and cannot be shut down to end one late request. A subrequest can be
     /// dropped instead, which leaves its parent to answer 504.
     pub fn needs_relay(&self) -> bool {
-        self.exchange == ExchangeKind::Plain
-            && self.api.upstream.transport.protocols(&self.target, self.exchange) != ALPN::H1
+        self.kind == ExchangeKind::Plain && self.api.upstream.transport.protocols(&self.target, self.kind) != ALPN::H1
     }
 
     pub async fn peer(&mut self, gateway: &Gateway) -> Result<Box<HttpPeer>, Refusal> {
         deadline::suspend();
         self.body_sent = 0;
-        let mut peer = self
-            .api
-            .upstream
-            .transport
-            .peer(&self.target, self.exchange, &gateway.resolver, &gateway.certificates)
-            .await?;
+        let mut peer =
+            self.api.upstream.transport.peer(&self.target, self.kind, &gateway.resolver, &gateway.certificates).await?;
         peer.options.tracer = Some(deadline::tracer());
         peer.options.total_connection_timeout =
             peer.options.total_connection_timeout.min(Some(self.first_byte_timeout));
@@ -207,30 +202,31 @@ impl Forward {
 pub fn prepare_request(
     session: &mut Session,
     request: &mut RequestHeader,
-    visit: &mut Visit,
+    ctx: &mut RequestContext,
     config: &Config,
 ) -> pingora::Result<()> {
-    let id = visit.id.clone();
-    let forward = visit.forward()?;
+    let id = ctx.id.clone();
+    let exchange = ctx.exchange()?;
     let own_host = || HeaderValue::from_str(headers::host(session.req_header())).ok().filter(|host| !host.is_empty());
-    let host = forward.host.clone().or_else(|| forward.api.upstream.preserves_host.then(own_host).flatten());
-    if let Some(method) = &forward.method {
+    let host = exchange.host.clone().or_else(|| exchange.api.upstream.preserves_host.then(own_host).flatten());
+    if let Some(method) = &exchange.method {
         request.set_method(method.clone());
     }
-    request.set_uri(forward.uri.clone());
-    request.insert_header(header::HOST, host.unwrap_or_else(|| forward.target.authority.clone()))?;
+    request.set_uri(exchange.uri.clone());
+    request.insert_header(header::HOST, host.unwrap_or_else(|| exchange.target.authority.clone()))?;
     request.insert_header(REQUEST_ID, id)?;
-    if let Some(proxy) = forward.api.upstream.transport.proxy.as_ref().filter(|_| forward.target.scheme == Scheme::Http)
+    if let Some(proxy) =
+        exchange.api.upstream.transport.proxy.as_ref().filter(|_| exchange.target.scheme == Scheme::Http)
     {
         // The proxy goes by the URL, and the two must agree.
-        request.insert_header(header::HOST, &forward.target.authority)?;
+        request.insert_header(header::HOST, &exchange.target.authority)?;
         request.set_raw_path(
-            &[b"http://", forward.target.authority.as_bytes(), forward.uri.to_string().as_bytes()].concat(),
+            &[b"http://", exchange.target.authority.as_bytes(), exchange.uri.to_string().as_bytes()].concat(),
         )?;
         proxy.credentials.iter().try_for_each(|basic| request.insert_header(header::PROXY_AUTHORIZATION, basic))?;
     }
 
-    if !forward.hides_client {
+    if !exchange.hides_client {
         let mut chain = Vec::with_capacity(48);
         for earlier in request.headers.get_all(FORWARDED_FOR) {
             chain.extend([earlier.as_bytes(), b", "].into_iter().flatten());
@@ -239,12 +235,12 @@ pub fn prepare_request(
         request.insert_header(FORWARDED_FOR, chain)?;
     }
 
-    match forward.exchange {
+    match exchange.kind {
         ExchangeKind::Grpc => session.set_read_timeout(None),
         ExchangeKind::Plain if config.proxy_close_connections && request.version != http::Version::HTTP_2 => {
             request.insert_header(header::CONNECTION, "close")?;
         }
         _ => {}
     }
-    visit.listing.as_ref().map_or(Ok(()), |listing| listing.prepare_request(request))
+    ctx.listing.as_ref().map_or(Ok(()), |listing| listing.prepare_request(request))
 }

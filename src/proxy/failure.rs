@@ -3,15 +3,15 @@
 use pingora::proxy::Session;
 use pingora::{Error, ErrorSource, ErrorType};
 
-use super::forward::Forward;
-use super::visit::Visit;
+use super::context::RequestContext;
+use super::exchange::UpstreamExchange;
 use crate::base::deadline;
 use crate::refusal::Refusal;
 
 /// Whether the request may go out again, after a pooled connection turned out to be closed.
-pub fn may_resend(session: &Session, forward: &Forward, error: &Error, was_reused: bool) -> bool {
+pub fn may_resend(session: &Session, exchange: &UpstreamExchange, error: &Error, was_reused: bool) -> bool {
     let was_unread = deadline::was_request_unread();
-    if forward.has_responded()
+    if exchange.has_responded()
         || deadline::has_expired()
         || session.retry_buffer_truncated()
         || error.esource != ErrorSource::Upstream
@@ -23,8 +23,8 @@ pub fn may_resend(session: &Session, forward: &Forward, error: &Error, was_reuse
         return true;
     }
     let request = session.req_header();
-    let is_harmless = forward.method.as_ref().unwrap_or(&request.method).is_idempotent()
-        || forward.is_repeatable
+    let is_harmless = exchange.method.as_ref().unwrap_or(&request.method).is_idempotent()
+        || exchange.is_repeatable
         || request.headers.contains_key("idempotency-key");
     let is_closed = matches!(error.etype, ErrorType::ConnectionClosed | ErrorType::ReadError | ErrorType::WriteError);
     was_reused && is_closed && (is_harmless || was_unread)
@@ -32,10 +32,11 @@ pub fn may_resend(session: &Session, forward: &Forward, error: &Error, was_reuse
 
 /// The refusal that stands for an error, which is logged and counted if it is the upstream's.
 /// `None` when the client has gone.
-pub fn explain(error: &Error, visit: &Visit) -> Option<Refusal> {
+pub fn explain(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
     use ErrorType::*;
     let carried = error.root_cause().downcast_ref::<Refusal>();
-    let is_client_late = visit.forward.as_ref().is_some_and(|forward| forward.awaits_body && !forward.has_responded());
+    let is_client_late =
+        ctx.exchange.as_ref().is_some_and(|exchange| exchange.awaits_body && !exchange.has_responded());
     let (refusal, kind) = match (carried, &error.esource, &error.etype) {
         (Some(refusal @ Refusal::UnreadableResponse(_)), ..) => (refusal.clone(), "unreadable"),
         (Some(refusal @ Refusal::UpstreamTls(_)), ..) => (refusal.clone(), "tls"),
@@ -53,8 +54,8 @@ pub fn explain(error: &Error, visit: &Visit) -> Option<Refusal> {
         (.., TLSHandshakeFailure | InvalidCert | HandshakeError) => (Refusal::UpstreamFailed, "tls"),
         _ => (Refusal::UpstreamFailed, "exchange"),
     };
-    if let Some(forward) = &visit.forward {
-        forward.api.metrics.upstream_failed(kind);
+    if let Some(exchange) = &ctx.exchange {
+        exchange.api.metrics.upstream_failed(kind);
         // Pingora's own account of a broken exchange may quote headers.
         let detail = match (&refusal, kind) {
             (Refusal::UpstreamTls(reason), _) => (*reason).to_owned(),
@@ -62,9 +63,9 @@ pub fn explain(error: &Error, visit: &Visit) -> Option<Refusal> {
             _ => error.root_cause().to_string(),
         };
         tracing::warn!(
-            request_id = visit.id_text(),
-            api = visit.api_id(),
-            upstream = forward.target.host,
+            request_id = ctx.id_text(),
+            api = ctx.api_id(),
+            upstream = exchange.target.host,
             kind,
             detail,
             "an upstream failed"

@@ -8,9 +8,9 @@ use pingora::proxy::Session;
 use pingora::{Error, ErrorType, Result};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 
+use super::context::RequestContext;
 use super::notifications::Notifications;
 use super::subrequest;
-use super::visit::Visit;
 use crate::gateway::Gateway;
 use crate::refusal::Refusal;
 
@@ -18,13 +18,13 @@ const MAX_TRANSFORMED_SIZE: usize = 16 << 20;
 
 pub async fn relay(
     session: &mut Session,
-    visit: &mut Box<Visit>,
+    ctx: &mut Box<RequestContext>,
     body: Bytes,
     notifications: Option<Box<Notifications>>,
 ) -> Result<()> {
-    let stand_in = visit.stand_in();
+    let stand_in = ctx.stand_in();
     let (run, mut tasks) =
-        subrequest::prepare(session, session.req_header().clone(), body, std::mem::replace(visit, stand_in)).await?;
+        subrequest::prepare(session, session.req_header().clone(), body, std::mem::replace(ctx, stand_in)).await?;
     match tokio::try_join!(async { Ok(run.await) }, pump(session, &mut tasks, notifications))? {
         (_, true) => Ok(()),
         (is_in_time, false) => Err(subrequest::failure(is_in_time).into()),
@@ -70,28 +70,27 @@ async fn pump(
 pub async fn transform(
     gateway: &Gateway,
     session: &Session,
-    visit: &mut Visit,
+    ctx: &mut RequestContext,
     body: Bytes,
 ) -> Result<Response<Bytes>, Refusal> {
-    let (mut helper, (tell, mut told)) = (visit.stand_in(), oneshot::channel());
-    (helper.forward, helper.listing, helper.parent) = (visit.forward.take(), visit.listing.take(), Some(tell));
-    (helper.unaudited, helper.renews_session) = (std::mem::take(&mut visit.unaudited), visit.renews_session);
+    let (mut helper, (tell, mut told)) = (ctx.stand_in(), oneshot::channel());
+    (helper.exchange, helper.listing, helper.parent) = (ctx.exchange.take(), ctx.listing.take(), Some(tell));
+    (helper.unaudited, helper.renews_session) = (std::mem::take(&mut ctx.unaudited), ctx.renews_session);
     let fetched =
         subrequest::fetch(session, session.req_header().clone(), body, helper, &Semaphore::new(MAX_TRANSFORMED_SIZE))
             .await;
     let mut response = told.try_recv().map_or(fetched, Err)?;
 
-    let transforms =
-        if response.body().is_empty() { Vec::new() } else { std::mem::take(&mut visit.finishing().transforms) };
+    let transforms = if response.body().is_empty() { Vec::new() } else { std::mem::take(&mut ctx.plan().transforms) };
     for (transform, mut variables) in transforms {
         let transformed =
             transform.run(response.body(), Some(response.headers()), &mut variables, &gateway.workers).await;
-        let (body, edit) = transformed.map_err(|failure| visit.blame_script(&failure))?;
+        let (body, edit) = transformed.map_err(|failure| ctx.blame_script(&failure))?;
         *response.body_mut() = body;
         response.headers_mut().remove(header::ETAG);
         edit.apply(response.headers_mut());
     }
-    if let Some(slot) = &visit.finishing().cache {
+    if let Some(slot) = &ctx.plan().cache {
         gateway.responses.put(slot, &response);
     }
     Ok(response)

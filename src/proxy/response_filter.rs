@@ -11,7 +11,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use pingora::http::{RequestHeader, ResponseHeader};
 
-use super::visit::Visit;
+use super::context::RequestContext;
 use crate::gateway::{ApiAccess, Gateway};
 use crate::governance::pinning::PinStore;
 use crate::protocol::http::headers::{self, Headers};
@@ -19,7 +19,7 @@ use crate::protocol::mcp::filter::{Audience, Filter, Labels, ListCache, Simd, Un
 use crate::protocol::mcp::{Kind, Rules};
 use crate::refusal::Refusal;
 
-pub struct Listing {
+pub struct ResponseFilter {
     /// Otherwise the response is only watched for the names of tools, and passes untouched.
     is_enforced: bool,
     learns_tools: bool,
@@ -28,7 +28,7 @@ pub struct Listing {
 }
 
 /// What one chunk is filtered by.
-struct Viewer<'a> {
+struct CallerAudience<'a> {
     accesses: &'a [ApiAccess],
     pinning: &'a PinStore,
     learns_tools: bool,
@@ -36,7 +36,7 @@ struct Viewer<'a> {
     hidden: u64,
 }
 
-impl Listing {
+impl ResponseFilter {
     /// A stream of notifications may outlast the rights that it was opened with, so a key's is always filtered.
     pub fn new(accesses: &[ApiAccess], asks_for_tools: bool, is_lasting: bool) -> Option<Self> {
         let is_enforced =
@@ -49,15 +49,15 @@ impl Listing {
     /// For a mock's or a script's answer.
     pub fn filter_whole(
         gateway: &Gateway,
-        visit: &mut Visit,
+        ctx: &mut RequestContext,
         mut response: Box<Response<Bytes>>,
     ) -> Result<Box<Response<Bytes>>, Refusal> {
-        if let Some(mut listing) = Self::new(&visit.accesses, false, false).filter(|_| !response.body().is_empty()) {
+        if let Some(mut listing) = Self::new(&ctx.accesses, false, false).filter(|_| !response.body().is_empty()) {
             listing.filter =
                 Some(filter_for(response.status(), response.headers()).map_err(Refusal::UnreadableResponse)?);
             let mut body = Some(std::mem::take(response.body_mut()));
-            listing.feed(&visit.accesses, &gateway.pinning, &mut body, true)?;
-            (*response.body_mut(), visit.listing) = (body.unwrap_or_default(), Some(listing));
+            listing.feed(&ctx.accesses, &gateway.pinning, &mut body, true)?;
+            (*response.body_mut(), ctx.listing) = (body.unwrap_or_default(), Some(listing));
         }
         Ok(response)
     }
@@ -100,18 +100,18 @@ impl Listing {
         is_last: bool,
     ) -> Result<(), Refusal> {
         let Some(filter) = &mut self.filter else { return Ok(()) };
-        let (input, mut viewer) = (
+        let (input, mut audience) = (
             chunk.as_deref().unwrap_or_default(),
-            Viewer { accesses, pinning, learns_tools: self.learns_tools, kept: 0, hidden: 0 },
+            CallerAudience { accesses, pinning, learns_tools: self.learns_tools, kept: 0, hidden: 0 },
         );
         let mut out = Vec::with_capacity(input.len());
         let fed =
-            filter.feed(input, &mut viewer, &mut out).and_then(|()| if is_last { filter.finish() } else { Ok(()) });
+            filter.feed(input, &mut audience, &mut out).and_then(|()| if is_last { filter.finish() } else { Ok(()) });
         if self.is_enforced {
             fed.map_err(Refusal::UnreadableResponse)?;
             *chunk = (!out.is_empty()).then(|| out.into());
-            self.hidden += viewer.hidden;
-            accesses.last().inspect(|access| access.api.metrics.listed(viewer.kept, viewer.hidden));
+            self.hidden += audience.hidden;
+            accesses.last().inspect(|access| access.api.metrics.listed(audience.kept, audience.hidden));
         } else if fed.is_err() {
             self.filter = None;
         }
@@ -133,14 +133,14 @@ fn filter_for(status: StatusCode, head: &HeaderMap) -> Result<Box<Filter>, Unrea
     }
 }
 
-impl Viewer<'_> {
+impl CallerAudience<'_> {
     fn count(&mut self, is_seen: bool) -> bool {
         *(if is_seen { &mut self.kept } else { &mut self.hidden }) += 1;
         is_seen
     }
 }
 
-impl Audience for Viewer<'_> {
+impl Audience for CallerAudience<'_> {
     fn restricts(&self, kind: Kind) -> bool {
         self.accesses.iter().any(|access| access.rules().govern(kind)) || (kind == Kind::Tool && self.learns_tools)
     }

@@ -10,7 +10,7 @@ use pingora::proxy::Session;
 use pingora::proxy::subrequest::{BodyMode, Ctx};
 use tokio::sync::{Semaphore, mpsc};
 
-use super::visit::Visit;
+use super::context::RequestContext;
 use crate::base::{abort, deadline};
 use crate::protocol::http::headers;
 use crate::refusal::Refusal;
@@ -18,16 +18,16 @@ use crate::refusal::Refusal;
 /// The subrequest sets deadlines of its own as soon as it runs.
 const START_TIMEOUT: Duration = Duration::from_secs(60);
 
-struct Handover {
+struct SubrequestState {
     request: RequestHeader,
-    visit: Box<Visit>,
+    ctx: Box<RequestContext>,
 }
 
-/// In a subrequest, takes over the request and the visit that the parent has prepared.
-pub fn resume(session: &mut Session, visit: &mut Box<Visit>) {
+/// In a subrequest, takes over the request and the context that the parent has prepared.
+pub fn resume(session: &mut Session, ctx: &mut Box<RequestContext>) {
     let context = session.subrequest_ctx.as_mut().and_then(|context| context.user_ctx_mut());
-    if let Some(handover) = context.and_then(|context| context.downcast_mut::<Option<Handover>>()?.take()) {
-        (*session.req_header_mut(), *visit) = (handover.request, handover.visit);
+    if let Some(state) = context.and_then(|context| context.downcast_mut::<Option<SubrequestState>>()?.take()) {
+        (*session.req_header_mut(), *ctx) = (state.request, state.ctx);
     }
 }
 
@@ -36,15 +36,17 @@ pub async fn prepare(
     parent: &Session,
     mut request: RequestHeader,
     body: Bytes,
-    visit: Box<Visit>,
+    ctx: Box<RequestContext>,
 ) -> Result<(impl Future<Output = bool> + use<>, mpsc::Receiver<HttpTask>), Refusal> {
     let had_body = request.remove_header(&header::TRANSFER_ENCODING).is_some()
         || request.headers.contains_key(header::CONTENT_LENGTH);
     if had_body || !body.is_empty() {
         request.insert_header(header::CONTENT_LENGTH, body.len()).map_err(|_| Refusal::Internal)?;
     }
-    let context =
-        Ctx::builder().body_mode(BodyMode::ExpectBody).user_ctx(Box::new(Some(Handover { request, visit }))).build();
+    let context = Ctx::builder()
+        .body_mode(BodyMode::ExpectBody)
+        .user_ctx(Box::new(Some(SubrequestState { request, ctx })))
+        .build();
 
     // A subrequest parses its parent's raw header again, which fails for HTTP/2. So it starts from a blank one.
     let mut blank =
@@ -79,10 +81,10 @@ pub async fn fetch(
     parent: &Session,
     request: RequestHeader,
     body: Bytes,
-    visit: Box<Visit>,
+    ctx: Box<RequestContext>,
     room: &Semaphore,
 ) -> Result<Response<Bytes>, Refusal> {
-    let (run, mut tasks) = prepare(parent, request, body, visit).await?;
+    let (run, mut tasks) = prepare(parent, request, body, ctx).await?;
     let collect = async {
         let (mut response, mut is_complete) = (Response::new(Vec::new()), false);
         while let Some(task) = tasks.recv().await {

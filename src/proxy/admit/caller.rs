@@ -2,7 +2,7 @@
 
 use http::header;
 
-use super::{Admission, Arrival};
+use super::{Admission, Via};
 use crate::access;
 use crate::definition::{Api, Version};
 use crate::identity::auth::AuthContext;
@@ -15,13 +15,11 @@ impl Admission<'_> {
         api: &Api,
         version: &Version,
         endpoint_access: EndpointAccess<'_>,
-        arrival: Arrival<'_>,
+        via: Via<'_>,
     ) -> Result<(), Refusal> {
-        let (gateway, accesses) = (self.gateway, &self.visit.accesses);
-        let known = match arrival {
-            Arrival::ByLoop { within: Some(_), .. } => {
-                accesses.iter().nth_back(1).and_then(|access| access.caller.clone())
-            }
+        let (gateway, accesses) = (self.gateway, &self.ctx.accesses);
+        let known = match via {
+            Via::Loop { within: Some(_), .. } => accesses.iter().nth_back(1).and_then(|access| access.caller.clone()),
             _ => None,
         };
         let caller = match known {
@@ -37,16 +35,16 @@ impl Admission<'_> {
                     clients: &gateway.clients,
                     certificates: &gateway.certificates,
                     outbound: &gateway.client,
-                    now: self.visit.started,
+                    now: self.ctx.started,
                 };
                 let identified = api.authentication.identify(&mut self.request, context).await;
                 identified.map_err(|refusal| self.challenge(api, refusal))?
             }
         };
-        if let Some(record) = &mut self.visit.record {
+        if let Some(record) = &mut self.ctx.record {
             record.is_detailed |= caller.grant.is_recorded_in_detail;
         }
-        let access = self.visit.accesses.last_mut().ok_or(Refusal::Internal)?;
+        let access = self.ctx.accesses.last_mut().ok_or(Refusal::Internal)?;
         let permitted =
             access.admit(caller).and_then(|right| right.permit(&self.request.endpoint(), version.name.as_deref()));
         permitted.map_err(|refusal| self.challenge(api, refusal))
@@ -56,13 +54,13 @@ impl Admission<'_> {
     #[cold]
     fn challenge(&mut self, api: &Api, refusal: Refusal) -> Refusal {
         let authentication = &api.authentication;
-        self.visit.unknown_key = authentication.presented(&self.request).map(|credential| access::mask(&credential));
+        self.ctx.unknown_key = authentication.presented(&self.request).map(|credential| access::mask(&credential));
         // An MCP client starts its discovery only at a 401.
         let is_missing = refusal == Refusal::Credential(Denial::MissingToken) && authentication.resource.is_some();
         let refusal = if is_missing { Refusal::MissingKey } else { refusal };
         if matches!(refusal, Refusal::MissingKey | Refusal::UnknownKey | Refusal::KeyExpired | Refusal::Credential(_)) {
             for challenge in authentication.challenges(&self.request) {
-                self.visit.finishing().always.append(header::WWW_AUTHENTICATE, challenge);
+                self.ctx.plan().always.append(header::WWW_AUTHENTICATE, challenge);
             }
         }
         refusal

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use serde_json::json;
 
-use super::{Admission, Arrival};
+use super::{Admission, Via};
 use crate::definition::{Api, Version};
 use crate::gateway::ApiAccess;
 use crate::limits::{Bill, Monitor, QuotaStatus};
@@ -19,12 +19,12 @@ impl Admission<'_> {
         &mut self,
         api: &Api,
         version: &Version,
-        arrival: Arrival<'_>,
+        via: Via<'_>,
         permits: u64,
     ) -> Result<(), Refusal> {
-        let (gateway, now, visit) = (self.gateway, Instant::now(), &mut *self.visit);
-        let (access, earlier) = visit.accesses.split_last().ok_or(Refusal::Internal)?;
-        let earlier = if matches!(arrival, Arrival::ByLoop { counts_again: true, .. }) { &[] } else { earlier };
+        let (gateway, now, ctx) = (self.gateway, Instant::now(), &mut *self.ctx);
+        let (access, earlier) = ctx.accesses.split_last().ok_or(Refusal::Internal)?;
+        let earlier = if matches!(via, Via::Loop { counts_again: true, .. }) { &[] } else { earlier };
         let is_new = |is_same: &dyn Fn(&ApiAccess) -> bool| !earlier.iter().any(is_same);
         let label = |access: &ApiAccess| access.caller.as_ref().map(|caller| caller.grant.label.clone());
         let is_new_api = is_new(&|other| other.api.id == api.id);
@@ -50,10 +50,10 @@ impl Admission<'_> {
         bill.add(org.as_ref().and_then(|org| org.rate.as_ref()), permits);
         bill.add(right.and_then(|right| right.quota.as_ref()).filter(|_| api.counts_key_quotas), permits);
         bill.add(org.as_ref().and_then(|org| org.quota.as_ref()), permits);
-        let charged = gateway.limiter.charge(&bill, now, &mut visit.statement).await;
+        let charged = gateway.limiter.charge(&bill, now, &mut ctx.statement).await;
 
-        if let Some((kind, message)) = visit.statement.step.take().map(Event::of_smoothing_step) {
-            response::raise(gateway, self.request.session, visit, kind, message);
+        if let Some((kind, message)) = ctx.statement.step.take().map(Event::of_smoothing_step) {
+            response::raise(gateway, self.request.session, ctx, kind, message);
         }
         let observe = |monitor: Option<&Monitor>, quota: Option<QuotaStatus>, key: &str| {
             let Some(threshold) = monitor.zip(quota).and_then(|(monitor, quota)| monitor.observe(quota)) else {
@@ -62,8 +62,8 @@ impl Admission<'_> {
             let meta = || json!({ "Message": "Quota trigger reached", "OrgID": api.org_id, "Key": key, "TriggerLimit": threshold as i64 });
             gateway.events.raise(&api.handlers, "TriggerExceeded", meta);
         };
-        observe(access.caller.as_ref().map(|caller| &caller.grant.monitor), visit.statement.quota, visit.key_label());
-        observe(org.as_ref().map(|org| &org.monitor), visit.statement.org_quota, "");
+        observe(access.caller.as_ref().map(|caller| &caller.grant.monitor), ctx.statement.quota, ctx.key_label());
+        observe(org.as_ref().map(|org| &org.monitor), ctx.statement.org_quota, "");
         Ok(charged?)
     }
 }

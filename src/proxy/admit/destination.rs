@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::{Admission, Arrival, Step};
+use super::{Admission, Step, Via};
 use crate::definition::{Api, Version};
 use crate::protocol::http::path::RequestPath;
-use crate::proxy::forward::Forward;
+use crate::proxy::exchange::UpstreamExchange;
 use crate::refusal::Refusal;
 use crate::traffic::rewrite::{Location, LoopOptions};
 use crate::upstream::{Scheme, Target};
@@ -60,8 +60,8 @@ impl<'a> Admission<'a> {
             let looping = rewritten.map(|rewritten| rewritten.looping.clone()).unwrap_or_default();
             return self.go_round(api, version, &target.host, &uri, &looping);
         }
-        self.visit.forward =
-            Some(Forward::new(api, version, target, uri, request, self.exchange, &self.gateway.config)?);
+        self.ctx.exchange =
+            Some(UpstreamExchange::new(api, version, target, uri, request, self.kind, &self.gateway.config)?);
         Ok(Step::Upstream)
     }
 
@@ -84,16 +84,16 @@ impl<'a> Admission<'a> {
         if let Some(method) = &looping.method {
             self.request.method = method.clone();
         }
-        Ok(Step::Api(api, Arrival::ByLoop { within, counts_again: looping.counts_again }))
+        Ok(Step::Api(api, Via::Loop { within, counts_again: looping.counts_again }))
     }
 
     /// The version's API takes the place of the one that the request came to.
-    pub(super) fn go_to_version(&mut self, id: &str, arrival: Arrival<'a>) -> Result<Step<'a>, Refusal> {
-        self.count_hop(self.visit.accesses.len() + LoopOptions::default().limit)?;
+    pub(super) fn go_to_version(&mut self, id: &str, via: Via<'a>) -> Result<Step<'a>, Refusal> {
+        self.count_hop(self.ctx.accesses.len() + LoopOptions::default().limit)?;
         let api = self.snapshot.catalog.api(id).filter(|api| api.is_active).ok_or(Refusal::VersionUnknown)?;
-        self.visit.accesses.pop();
-        self.visit.record = None;
-        Ok(Step::Api(api, arrival))
+        self.ctx.accesses.pop();
+        self.ctx.record = None;
+        Ok(Step::Api(api, via))
     }
 
     fn count_hop(&mut self, limit: usize) -> Result<(), Refusal> {
@@ -102,11 +102,11 @@ impl<'a> Admission<'a> {
     }
 
     pub(super) fn ask_breaker(&mut self) -> Result<(), Refusal> {
-        let forward = self.visit.forward()?;
-        let Some(breaker) = &forward.breaker else { return Ok(()) };
-        forward.admitted = Instant::now();
-        let (is_admitted, transition) = breaker.admit(forward.admitted);
-        forward.announce(transition, &self.gateway.events);
+        let exchange = self.ctx.exchange()?;
+        let Some(breaker) = &exchange.breaker else { return Ok(()) };
+        exchange.admitted = Instant::now();
+        let (is_admitted, transition) = breaker.admit(exchange.admitted);
+        exchange.announce(transition, &self.gateway.events);
         if is_admitted { Ok(()) } else { Err(Refusal::BreakerOpen) }
     }
 }

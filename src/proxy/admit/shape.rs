@@ -55,8 +55,8 @@ impl<'a> Admission<'a> {
         }
         let step = self.go_on(api, version, rewritten).await?;
         if let Some(method) = method {
-            match &mut self.visit.forward {
-                Some(forward) => forward.method = Some(method.clone()),
+            match &mut self.ctx.exchange {
+                Some(exchange) => exchange.method = Some(method.clone()),
                 None => self.request.method = method.clone(),
             }
         }
@@ -69,7 +69,7 @@ impl<'a> Admission<'a> {
         if api.has_context && !variables.context.contains_key("request_id") {
             let is_form = self.request.media_type() == "application/x-www-form-urlencoded";
             let form = if is_form { self.request.body().await? } else { Bytes::new() };
-            variables.describe_request(&self.request, &form, self.visit.id_text());
+            variables.describe_request(&self.request, &form, self.ctx.id_text());
         }
         if let Some(caller) = &self.current()?.caller {
             // What a script has just put there stands.
@@ -94,7 +94,7 @@ impl<'a> Admission<'a> {
         for transform in transforms.into_iter().flatten() {
             let transformed =
                 transform.run(&self.request.plain_body().await?, None, variables, &self.gateway.workers).await;
-            let (body, edit) = transformed.map_err(|failure| self.visit.blame_script(&failure))?;
+            let (body, edit) = transformed.map_err(|failure| self.ctx.blame_script(&failure))?;
             self.request.set_body(body);
             edit.apply(&mut self.request);
         }
@@ -110,13 +110,12 @@ impl<'a> Admission<'a> {
         let edits = side.headers.find_guard(&endpoint).into_iter().chain(side.everywhere.iter().map(Arc::as_ref));
         let transforms = [side.templates.find_guard(&endpoint), side.filters.find_guard(&endpoint)];
         drop(endpoint);
-        let finishing = self.visit.finishing();
-        finishing.edits.splice(..0, edits.map(|headers| headers.render(variables)));
-        finishing
-            .transforms
+        let plan = self.ctx.plan();
+        plan.edits.splice(..0, edits.map(|headers| headers.render(variables)));
+        plan.transforms
             .splice(..0, transforms.into_iter().flatten().map(|transform| (transform.clone(), variables.clone())));
 
-        if !finishing.transforms.is_empty() {
+        if !plan.transforms.is_empty() {
             let mut whole_and_plain = HeaderEdit::default();
             whole_and_plain.remove(header::RANGE);
             whole_and_plain.set(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
@@ -126,7 +125,7 @@ impl<'a> Admission<'a> {
 
     /// Comes after every API's checks, and tells apart all that the request was admitted as.
     pub(super) async fn look_in_cache(&mut self) -> Result<Option<Response<Bytes>>, Refusal> {
-        let Some(rule) = self.cache_rule.filter(|_| self.exchange == ExchangeKind::Plain) else { return Ok(None) };
+        let Some(rule) = self.cache_rule.filter(|_| self.kind == ExchangeKind::Plain) else { return Ok(None) };
         self.request.body().await?;
         let standing = |access: &crate::gateway::ApiAccess| match &access.caller {
             Some(caller) => format!(
@@ -135,13 +134,13 @@ impl<'a> Admission<'a> {
                 caller.grant.serial,
                 caller.claims.as_ref().map(|claims| &claims.all)
             ),
-            None => format!("{} {}", access.api.cache_epoch(), self.visit.client),
+            None => format!("{} {}", access.api.cache_epoch(), self.ctx.client),
         };
-        let accesses: Vec<_> = self.visit.accesses.iter().map(standing).collect();
-        let owner = format!("{accesses:?} {} {}", self.request.session.req_header().uri, self.visit.forward()?.uri);
+        let accesses: Vec<_> = self.ctx.accesses.iter().map(standing).collect();
+        let owner = format!("{accesses:?} {} {}", self.request.session.req_header().uri, self.ctx.exchange()?.uri);
         let slot = rule.key(&owner, &self.request);
         let cached = self.gateway.responses.get(&slot);
-        self.visit.finishing().cache = cached.is_none().then_some(slot);
+        self.ctx.plan().cache = cached.is_none().then_some(slot);
         Ok(cached)
     }
 }
