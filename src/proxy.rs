@@ -10,6 +10,7 @@ mod oauth;
 mod relay;
 mod response;
 mod response_filter;
+mod response_plan;
 mod script_host;
 mod subrequest;
 
@@ -29,6 +30,7 @@ use pingora::{Error, Result};
 use crate::admin::Admin;
 use crate::base::{deadline, fairness};
 use crate::gateway::Gateway;
+use crate::protocol::http::headers::REQUEST_ID;
 use crate::refusal::Refusal;
 use admit::Outcome;
 use context::RequestContext;
@@ -74,7 +76,7 @@ impl ProxyHttp for Proxy {
     type CTX = Box<RequestContext>;
 
     fn new_ctx(&self) -> Box<RequestContext> {
-        Box::new(RequestContext::new())
+        Box::default()
     }
 
     /// Leaves out Pingora's compression module, which would cost every request an allocation.
@@ -84,6 +86,7 @@ impl ProxyHttp for Proxy {
         true
     }
 
+    /// Runs once the header has been read, also in a subrequest. `true` means that the request has been answered.
     async fn request_filter(&self, session: &mut Session, ctx: &mut Box<RequestContext>) -> Result<bool> {
         deadline::suspend();
         subrequest::resume(session, ctx);
@@ -91,7 +94,7 @@ impl ProxyHttp for Proxy {
             return Ok(false);
         }
         if let Some(admin) =
-            self.admin.as_ref().filter(|admin| admin.claims(session.req_header()) && !ctx.is_of_batch())
+            self.admin.as_ref().filter(|admin| admin.claims(session.req_header()) && !ctx.arrival.is_in_batch())
         {
             Box::pin(admin.serve(session)).await?;
             return Ok(true);
@@ -102,10 +105,12 @@ impl ProxyHttp for Proxy {
         }
     }
 
+    /// Runs before each attempt, so also after a failure that is tried again.
     async fn upstream_peer(&self, _: &mut Session, ctx: &mut Box<RequestContext>) -> Result<Box<HttpPeer>> {
         Ok(ctx.exchange()?.peer(&self.gateway).await?)
     }
 
+    /// Runs for a pooled connection too, before any of the request is written.
     async fn connected_to_upstream(
         &self,
         session: &mut Session,
@@ -126,7 +131,12 @@ impl ProxyHttp for Proxy {
         request: &mut RequestHeader,
         ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
-        exchange::prepare_request(session, request, ctx, &self.gateway.config)
+        ctx.exchange()?.prepare_request(session, request, &self.gateway.config)?;
+        request.insert_header(REQUEST_ID, ctx.arrival.id())?;
+        match ctx.response.filter() {
+            Some(filter) => filter.prepare_request(request),
+            None => Ok(()),
+        }
     }
 
     async fn request_body_filter(
@@ -138,22 +148,24 @@ impl ProxyHttp for Proxy {
     ) -> Result<()> {
         let chunk = chunk.as_deref().unwrap_or_default();
         fairness::count(chunk.len());
-        ctx.record.iter_mut().for_each(|record| record.sent(chunk));
+        ctx.accounting.sent(chunk);
         Ok(ctx.exchange()?.sent(chunk.len(), is_last)?)
     }
 
+    /// Runs for each informational header too. It is the last hook that can wait before the client hears anything.
     async fn response_filter(
         &self,
         session: &mut Session,
         response: &mut ResponseHeader,
         ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
-        if ctx.is_mcp() {
+        if ctx.admission.is_mcp() {
             response::settle_session(&self.gateway, session, response, ctx).await;
         }
-        response::prepare(&self.gateway, session, response, ctx)
+        Ok(response::prepare(&self.gateway, session, response, ctx)?)
     }
 
+    /// Cannot wait, nor change the header. An error aborts the response where the client can see it.
     fn response_body_filter(
         &self,
         session: &mut Session,
@@ -161,7 +173,7 @@ impl ProxyHttp for Proxy {
         is_last: bool,
         ctx: &mut Box<RequestContext>,
     ) -> Result<Option<Duration>> {
-        response::pass_chunk(&self.gateway, session, ctx, chunk, is_last)?;
+        response::relay_chunk(&self.gateway, session, ctx, chunk, is_last)?;
         Ok(None)
     }
 
@@ -172,7 +184,7 @@ impl ProxyHttp for Proxy {
         _: &mut http::HeaderMap,
         ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
-        Ok(response::pass_chunk(&self.gateway, session, ctx, &mut None, true)?)
+        Ok(response::relay_chunk(&self.gateway, session, ctx, &mut None, true)?)
     }
 
     fn fail_to_connect(
@@ -200,29 +212,26 @@ impl ProxyHttp for Proxy {
         error
     }
 
+    /// Runs when any hook or either side has failed, and no attempt is left.
     async fn fail_to_proxy(&self, session: &mut Session, error: &Error, ctx: &mut Box<RequestContext>) -> FailToProxy {
-        let refusal: Option<Refusal> = failure::explain(error, ctx);
-        if let Some(exchange) = ctx
-            .exchange
-            .as_mut()
-            .filter(|_| refusal.as_ref().is_some_and(|refusal| refusal.terms().status.is_server_error()))
+        let Some(refusal) = failure::explain(error, ctx) else {
+            return FailToProxy { error_code: 0, can_reuse_downstream: false };
+        };
+        let terms = refusal.terms();
+        if let Some(exchange) = &mut ctx.exchange
+            && terms.status.is_server_error()
         {
             exchange.report(true, &self.gateway.events);
         }
         let has_answered =
             session.response_written().is_some_and(|header| !matches!(header.status.as_u16(), 100 | 102..200));
-        match &refusal {
-            Some(refusal) if has_answered => ctx.cause = Some(refusal.terms().cause),
-            Some(refusal) => {
-                session.set_keepalive(None);
-                let _ = response::refuse(&self.gateway, session, ctx, refusal).await;
-            }
-            None => {}
+        if has_answered {
+            ctx.accounting.refused(terms.cause);
+        } else {
+            session.set_keepalive(None);
+            let _ = response::refuse(&self.gateway, session, ctx, &refusal).await;
         }
-        FailToProxy {
-            error_code: refusal.map_or(0, |refusal| refusal.terms().status.as_u16()),
-            can_reuse_downstream: false,
-        }
+        FailToProxy { error_code: terms.status.as_u16(), can_reuse_downstream: false }
     }
 
     // Pingora's messages quote the request line, which may hold a key. `failure` logs instead.

@@ -1,10 +1,10 @@
-//! One caller's standing with one API. A request has one for each API that it goes through.
+//! What one caller may do on one API. A request has one for each API that it goes through.
 
 use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::access::{AccessRight, Policies, Right};
+use crate::access::{AccessRight, Grant, Policies, Right};
 use crate::base::pattern::{Rule, RuleList};
 use crate::definition::{Api, McpApi};
 use crate::governance::pinning::ApiPins;
@@ -28,7 +28,8 @@ impl ApiAccess {
 
     /// The caller is kept also when it has no right, so that the refusal can name it.
     pub fn admit(&mut self, caller: Caller) -> Result<&Right, Refusal> {
-        let (api, grant) = (&self.api, &self.caller.insert(caller).grant);
+        let api = &self.api;
+        let grant = &self.caller.insert(caller).grant;
         let right = grant.right_on(&api.id, &api.org_id)?;
         if api.mcp.is_none() && !(right.mcp.hides_nothing() && right.mcp.arguments.is_empty()) {
             tracing::warn!(
@@ -39,6 +40,10 @@ impl ApiAccess {
             return Err(Refusal::UnusableKey);
         }
         Ok(self.right.insert(right.clone()))
+    }
+
+    pub fn grant(&self) -> Option<&Grant> {
+        self.caller.as_ref().map(|caller| &*caller.grant)
     }
 
     pub fn rules(&self) -> Rules<'_> {

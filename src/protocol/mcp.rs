@@ -11,3 +11,5 @@ pub use arguments::ArgumentRule;
 pub use pins::{PinCheck, Pins};
 pub use request::{Call, InvalidRequest, RequestId, RpcRequest};
 pub use rules::{Decision, Kind, RuleSet, RuleSource, Rules, Ruling};
+
+pub const SESSION_ID: http::HeaderName = http::HeaderName::from_static("mcp-session-id");

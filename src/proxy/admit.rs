@@ -1,5 +1,6 @@
 //! Decides what becomes of a request. [`Admission::admit_to`] lists the steps in order.
 
+mod audit;
 mod caller;
 mod charge;
 mod destination;
@@ -19,6 +20,7 @@ use pingora::protocols::http::ServerSession;
 use super::context::RequestContext;
 use super::notifications::Notifications;
 use super::response_filter::ResponseFilter;
+use crate::base::network;
 use crate::definition::{Api, Routed, Version, VersionChoice};
 use crate::gateway::{ApiAccess, Gateway, Snapshot};
 use crate::protocol::http::body;
@@ -26,6 +28,7 @@ use crate::protocol::http::headers::{self, host};
 use crate::protocol::http::path::RequestPath;
 use crate::protocol::mcp::RpcRequest;
 use crate::refusal::Refusal;
+use crate::report::analytics::AnalyticsRecord;
 use crate::traffic::InboundRequest;
 use crate::traffic::cache::CacheRule;
 use crate::traffic::lists::EndpointAccess;
@@ -89,9 +92,11 @@ pub async fn admit(
     session: &mut ServerSession,
     ctx: &mut RequestContext,
 ) -> Result<Outcome, Refusal> {
-    let (config, snapshot) = (&*gateway.config, gateway.snapshot());
+    let config = &*gateway.config;
+    let snapshot = gateway.snapshot();
     let options = &config.http_server_options;
-    ctx.begin(session, config);
+    ctx.arrival.read(session, &config.trusted_proxies);
+    ctx.accounting.open(session.req_header(), config);
     session.set_read_timeout(Some(options.read_timeout.get()));
     session.set_write_timeout(Some(options.write_timeout.get()));
     if config.close_connections {
@@ -100,12 +105,14 @@ pub async fn admit(
 
     check_header(session.req_header())?;
     let path = RequestPath::normalise(session.req_header().uri.path(), options.skip_url_cleaning)?;
-    let (kind, mut request) = (kind_of(session), InboundRequest::new(session, config, ctx.client, path));
+    let kind = kind_of(session);
+    let mut request = InboundRequest::new(session, config, ctx.arrival.client(), path);
     if let Some(metadata) = front::resource_metadata(&snapshot, &request) {
         return Ok(Outcome::Answer(Box::new(metadata)));
     }
     let routed = snapshot.catalog.route(host(request.session.req_header()), request.path.encoded());
-    let Routed { mut api, length } = routed.filter(|routed| ctx.may_reach(routed.api)).ok_or(Refusal::NoRoute)?;
+    let Routed { mut api, length } =
+        routed.filter(|routed| ctx.arrival.may_reach(routed.api)).ok_or(Refusal::NoRoute)?;
     request.below = request.path.tail(length);
 
     let mut admission = Admission {
@@ -123,16 +130,17 @@ pub async fn admit(
     loop {
         match admission.admit_to(api, via).await? {
             Step::Upstream => return admission.send().await,
-            Step::Answer(response) => {
-                return ResponseFilter::filter_whole(gateway, admission.ctx, response).map(Outcome::Answer);
-            }
+            Step::Answer(response) => return admission.answer(response),
             Step::Batch => {
                 return Ok(Outcome::Batch(
                     admission.request.listen_path().to_owned(),
                     admission.request.body_read().cloned().unwrap_or_default(),
                 ));
             }
-            Step::Api(next, how) => (api, via) = (next, how),
+            Step::Api(next, how) => {
+                api = next;
+                via = how;
+            }
         }
     }
 }
@@ -195,7 +203,8 @@ impl<'a> Admission<'a> {
     }
 
     fn enter(&mut self, api: &Arc<Api>) -> Result<(), Refusal> {
-        self.ctx.enter(self.gateway, api, &self.request);
+        self.start_analytics(api);
+        self.ctx.admission.enter(api);
         api.check_expiry()?;
         let options = &self.gateway.config.http_server_options;
         // Frames are not read, so on an MCP API they would get around every rule.
@@ -208,14 +217,42 @@ impl<'a> Admission<'a> {
     }
 
     fn current(&mut self) -> Result<&mut ApiAccess, Refusal> {
-        self.ctx.accesses.last_mut().ok_or(Refusal::Internal)
+        self.ctx.admission.current()
+    }
+
+    fn start_analytics(&mut self, api: &Api) {
+        let (Some(tracking), Some(backlog)) = (&api.tracking, &self.gateway.analytics) else { return };
+        let settings = &self.gateway.config.analytics_config;
+        // After a loop, the request may carry an upstream's credential.
+        let has_looped = self.ctx.admission.api().is_some();
+        if has_looped || network::any_contains(&settings.ignored_ips, self.request.client) {
+            return;
+        }
+        let redact = |head: &mut _, query: &mut _| api.authentication.redact(head, query);
+        let mut record = AnalyticsRecord::new(backlog.clone(), tracking, &self.request, redact);
+        record.is_detailed |= settings.enable_detailed_recording;
+        self.ctx.accounting.start_analytics(record);
     }
 
     fn track(&mut self, version: &Version) {
-        let Some(record) = &mut self.ctx.record else { return };
+        let Some(record) = self.ctx.accounting.analytics() else { return };
         let endpoint = self.request.endpoint();
         record.routed(version.name.as_ref(), version.tracked.find(&endpoint));
-        self.ctx.record.take_if(|_| version.untracked.find(&endpoint).is_some());
+        if version.untracked.find(&endpoint).is_some() {
+            self.ctx.accounting.discard_analytics();
+        }
+    }
+
+    /// A mock's or a script's answer is filtered as the upstream's would be.
+    fn answer(&mut self, mut response: Box<Response<Bytes>>) -> Result<Outcome, Refusal> {
+        let accesses = self.ctx.admission.accesses();
+        if !response.body().is_empty()
+            && let Some(mut filter) = ResponseFilter::new(accesses, false, false)
+        {
+            filter.filter_whole(accesses, &self.gateway.pinning, &mut response)?;
+            self.ctx.response.set_filter(Some(filter));
+        }
+        Ok(Outcome::Answer(response))
     }
 
     fn is_passed_preflight(&mut self, api: &Api) -> bool {
@@ -233,7 +270,8 @@ impl<'a> Admission<'a> {
 
     /// The last checks, once no API has anything more to change.
     async fn send(&mut self) -> Result<Outcome, Refusal> {
-        let (is_changed, is_mcp) = (self.request.is_body_changed(), self.ctx.is_mcp());
+        let is_changed = self.request.is_body_changed();
+        let is_mcp = self.ctx.admission.is_mcp();
         if is_changed && is_mcp {
             Box::pin(self.permit_changed_calls()).await?;
         }
@@ -243,10 +281,9 @@ impl<'a> Admission<'a> {
         {
             return Ok(Outcome::Answer(Box::new(cached)));
         }
-        let notifications = if is_mcp { self.prepare_listing() } else { None };
-        self.ask_breaker()?;
-
-        let transforms = self.ctx.plan.as_ref().is_some_and(|plan| !plan.transforms.is_empty());
+        let notifications = if is_mcp { self.prepare_filter() } else { None };
+        self.ctx.exchange()?.ask_breaker(&self.gateway.events)?;
+        let transforms = self.ctx.response.planned().is_some_and(|plan| plan.has_transforms());
         if self.kind == ExchangeKind::WebSocket && (transforms || is_changed) {
             return Err(Refusal::UpgradeForbidden);
         }

@@ -97,14 +97,16 @@ pub async fn answer(
     let requests = document::each(&batch.requests, |item| item.header(listen_path, session.req_header()))
         .at("requests")
         .map_err(malformed)?;
-    let (room, requests) = (&Semaphore::new(MAX_RESPONSES_SIZE), &requests);
+    let api = ctx.admission.api().ok_or(Refusal::Internal)?;
+    let room = &Semaphore::new(MAX_RESPONSES_SIZE);
+    let requests = &requests;
     let replies = batch.run(|(index, item)| {
         Box::pin(async move {
             let response = subrequest::fetch(
                 session,
                 requests[index].clone(),
                 item.body.clone().into(),
-                ctx.for_batch_item(),
+                RequestContext::for_batch_item(api.clone()),
                 room,
             )
             .await;

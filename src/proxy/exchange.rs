@@ -1,5 +1,6 @@
 //! An admitted request's exchange with its upstream.
 
+use std::io::Write;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -11,7 +12,6 @@ use pingora::proxy::Session;
 use pingora::upstreams::peer::{HttpPeer, Peer};
 use serde_json::json;
 
-use super::context::{REQUEST_ID, RequestContext};
 use crate::base::deadline;
 use crate::config::Config;
 use crate::definition::{Api, Version};
@@ -25,17 +25,18 @@ use crate::upstream::{Breaker, ExchangeKind, Scheme, Target, Transition};
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
 pub struct UpstreamExchange {
-    pub api: Arc<Api>,
-    pub kind: ExchangeKind,
+    api: Arc<Api>,
+    kind: ExchangeKind,
     /// Set when it is not the client's.
-    pub method: Option<Method>,
+    method: Option<Method>,
     host: Option<HeaderValue>,
     hides_client: bool,
-    pub breaker: Option<Arc<Breaker>>,
-    pub is_repeatable: bool,
-    pub target: Arc<Target>,
-    pub uri: Uri,
-    pub admitted: Instant,
+    breaker: Option<Arc<Breaker>>,
+    /// The request only reads, whatever its method says.
+    is_repeatable: bool,
+    target: Arc<Target>,
+    uri: Uri,
+    admitted: Instant,
     first_byte_timeout: Duration,
     /// The longest pause in a body that is not a stream.
     pause_timeout: Duration,
@@ -43,7 +44,7 @@ pub struct UpstreamExchange {
     idle_timeout: Option<Duration>,
     body_limit: u64,
     body_sent: u64,
-    pub awaits_body: bool,
+    awaits_body: bool,
 }
 
 impl UpstreamExchange {
@@ -90,6 +91,49 @@ impl UpstreamExchange {
         })
     }
 
+    pub fn api(&self) -> &Api {
+        &self.api
+    }
+
+    pub fn kind(&self) -> ExchangeKind {
+        self.kind
+    }
+
+    pub fn target(&self) -> &Target {
+        &self.target
+    }
+
+    pub fn uri(&self) -> &Uri {
+        &self.uri
+    }
+
+    /// Since the request was admitted.
+    pub fn elapsed(&self) -> Duration {
+        self.admitted.elapsed()
+    }
+
+    pub fn change_method(&mut self, method: Method) {
+        self.method = Some(method);
+    }
+
+    pub fn changed_method(&self) -> Option<&Method> {
+        self.method.as_ref()
+    }
+
+    pub fn allow_repeating(&mut self) {
+        self.is_repeatable = true;
+    }
+
+    /// Whether it does no harm if the upstream gets the request twice.
+    pub fn is_repeatable(&self, request: &RequestHeader) -> bool {
+        let method = self.method.as_ref().unwrap_or(&request.method);
+        self.is_repeatable || method.is_idempotent() || request.headers.contains_key("idempotency-key")
+    }
+
+    pub fn is_waiting_for_client(&self) -> bool {
+        self.awaits_body && !self.has_responded()
+    }
+
     /// An HTTP/2 connection is shared, and cannot be shut down to end one late request. A subrequest can be
     /// dropped instead, which leaves its parent to answer 504.
     pub fn needs_relay(&self) -> bool {
@@ -113,8 +157,12 @@ impl UpstreamExchange {
         let avoid = |address: &std::net::SocketAddr| {
             gateway.resolver.avoid(upstream.transport.first_hop(&self.target), address.ip())
         };
-        peer.address().as_inet().is_some_and(avoid)
-            || upstream.other_than(&self.target).map(|other| self.target = other).is_some()
+        if peer.address().as_inet().is_some_and(avoid) {
+            return true;
+        }
+        let Some(other) = upstream.other_than(&self.target) else { return false };
+        self.target = other;
+        true
     }
 
     pub async fn approve(&self, gateway: &Gateway, peer: &HttpPeer, digest: Option<&Digest>) -> Result<(), Refusal> {
@@ -128,25 +176,34 @@ impl UpstreamExchange {
         Box::pin(self.api.upstream.transport.approve(&self.target, *address, tls, &gateway.certificates)).await
     }
 
-    /// Tells the endpoint's breaker how the exchange went, once.
-    pub fn report(&mut self, has_failed: bool, events: &Events) {
-        self.announce(
-            self.breaker.as_ref().and_then(|breaker| breaker.record(self.admitted, has_failed, Instant::now())),
-            events,
-        );
-        self.breaker = None;
+    /// Asks the endpoint's breaker whether the request may go.
+    pub fn ask_breaker(&mut self, events: &Events) -> Result<(), Refusal> {
+        let Some(breaker) = &self.breaker else { return Ok(()) };
+        self.admitted = Instant::now();
+        let (is_admitted, transition) = breaker.admit(self.admitted);
+        if let Some(transition) = transition {
+            self.announce(breaker, transition, events);
+        }
+        if is_admitted { Ok(()) } else { Err(Refusal::BreakerOpen) }
     }
 
-    pub fn announce(&self, transition: Option<Transition>, events: &Events) {
-        let Some((transition, breaker)) = transition.zip(self.breaker.as_ref()) else { return };
-        let (kind, message) = if transition == Transition::Tripped {
-            ("BreakerTripped", "Breaker Tripped")
-        } else {
-            ("BreakerReset", "Breaker Reset")
+    /// Tells the breaker how the exchange went, once.
+    pub fn report(&mut self, has_failed: bool, events: &Events) {
+        let Some(breaker) = self.breaker.take() else { return };
+        if let Some(transition) = breaker.record(self.admitted, has_failed, Instant::now()) {
+            self.announce(&breaker, transition, events);
+        }
+    }
+
+    fn announce(&self, breaker: &Breaker, transition: Transition, events: &Events) {
+        let (kind, message) = match transition {
+            Transition::Tripped => ("BreakerTripped", "Breaker Tripped"),
+            Transition::Reset => ("BreakerReset", "Breaker Reset"),
         };
         tracing::warn!(api = self.api.id, path = breaker.path, "{message}");
         let meta = || json!({ "Message": message, "Path": breaker.path, "APIID": self.api.id, "CircuitEvent": transition as u8 });
-        [kind, "BreakerTriggered"].into_iter().for_each(|kind| events.raise(&self.api.handlers, kind, meta));
+        events.raise(&self.api.handlers, kind, meta);
+        events.raise(&self.api.handlers, "BreakerTriggered", meta);
     }
 
     pub fn connected(&mut self, is_reused: bool, peer: &HttpPeer, socket: RawFd, awaits_body: bool) {
@@ -196,51 +253,60 @@ impl UpstreamExchange {
         }
         Ok(())
     }
-}
-
-/// Pingora has already taken out the hop-by-hop headers.
-pub fn prepare_request(
-    session: &mut Session,
-    request: &mut RequestHeader,
-    ctx: &mut RequestContext,
-    config: &Config,
-) -> pingora::Result<()> {
-    let id = ctx.id.clone();
-    let exchange = ctx.exchange()?;
-    let own_host = || HeaderValue::from_str(headers::host(session.req_header())).ok().filter(|host| !host.is_empty());
-    let host = exchange.host.clone().or_else(|| exchange.api.upstream.preserves_host.then(own_host).flatten());
-    if let Some(method) = &exchange.method {
-        request.set_method(method.clone());
-    }
-    request.set_uri(exchange.uri.clone());
-    request.insert_header(header::HOST, host.unwrap_or_else(|| exchange.target.authority.clone()))?;
-    request.insert_header(REQUEST_ID, id)?;
-    if let Some(proxy) =
-        exchange.api.upstream.transport.proxy.as_ref().filter(|_| exchange.target.scheme == Scheme::Http)
-    {
-        // The proxy goes by the URL, and the two must agree.
-        request.insert_header(header::HOST, &exchange.target.authority)?;
-        request.set_raw_path(
-            &[b"http://", exchange.target.authority.as_bytes(), exchange.uri.to_string().as_bytes()].concat(),
-        )?;
-        proxy.credentials.iter().try_for_each(|basic| request.insert_header(header::PROXY_AUTHORIZATION, basic))?;
-    }
-
-    if !exchange.hides_client {
-        let mut chain = Vec::with_capacity(48);
-        for earlier in request.headers.get_all(FORWARDED_FOR) {
-            chain.extend([earlier.as_bytes(), b", "].into_iter().flatten());
+    /// Pingora has already taken out the hop-by-hop headers.
+    pub fn prepare_request(
+        &self,
+        session: &mut Session,
+        request: &mut RequestHeader,
+        config: &Config,
+    ) -> pingora::Result<()> {
+        if let Some(method) = &self.method {
+            request.set_method(method.clone());
         }
-        let _ = std::io::Write::write_fmt(&mut chain, format_args!("{}", traffic::peer_address(session)));
-        request.insert_header(FORWARDED_FOR, chain)?;
+        request.set_uri(self.uri.clone());
+        request.insert_header(header::HOST, self.host(session.req_header()))?;
+        if let Some(proxy) = &self.api.upstream.transport.proxy
+            && self.target.scheme == Scheme::Http
+        {
+            // The proxy goes by the URL, and the two must agree.
+            request.insert_header(header::HOST, &self.target.authority)?;
+            request.set_raw_path(
+                &[b"http://", self.target.authority.as_bytes(), self.uri.to_string().as_bytes()].concat(),
+            )?;
+            if let Some(credentials) = &proxy.credentials {
+                request.insert_header(header::PROXY_AUTHORIZATION, credentials)?;
+            }
+        }
+        if !self.hides_client {
+            let mut chain = Vec::with_capacity(48);
+            for earlier in request.headers.get_all(FORWARDED_FOR) {
+                chain.extend_from_slice(earlier.as_bytes());
+                chain.extend_from_slice(b", ");
+            }
+            let _ = write!(chain, "{}", traffic::peer_address(session));
+            request.insert_header(FORWARDED_FOR, chain)?;
+        }
+        match self.kind {
+            ExchangeKind::Grpc => session.set_read_timeout(None),
+            ExchangeKind::Plain if config.proxy_close_connections && request.version != http::Version::HTTP_2 => {
+                request.insert_header(header::CONNECTION, "close")?;
+            }
+            _ => {}
+        }
+        Ok(())
     }
 
-    match exchange.kind {
-        ExchangeKind::Grpc => session.set_read_timeout(None),
-        ExchangeKind::Plain if config.proxy_close_connections && request.version != http::Version::HTTP_2 => {
-            request.insert_header(header::CONNECTION, "close")?;
+    /// The definition's `Host`, or the client's where that is preserved, or else the target's.
+    fn host(&self, from_client: &RequestHeader) -> HeaderValue {
+        if let Some(host) = &self.host {
+            return host.clone();
         }
-        _ => {}
+        if self.api.upstream.preserves_host
+            && let Ok(host) = HeaderValue::from_str(headers::host(from_client))
+            && !host.is_empty()
+        {
+            return host;
+        }
+        self.target.authority.clone()
     }
-    ctx.listing.as_ref().map_or(Ok(()), |listing| listing.prepare_request(request))
 }

@@ -22,10 +22,7 @@ pub fn may_resend(session: &Session, exchange: &UpstreamExchange, error: &Error,
     if error.retry == true.into() {
         return true;
     }
-    let request = session.req_header();
-    let is_harmless = exchange.method.as_ref().unwrap_or(&request.method).is_idempotent()
-        || exchange.is_repeatable
-        || request.headers.contains_key("idempotency-key");
+    let is_harmless = exchange.is_repeatable(session.req_header());
     let is_closed = matches!(error.etype, ErrorType::ConnectionClosed | ErrorType::ReadError | ErrorType::WriteError);
     was_reused && is_closed && (is_harmless || was_unread)
 }
@@ -35,8 +32,7 @@ pub fn may_resend(session: &Session, exchange: &UpstreamExchange, error: &Error,
 pub fn explain(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
     use ErrorType::*;
     let carried = error.root_cause().downcast_ref::<Refusal>();
-    let is_client_late =
-        ctx.exchange.as_ref().is_some_and(|exchange| exchange.awaits_body && !exchange.has_responded());
+    let is_client_late = ctx.exchange.as_ref().is_some_and(UpstreamExchange::is_waiting_for_client);
     let (refusal, kind) = match (carried, &error.esource, &error.etype) {
         (Some(refusal @ Refusal::UnreadableResponse(_)), ..) => (refusal.clone(), "unreadable"),
         (Some(refusal @ Refusal::UpstreamTls(_)), ..) => (refusal.clone(), "tls"),
@@ -55,7 +51,7 @@ pub fn explain(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
         _ => (Refusal::UpstreamFailed, "exchange"),
     };
     if let Some(exchange) = &ctx.exchange {
-        exchange.api.metrics.upstream_failed(kind);
+        exchange.api().metrics.upstream_failed(kind);
         // Pingora's own account of a broken exchange may quote headers.
         let detail = match (&refusal, kind) {
             (Refusal::UpstreamTls(reason), _) => (*reason).to_owned(),
@@ -63,9 +59,9 @@ pub fn explain(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
             _ => error.root_cause().to_string(),
         };
         tracing::warn!(
-            request_id = ctx.id_text(),
-            api = ctx.api_id(),
-            upstream = exchange.target.host,
+            request_id = ctx.arrival.id_text(),
+            api = ctx.admission.api_id(),
+            upstream = exchange.target().host,
             kind,
             detail,
             "an upstream failed"

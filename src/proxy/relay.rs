@@ -6,7 +6,7 @@ use http::{Response, header};
 use pingora::protocols::http::HttpTask;
 use pingora::proxy::Session;
 use pingora::{Error, ErrorType, Result};
-use tokio::sync::{Semaphore, mpsc, oneshot};
+use tokio::sync::{Semaphore, mpsc};
 
 use super::context::RequestContext;
 use super::notifications::Notifications;
@@ -73,25 +73,25 @@ pub async fn transform(
     ctx: &mut RequestContext,
     body: Bytes,
 ) -> Result<Response<Bytes>, Refusal> {
-    let (mut helper, (tell, mut told)) = (ctx.stand_in(), oneshot::channel());
-    (helper.exchange, helper.listing, helper.parent) = (ctx.exchange.take(), ctx.listing.take(), Some(tell));
-    (helper.unaudited, helper.renews_session) = (std::mem::take(&mut ctx.unaudited), ctx.renews_session);
-    let fetched =
-        subrequest::fetch(session, session.req_header().clone(), body, helper, &Semaphore::new(MAX_TRANSFORMED_SIZE))
-            .await;
-    let mut response = told.try_recv().map_or(fetched, Err)?;
-
-    let transforms = if response.body().is_empty() { Vec::new() } else { std::mem::take(&mut ctx.plan().transforms) };
+    let mut inner = ctx.stand_in();
+    inner.exchange = ctx.exchange.take();
+    ctx.accounting.hand_audit_to(&mut inner.accounting);
+    let mut refusal = ctx.response.delegate_to(&mut inner.response);
+    let room = Semaphore::new(MAX_TRANSFORMED_SIZE);
+    let fetched = subrequest::fetch(session, session.req_header().clone(), body, inner, &room).await;
+    if let Ok(refusal) = refusal.try_recv() {
+        return Err(refusal);
+    }
+    let mut response = fetched?;
+    let transforms = if response.body().is_empty() { Vec::new() } else { ctx.response.plan().take_transforms() };
     for (transform, mut variables) in transforms {
         let transformed =
             transform.run(response.body(), Some(response.headers()), &mut variables, &gateway.workers).await;
-        let (body, edit) = transformed.map_err(|failure| ctx.blame_script(&failure))?;
+        let (body, edit) = transformed.map_err(|failure| ctx.script_failed(&failure))?;
         *response.body_mut() = body;
         response.headers_mut().remove(header::ETAG);
         edit.apply(response.headers_mut());
     }
-    if let Some(slot) = &ctx.plan().cache {
-        gateway.responses.put(slot, &response);
-    }
+    ctx.response.plan().cache_whole(&gateway.responses, &response);
     Ok(response)
 }

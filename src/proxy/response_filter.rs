@@ -11,8 +11,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use pingora::http::{RequestHeader, ResponseHeader};
 
-use super::context::RequestContext;
-use crate::gateway::{ApiAccess, Gateway};
+use crate::gateway::ApiAccess;
 use crate::governance::pinning::PinStore;
 use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::mcp::filter::{Audience, Filter, Labels, ListCache, Simd, Unreadable};
@@ -24,7 +23,7 @@ pub struct ResponseFilter {
     is_enforced: bool,
     learns_tools: bool,
     filter: Option<Box<Filter>>,
-    pub hidden: u64,
+    hidden: u64,
 }
 
 /// What one chunk is filtered by.
@@ -48,18 +47,20 @@ impl ResponseFilter {
 
     /// For a mock's or a script's answer.
     pub fn filter_whole(
-        gateway: &Gateway,
-        ctx: &mut RequestContext,
-        mut response: Box<Response<Bytes>>,
-    ) -> Result<Box<Response<Bytes>>, Refusal> {
-        if let Some(mut listing) = Self::new(&ctx.accesses, false, false).filter(|_| !response.body().is_empty()) {
-            listing.filter =
-                Some(filter_for(response.status(), response.headers()).map_err(Refusal::UnreadableResponse)?);
-            let mut body = Some(std::mem::take(response.body_mut()));
-            listing.feed(&ctx.accesses, &gateway.pinning, &mut body, true)?;
-            (*response.body_mut(), ctx.listing) = (body.unwrap_or_default(), Some(listing));
-        }
-        Ok(response)
+        &mut self,
+        accesses: &[ApiAccess],
+        pins: &PinStore,
+        response: &mut Response<Bytes>,
+    ) -> Result<(), Refusal> {
+        self.filter = Some(filter_for(response.status(), response.headers()).map_err(Refusal::UnreadableResponse)?);
+        let mut body = Some(std::mem::take(response.body_mut()));
+        self.feed(accesses, pins, &mut body, true)?;
+        *response.body_mut() = body.unwrap_or_default();
+        Ok(())
+    }
+
+    pub fn hidden_items(&self) -> u64 {
+        self.hidden
     }
 
     pub fn prepare_request(&self, request: &mut RequestHeader) -> pingora::Result<()> {
@@ -74,7 +75,7 @@ impl ResponseFilter {
     }
 
     /// Returns whether the body's length may change.
-    pub fn begin(&mut self, response: &mut ResponseHeader) -> pingora::Result<bool> {
+    pub fn begin(&mut self, response: &mut ResponseHeader) -> Result<bool, Refusal> {
         let filter = filter_for(response.status, &response.headers);
         if !self.is_enforced {
             self.filter = filter.ok();
@@ -87,7 +88,7 @@ impl ResponseFilter {
         let may_be_shared =
             |value: &HeaderValue| value.to_str().is_ok_and(|text| text.contains("public") || text.contains("max"));
         if response.headers.get_all(header::CACHE_CONTROL).iter().any(may_be_shared) {
-            response.insert_header(header::CACHE_CONTROL, "private, no-cache, no-transform")?;
+            response.set(header::CACHE_CONTROL, HeaderValue::from_static("private, no-cache, no-transform"));
         }
         Ok(true)
     }
@@ -100,10 +101,8 @@ impl ResponseFilter {
         is_last: bool,
     ) -> Result<(), Refusal> {
         let Some(filter) = &mut self.filter else { return Ok(()) };
-        let (input, mut audience) = (
-            chunk.as_deref().unwrap_or_default(),
-            CallerAudience { accesses, pinning, learns_tools: self.learns_tools, kept: 0, hidden: 0 },
-        );
+        let input = chunk.as_deref().unwrap_or_default();
+        let mut audience = CallerAudience { accesses, pinning, learns_tools: self.learns_tools, kept: 0, hidden: 0 };
         let mut out = Vec::with_capacity(input.len());
         let fed =
             filter.feed(input, &mut audience, &mut out).and_then(|()| if is_last { filter.finish() } else { Ok(()) });
@@ -111,7 +110,9 @@ impl ResponseFilter {
             fed.map_err(Refusal::UnreadableResponse)?;
             *chunk = (!out.is_empty()).then(|| out.into());
             self.hidden += audience.hidden;
-            accesses.last().inspect(|access| access.api.metrics.listed(audience.kept, audience.hidden));
+            if let Some(access) = accesses.last() {
+                access.api.metrics.listed(audience.kept, audience.hidden);
+            }
         } else if fed.is_err() {
             self.filter = None;
         }
@@ -135,7 +136,11 @@ fn filter_for(status: StatusCode, head: &HeaderMap) -> Result<Box<Filter>, Unrea
 
 impl CallerAudience<'_> {
     fn count(&mut self, is_seen: bool) -> bool {
-        *(if is_seen { &mut self.kept } else { &mut self.hidden }) += 1;
+        if is_seen {
+            self.kept += 1;
+        } else {
+            self.hidden += 1;
+        }
         is_seen
     }
 }
@@ -166,7 +171,8 @@ impl Audience for CallerAudience<'_> {
         let Some([Some(definition @ ..0x8000_0000), Some(key)]) = self.accesses.first().map(serial) else {
             return self.sees(Kind::Tool, name);
         };
-        let (rules, noted) = (u64::from(definition) << 32 | u64::from(key), note.load(Relaxed));
+        let rules = u64::from(definition) << 32 | u64::from(key);
+        let noted = note.load(Relaxed);
         if noted >> 1 == rules {
             return self.count(noted & 1 == 1);
         }
@@ -188,7 +194,8 @@ impl Audience for CallerAudience<'_> {
             access.pinned.as_ref().is_none_or(|pinned| self.pinning.inspect(&access.api, pinned, name, tool))
         });
         if !is_approved && !tool.is_empty() {
-            (self.kept, self.hidden) = (self.kept.saturating_sub(1), self.hidden + 1);
+            self.kept = self.kept.saturating_sub(1);
+            self.hidden += 1;
         }
         is_approved
     }

@@ -1,4 +1,4 @@
-//! A second pass through the proxy's hooks. It runs inside its parent's future, so it ends when the parent does.
+//! A second run through the proxy's hooks. It runs inside its parent's future, so it ends when the parent does.
 
 use std::time::Duration;
 
@@ -27,7 +27,8 @@ struct SubrequestState {
 pub fn resume(session: &mut Session, ctx: &mut Box<RequestContext>) {
     let context = session.subrequest_ctx.as_mut().and_then(|context| context.user_ctx_mut());
     if let Some(state) = context.and_then(|context| context.downcast_mut::<Option<SubrequestState>>()?.take()) {
-        (*session.req_header_mut(), *ctx) = (state.request, state.ctx);
+        *session.req_header_mut() = state.request;
+        *ctx = state.ctx;
     }
 }
 
@@ -57,7 +58,8 @@ pub async fn prepare(
     }
     let (subrequest, handle) =
         parent.subrequest_spawner.as_ref().ok_or(Refusal::Internal)?.create_subrequest(&blank, context);
-    let (to_subrequest, from_subrequest) = (handle.tx, handle.rx);
+    let to_subrequest = handle.tx;
+    let from_subrequest = handle.rx;
     if !body.is_empty() {
         to_subrequest.try_send(HttpTask::Body(Some(body), true)).map_err(|_| Refusal::Internal)?;
     }
@@ -86,7 +88,8 @@ pub async fn fetch(
 ) -> Result<Response<Bytes>, Refusal> {
     let (run, mut tasks) = prepare(parent, request, body, ctx).await?;
     let collect = async {
-        let (mut response, mut is_complete) = (Response::new(Vec::new()), false);
+        let mut response = Response::new(Vec::new());
+        let mut is_complete = false;
         while let Some(task) = tasks.recv().await {
             is_complete |= task.is_end() && !matches!(task, HttpTask::Failed(_));
             match task {
@@ -97,7 +100,8 @@ pub async fn fetch(
                     return Err(Refusal::NotHeld("it is a stream"));
                 }
                 HttpTask::Header(head, _) => {
-                    (*response.status_mut(), *response.headers_mut()) = (head.status, head.headers.clone())
+                    *response.status_mut() = head.status;
+                    *response.headers_mut() = head.headers.clone();
                 }
                 HttpTask::Body(Some(chunk), _) => {
                     room.try_acquire_many(chunk.len() as u32)

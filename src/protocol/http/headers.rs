@@ -7,10 +7,17 @@ use serde_json::Value;
 
 use crate::base::{document, outbound};
 
+pub const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
+
 /// Anything that has headers.
 pub trait Headers {
     fn unset(&mut self, name: &HeaderName);
     fn add(&mut self, name: HeaderName, value: HeaderValue);
+
+    fn set(&mut self, name: HeaderName, value: HeaderValue) {
+        self.unset(&name);
+        self.add(name, value);
+    }
 }
 
 impl Headers for HeaderMap {
@@ -70,8 +77,12 @@ impl HeaderEdit {
     }
 
     pub fn apply(&self, headers: &mut impl Headers) {
-        self.removed.iter().for_each(|name| headers.unset(name));
-        self.added.iter().for_each(|(name, value)| headers.add(name.clone(), value.clone()));
+        for name in &self.removed {
+            headers.unset(name);
+        }
+        for (name, value) in &self.added {
+            headers.add(name.clone(), value.clone());
+        }
     }
 }
 

@@ -3,7 +3,6 @@
 use http::header;
 
 use super::{Admission, Via};
-use crate::access;
 use crate::definition::{Api, Version};
 use crate::identity::auth::AuthContext;
 use crate::refusal::{Denial, Refusal};
@@ -17,7 +16,8 @@ impl Admission<'_> {
         endpoint_access: EndpointAccess<'_>,
         via: Via<'_>,
     ) -> Result<(), Refusal> {
-        let (gateway, accesses) = (self.gateway, &self.ctx.accesses);
+        let gateway = self.gateway;
+        let accesses = self.ctx.admission.accesses();
         let known = match via {
             Via::Loop { within: Some(_), .. } => accesses.iter().nth_back(1).and_then(|access| access.caller.clone()),
             _ => None,
@@ -35,16 +35,16 @@ impl Admission<'_> {
                     clients: &gateway.clients,
                     certificates: &gateway.certificates,
                     outbound: &gateway.client,
-                    now: self.ctx.started,
+                    now: self.ctx.arrival.started(),
                 };
                 let identified = api.authentication.identify(&mut self.request, context).await;
                 identified.map_err(|refusal| self.challenge(api, refusal))?
             }
         };
-        if let Some(record) = &mut self.ctx.record {
+        if let Some(record) = self.ctx.accounting.analytics() {
             record.is_detailed |= caller.grant.is_recorded_in_detail;
         }
-        let access = self.ctx.accesses.last_mut().ok_or(Refusal::Internal)?;
+        let access = self.ctx.admission.current()?;
         let permitted =
             access.admit(caller).and_then(|right| right.permit(&self.request.endpoint(), version.name.as_deref()));
         permitted.map_err(|refusal| self.challenge(api, refusal))
@@ -54,13 +54,15 @@ impl Admission<'_> {
     #[cold]
     fn challenge(&mut self, api: &Api, refusal: Refusal) -> Refusal {
         let authentication = &api.authentication;
-        self.ctx.unknown_key = authentication.presented(&self.request).map(|credential| access::mask(&credential));
+        if let Some(credential) = authentication.presented(&self.request) {
+            self.ctx.admission.note_unknown_key(&credential);
+        }
         // An MCP client starts its discovery only at a 401.
         let is_missing = refusal == Refusal::Credential(Denial::MissingToken) && authentication.resource.is_some();
         let refusal = if is_missing { Refusal::MissingKey } else { refusal };
         if matches!(refusal, Refusal::MissingKey | Refusal::UnknownKey | Refusal::KeyExpired | Refusal::Credential(_)) {
             for challenge in authentication.challenges(&self.request) {
-                self.ctx.plan().always.append(header::WWW_AUTHENTICATE, challenge);
+                self.ctx.response.plan().always().append(header::WWW_AUTHENTICATE, challenge);
             }
         }
         refusal

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::{Admission, Via};
 use crate::definition::{Api, Version};
 use crate::gateway::ApiAccess;
-use crate::limits::{Bill, Monitor, QuotaStatus};
+use crate::limits::{Bill, LimitStatus, Monitor, QuotaStatus};
 use crate::protocol::mcp::Kind;
 use crate::proxy::response;
 use crate::refusal::Refusal;
@@ -22,8 +22,10 @@ impl Admission<'_> {
         via: Via<'_>,
         permits: u64,
     ) -> Result<(), Refusal> {
-        let (gateway, now, ctx) = (self.gateway, Instant::now(), &mut *self.ctx);
-        let (access, earlier) = ctx.accesses.split_last().ok_or(Refusal::Internal)?;
+        let gateway = self.gateway;
+        let now = Instant::now();
+        let ctx = &mut *self.ctx;
+        let (access, earlier) = ctx.admission.accesses().split_last().ok_or(Refusal::Internal)?;
         let earlier = if matches!(via, Via::Loop { counts_again: true, .. }) { &[] } else { earlier };
         let is_new = |is_same: &dyn Fn(&ApiAccess) -> bool| !earlier.iter().any(is_same);
         let label = |access: &ApiAccess| access.caller.as_ref().map(|caller| caller.grant.label.clone());
@@ -50,9 +52,11 @@ impl Admission<'_> {
         bill.add(org.as_ref().and_then(|org| org.rate.as_ref()), permits);
         bill.add(right.and_then(|right| right.quota.as_ref()).filter(|_| api.counts_key_quotas), permits);
         bill.add(org.as_ref().and_then(|org| org.quota.as_ref()), permits);
-        let charged = gateway.limiter.charge(&bill, now, &mut ctx.statement).await;
+        let mut status = LimitStatus::default();
+        let charged = gateway.limiter.charge(&bill, now, &mut status).await;
+        drop(bill);
 
-        if let Some((kind, message)) = ctx.statement.step.take().map(Event::of_smoothing_step) {
+        if let Some((kind, message)) = status.step.map(Event::of_smoothing_step) {
             response::raise(gateway, self.request.session, ctx, kind, message);
         }
         let observe = |monitor: Option<&Monitor>, quota: Option<QuotaStatus>, key: &str| {
@@ -62,8 +66,11 @@ impl Admission<'_> {
             let meta = || json!({ "Message": "Quota trigger reached", "OrgID": api.org_id, "Key": key, "TriggerLimit": threshold as i64 });
             gateway.events.raise(&api.handlers, "TriggerExceeded", meta);
         };
-        observe(access.caller.as_ref().map(|caller| &caller.grant.monitor), ctx.statement.quota, ctx.key_label());
-        observe(org.as_ref().map(|org| &org.monitor), ctx.statement.org_quota, "");
+        observe(access.caller.as_ref().map(|caller| &caller.grant.monitor), status.quota, ctx.admission.key_label());
+        observe(org.as_ref().map(|org| &org.monitor), status.org_quota, "");
+        if let Some(quota) = status.quota {
+            ctx.admission.set_quota(quota);
+        }
         Ok(charged?)
     }
 }

@@ -1,7 +1,6 @@
 //! Where an admitted request goes: to a target, or round to another API.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use super::{Admission, Step, Via};
 use crate::definition::{Api, Version};
@@ -89,24 +88,15 @@ impl<'a> Admission<'a> {
 
     /// The version's API takes the place of the one that the request came to.
     pub(super) fn go_to_version(&mut self, id: &str, via: Via<'a>) -> Result<Step<'a>, Refusal> {
-        self.count_hop(self.ctx.accesses.len() + LoopOptions::default().limit)?;
+        self.count_hop(self.ctx.admission.accesses().len() + LoopOptions::default().limit)?;
         let api = self.snapshot.catalog.api(id).filter(|api| api.is_active).ok_or(Refusal::VersionUnknown)?;
-        self.ctx.accesses.pop();
-        self.ctx.record = None;
+        self.ctx.admission.leave();
+        self.ctx.accounting.discard_analytics();
         Ok(Step::Api(api, via))
     }
 
     fn count_hop(&mut self, limit: usize) -> Result<(), Refusal> {
         self.hops += 1;
         if self.hops > limit { Err(Refusal::LoopTooDeep { limit }) } else { Ok(()) }
-    }
-
-    pub(super) fn ask_breaker(&mut self) -> Result<(), Refusal> {
-        let exchange = self.ctx.exchange()?;
-        let Some(breaker) = &exchange.breaker else { return Ok(()) };
-        exchange.admitted = Instant::now();
-        let (is_admitted, transition) = breaker.admit(exchange.admitted);
-        exchange.announce(transition, &self.gateway.events);
-        if is_admitted { Ok(()) } else { Err(Refusal::BreakerOpen) }
     }
 }

@@ -19,7 +19,7 @@ impl<'a> Admission<'a> {
             if let Some(answer) = cors.preflight(&self.request.method, self.request.headers()) {
                 return Ok(Some(answer.into()));
             }
-            cors.decorate(&self.request.method, self.request.headers(), &mut self.ctx.plan().always);
+            cors.decorate(&self.request.method, self.request.headers(), self.ctx.response.plan().always());
         }
         if let Some(allowed) = &api.authentication.client_certificates {
             allowed.admit(&self.gateway.certificates).await?;
@@ -32,7 +32,7 @@ impl<'a> Admission<'a> {
             return Ok(Some(resource.document(request, request.listen_path()).into()));
         }
         if api.takes_batches && below == "/tyk/batch" {
-            if request.method != Method::POST || self.ctx.is_of_batch() || self.hops > 0 {
+            if request.method != Method::POST || self.ctx.arrival.is_in_batch() || self.hops > 0 {
                 return Err(Refusal::MethodNotAllowed);
             }
             return self.request.body().await.map(|_| Some(Step::Batch));
@@ -41,7 +41,7 @@ impl<'a> Admission<'a> {
             && let Some(answer) = OauthEndpoints::new(self.gateway, api, server).answer(&mut self.request).await?
         {
             // Its requests and answers hold secrets.
-            self.ctx.record = None;
+            self.ctx.accounting.discard_analytics();
             return Ok(Some(answer.into()));
         }
         Ok(self.run_middleware(api, &api.middleware.pre).await?.map(Step::from))

@@ -1,15 +1,13 @@
 //! The steps of admission that only an MCP API has.
 
 use http::Method;
-use serde_json::{Value, json};
 
 use super::{Admission, Via};
-use crate::base::{clock, offload};
+use crate::base::offload;
 use crate::definition::{Api, Version};
 use crate::gateway::{self, ApiAccess};
 use crate::governance::session_owners::Ownership;
-use crate::protocol::mcp::{Call, Kind, RpcRequest};
-use crate::proxy::context::SESSION_ID;
+use crate::protocol::mcp::{Call, Kind, RpcRequest, SESSION_ID};
 use crate::proxy::notifications::Notifications;
 use crate::proxy::response_filter::ResponseFilter;
 use crate::refusal::Refusal;
@@ -17,11 +15,10 @@ use crate::refusal::Refusal;
 /// Parsing more than these, onto a tape and into trees, would hold up the thread's other requests.
 const INLINE_PARSE_SIZE: usize = 256 << 10;
 const INLINE_TREE_SIZE: usize = 32 << 10;
-const MAX_AUDITED_NAME: usize = 2048;
 
 impl Admission<'_> {
     pub(super) async fn admit_calls(&mut self, api: &Api, version: &Version, via: Via<'_>) -> Result<(), Refusal> {
-        self.current()?.pinned = self.gateway.pinning.documents.get(&api.id, self.ctx.started).await?;
+        self.current()?.pinned = self.gateway.pinning.documents.get(&api.id, self.ctx.arrival.started()).await?;
         self.read_calls().await?;
         let mut admitted = self.permit_calls();
         if admitted.is_ok() && self.request.headers().contains_key(SESSION_ID) && !api.authentication.is_keyless() {
@@ -51,27 +48,28 @@ impl Admission<'_> {
             if is_post || self.request.has_body() { self.request.plain_body().await? } else { Default::default() };
         if is_post || !body.is_empty() {
             let text = body.clone();
-            self.rpc = offload::run(body.len() <= INLINE_PARSE_SIZE, move || RpcRequest::parse(&text)).await?.map_err(
-                |(id, fault)| {
-                    self.ctx.rpc_id = id;
-                    fault
-                },
-            )?;
-            self.ctx.rpc_id = self.rpc.id.take();
+            match offload::run(body.len() <= INLINE_PARSE_SIZE, move || RpcRequest::parse(&text)).await? {
+                Ok(rpc) => self.rpc = rpc,
+                Err((id, fault)) => {
+                    self.ctx.admission.set_rpc_id(id);
+                    return Err(fault.into());
+                }
+            }
+            self.ctx.admission.set_rpc_id(self.rpc.id.take());
         }
         self.rpc.check_headers(self.request.headers())?;
 
         let are_audited = self.gateway.audit.is_some() && self.gateway.config.audit_log.include_arguments;
         let are_wanted = |call: &Call| {
             (are_audited && call.used().is_some())
-                || self.ctx.accesses.iter().any(|access| access.rules().examine_arguments(call))
+                || self.ctx.admission.accesses().iter().any(|access| access.rules().examine_arguments(call))
         };
         if self.rpc.calls.iter().any(are_wanted) {
             let mut rpc = std::mem::take(&mut self.rpc);
             self.rpc =
                 offload::run(body.len() <= INLINE_TREE_SIZE, move || rpc.read_arguments(&body).map(|()| rpc)).await??;
         }
-        if let Some((record, call)) = self.ctx.record.as_mut().zip(self.rpc.calls.first()) {
+        if let (Some(record), Some(call)) = (self.ctx.accounting.analytics(), self.rpc.calls.first()) {
             record.called(call);
         }
         Ok(())
@@ -81,25 +79,22 @@ impl Admission<'_> {
         let permit = |access: &ApiAccess| {
             self.rpc.calls.iter().try_for_each(|call| gateway::enforce(access.rules().decide_call(call)))
         };
-        self.ctx.accesses.iter().try_for_each(permit)
+        self.ctx.admission.accesses().iter().try_for_each(permit)
     }
 
     async fn check_session(&mut self, api: &Api) -> Result<(), Refusal> {
         let mut ids = self.request.headers().get_all(SESSION_ID).iter();
         let (Some(id), None) = (ids.next().cloned(), ids.next()) else { return Err(Refusal::UnknownMcpSession) };
-        let identity = self
-            .ctx
-            .accesses
-            .last()
-            .and_then(|access| access.caller.as_ref())
-            .map_or("", |caller| &caller.grant.identity);
-        self.ctx.renews_session |=
-            self.gateway.session_owners.check(&Ownership::new(&api.upstream.name, id.as_bytes(), identity)).await?;
+        let identity = self.current()?.grant().map_or("", |grant| &grant.identity);
+        let ownership = Ownership::new(&api.upstream.name, id.as_bytes(), identity);
+        if self.gateway.session_owners.check(&ownership).await? {
+            self.ctx.response.renew_session();
+        }
         Ok(())
     }
 
     /// Returns what the caller wants to be told, if the response will be a stream of notifications.
-    pub(super) fn prepare_listing(&mut self) -> Option<Box<Notifications>> {
+    pub(super) fn prepare_filter(&mut self) -> Option<Box<Notifications>> {
         let calls = &self.rpc.calls;
         let notifications = match &calls[..] {
             [] if self.request.method == Method::GET => Some(Notifications::of_session()),
@@ -109,35 +104,21 @@ impl Admission<'_> {
             _ => None,
         };
         let asks_for_tools = calls.iter().any(|call| call.method == "tools/list");
-        self.ctx.listing = ResponseFilter::new(&self.ctx.accesses, asks_for_tools, notifications.is_some());
-        self.ctx.list_changes = notifications.as_ref().map(|notifications| notifications.list_changes.clone());
-        if let Some(exchange) = &mut self.ctx.exchange {
-            let only_reads = |call: &Call| call.is_list() || matches!(&*call.method, "ping" | "server/discover");
-            exchange.is_repeatable = !calls.is_empty() && calls.iter().all(only_reads);
+        self.ctx.response.set_filter(ResponseFilter::new(
+            self.ctx.admission.accesses(),
+            asks_for_tools,
+            notifications.is_some(),
+        ));
+        if let Some(notifications) = &notifications {
+            self.ctx.response.announce_changes_to(notifications.list_changes.clone());
+        }
+        let only_reads = |call: &Call| call.is_list() || matches!(&*call.method, "ping" | "server/discover");
+        if let Some(exchange) = &mut self.ctx.exchange
+            && !calls.is_empty()
+            && calls.iter().all(only_reads)
+        {
+            exchange.allow_repeating();
         }
         notifications.map(Box::new)
-    }
-
-    /// The line for an admitted list waits for the response, which tells how many items were hidden.
-    fn audit(&mut self, admitted: &Result<(), Refusal>) {
-        let Some((log, access)) = self.gateway.audit.as_ref().zip(self.ctx.accesses.last()) else { return };
-        let (grant, mut lists) = (access.caller.as_ref().map(|caller| &caller.grant), Vec::new());
-        let short = |text: &str| Value::from(&text[..text.floor_char_boundary(MAX_AUDITED_NAME)]);
-        for call in &self.rpc.calls {
-            let ruling = access.rules().decide_call(call);
-            let mut line = json!({
-                "time": clock::rfc_3339_now(), "request_id": self.ctx.id_text(), "client": self.ctx.client, "api_id": access.api.id,
-                "key_hash": grant.map(|grant| &grant.label), "alias": grant.map(|grant| &grant.alias),
-                "method": short(&call.method), "name": call.targets.first().map(|(_, name)| short(if ruling.kind == Kind::Method { name } else { ruling.name })),
-                "allowed": admitted.is_ok(), "outcome": admitted.as_ref().err().map_or("allowed", |refusal| refusal.terms().cause),
-                "rule": access.describe(ruling.kind, ruling.decision, &self.snapshot.policies),
-            });
-            if let Some(arguments) = call.arguments.as_ref().filter(|_| self.gateway.config.audit_log.include_arguments)
-            {
-                line["arguments"] = json!(arguments);
-            }
-            if call.is_list() && admitted.is_ok() { lists.push(line) } else { log.add(format!("{line}\n")) }
-        }
-        self.ctx.unaudited.extend(lists.into_iter().map(|line| (log.clone(), line)));
     }
 }

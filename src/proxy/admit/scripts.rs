@@ -25,7 +25,7 @@ impl Admission<'_> {
             let applied = returned.and_then(|returned| {
                 scripts::apply(&given, &returned["Request"], &mut self.request).map_err(ScriptError::Threw)
             });
-            if let Some(answer) = applied.map_err(|failure| self.ctx.blame_script(&failure))? {
+            if let Some(answer) = applied.map_err(|failure| self.ctx.script_failed(&failure))? {
                 return Ok(Some(answer));
             }
         }
@@ -47,7 +47,7 @@ impl Admission<'_> {
                 .and_then(|response| scripts::response(&response["Code"], &response["Headers"], &response["Body"]))
                 .map_err(ScriptError::Threw)
         });
-        match answer.map_err(|failure| self.ctx.blame_script(&failure)) {
+        match answer.map_err(|failure| self.ctx.script_failed(&failure)) {
             Err(_) if script.yields_on_error => Ok(None),
             answer => answer.map(Some),
         }

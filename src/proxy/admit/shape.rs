@@ -20,7 +20,8 @@ impl<'a> Admission<'a> {
         let mut variables = self.variables(api).await?;
         // Before the definition's headers go in, since one of them may be the upstream's own credential.
         self.strip_credentials(api);
-        let (changes, endpoint) = (version.changes.as_deref(), self.request.endpoint());
+        let changes = version.changes.as_deref();
+        let endpoint = self.request.endpoint();
         let mock = version.mocks.find(&endpoint);
         let script = changes.and_then(|changes| changes.virtual_endpoints.find(&endpoint));
         let method = changes.and_then(|changes| changes.methods.find(&endpoint));
@@ -56,7 +57,7 @@ impl<'a> Admission<'a> {
         let step = self.go_on(api, version, rewritten).await?;
         if let Some(method) = method {
             match &mut self.ctx.exchange {
-                Some(exchange) => exchange.method = Some(method.clone()),
+                Some(exchange) => exchange.change_method(method.clone()),
                 None => self.request.method = method.clone(),
             }
         }
@@ -69,7 +70,7 @@ impl<'a> Admission<'a> {
         if api.has_context && !variables.context.contains_key("request_id") {
             let is_form = self.request.media_type() == "application/x-www-form-urlencoded";
             let form = if is_form { self.request.body().await? } else { Bytes::new() };
-            variables.describe_request(&self.request, &form, self.ctx.id_text());
+            variables.describe_request(&self.request, &form, self.ctx.arrival.id_text());
         }
         if let Some(caller) = &self.current()?.caller {
             // What a script has just put there stands.
@@ -85,37 +86,36 @@ impl<'a> Admission<'a> {
     }
 
     async fn change_request(&mut self, changes: &Changes, variables: &mut Variables) -> Result<(), Refusal> {
-        let (side, endpoint) = (&changes.request, self.request.endpoint());
-        let (transforms, own) = (
-            [side.templates.find_guard(&endpoint), side.filters.find_guard(&endpoint)],
-            side.headers.find_guard(&endpoint),
-        );
+        let endpoint = self.request.endpoint();
+        let changes = &changes.request;
+        let transforms = [changes.templates.find_guard(&endpoint), changes.filters.find_guard(&endpoint)];
+        let own = changes.headers.find_guard(&endpoint);
         drop(endpoint);
         for transform in transforms.into_iter().flatten() {
             let transformed =
                 transform.run(&self.request.plain_body().await?, None, variables, &self.gateway.workers).await;
-            let (body, edit) = transformed.map_err(|failure| self.ctx.blame_script(&failure))?;
+            let (body, edit) = transformed.map_err(|failure| self.ctx.script_failed(&failure))?;
             self.request.set_body(body);
             edit.apply(&mut self.request);
         }
-        for headers in side.everywhere.iter().map(Arc::as_ref).chain(own) {
+        for headers in changes.everywhere.iter().map(Arc::as_ref).chain(own) {
             headers.render(variables).apply(&mut self.request);
         }
         Ok(())
     }
 
-    /// A response passes the APIs in the other order, so this one's steps go before those noted so far.
     fn plan_response(&mut self, changes: &Changes, variables: &Variables) {
-        let (side, endpoint) = (&changes.response, self.request.endpoint());
-        let edits = side.headers.find_guard(&endpoint).into_iter().chain(side.everywhere.iter().map(Arc::as_ref));
-        let transforms = [side.templates.find_guard(&endpoint), side.filters.find_guard(&endpoint)];
+        let endpoint = self.request.endpoint();
+        let changes = &changes.response;
+        let edits = changes.headers.find_guard(&endpoint).into_iter().chain(changes.everywhere.iter().map(Arc::as_ref));
+        let transforms = [changes.templates.find_guard(&endpoint), changes.filters.find_guard(&endpoint)];
         drop(endpoint);
-        let plan = self.ctx.plan();
-        plan.edits.splice(..0, edits.map(|headers| headers.render(variables)));
-        plan.transforms
-            .splice(..0, transforms.into_iter().flatten().map(|transform| (transform.clone(), variables.clone())));
-
-        if !plan.transforms.is_empty() {
+        let plan = self.ctx.response.plan();
+        plan.prepend(
+            edits.map(|headers| headers.render(variables)),
+            transforms.into_iter().flatten().map(|transform| (transform.clone(), variables.clone())),
+        );
+        if plan.has_transforms() {
             let mut whole_and_plain = HeaderEdit::default();
             whole_and_plain.remove(header::RANGE);
             whole_and_plain.set(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
@@ -127,20 +127,22 @@ impl<'a> Admission<'a> {
     pub(super) async fn look_in_cache(&mut self) -> Result<Option<Response<Bytes>>, Refusal> {
         let Some(rule) = self.cache_rule.filter(|_| self.kind == ExchangeKind::Plain) else { return Ok(None) };
         self.request.body().await?;
-        let standing = |access: &crate::gateway::ApiAccess| match &access.caller {
+        let admitted_as = |access: &crate::gateway::ApiAccess| match &access.caller {
             Some(caller) => format!(
                 "{} {} {:?}",
                 access.api.cache_epoch(),
                 caller.grant.serial,
                 caller.claims.as_ref().map(|claims| &claims.all)
             ),
-            None => format!("{} {}", access.api.cache_epoch(), self.ctx.client),
+            None => format!("{} {}", access.api.cache_epoch(), self.ctx.arrival.client()),
         };
-        let accesses: Vec<_> = self.ctx.accesses.iter().map(standing).collect();
-        let owner = format!("{accesses:?} {} {}", self.request.session.req_header().uri, self.ctx.exchange()?.uri);
-        let slot = rule.key(&owner, &self.request);
-        let cached = self.gateway.responses.get(&slot);
-        self.ctx.plan().cache = cached.is_none().then_some(slot);
+        let accesses: Vec<_> = self.ctx.admission.accesses().iter().map(admitted_as).collect();
+        let owner = format!("{accesses:?} {} {}", self.request.session.req_header().uri, self.ctx.exchange()?.uri());
+        let key = rule.key(&owner, &self.request);
+        let cached = self.gateway.responses.get(&key);
+        if cached.is_none() {
+            self.ctx.response.plan().cache_under(key);
+        }
         Ok(cached)
     }
 }

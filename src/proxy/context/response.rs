@@ -1,0 +1,122 @@
+//! What admission has left to be done to the response, and how far that has come.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use pingora::http::ResponseHeader;
+use tokio::sync::oneshot;
+
+use crate::base::abort::AbortHandle;
+use crate::gateway::streams::{ListChanges, StreamRegistration, Streams};
+use crate::gateway::{ApiAccess, Gateway};
+use crate::proxy::response_filter::ResponseFilter;
+use crate::proxy::response_plan::ResponsePlan;
+use crate::refusal::Refusal;
+
+#[derive(Default)]
+pub struct ResponseState {
+    /// Boxed, and made when first needed, since most requests have none.
+    plan: Option<Box<ResponsePlan>>,
+    filter: Option<ResponseFilter>,
+    /// The gateway, and not the upstream, has made the response a chunked one.
+    is_rechunked: bool,
+    /// The MCP session's owner is to be written to the store, if the server accepts the request.
+    renews_session: bool,
+    /// Set when the response will be a stream of notifications, until the stream is registered.
+    list_changes: Option<Arc<ListChanges>>,
+    stream: Option<StreamRegistration>,
+    /// In a subrequest whose parent answers the client: where a refusal goes.
+    parent: Option<oneshot::Sender<Refusal>>,
+}
+
+impl ResponseState {
+    pub(super) fn stand_in(&self) -> Self {
+        Self { plan: self.plan.as_ref().map(|plan| Box::new(plan.for_refusal())), ..Self::default() }
+    }
+
+    /// Leaves the filtering to a subrequest whose response comes back here. Returns where its refusal arrives.
+    pub fn delegate_to(&mut self, subrequest: &mut Self) -> oneshot::Receiver<Refusal> {
+        let (parent, refusal) = oneshot::channel();
+        subrequest.parent = Some(parent);
+        subrequest.filter = self.filter.take();
+        subrequest.renews_session = self.renews_session;
+        refusal
+    }
+
+    pub fn answers_client(&self) -> bool {
+        self.parent.is_none()
+    }
+
+    /// Returns whether there is a parent, which then tells the client.
+    pub fn refuse_through_parent(&mut self, refusal: &Refusal) -> bool {
+        let Some(parent) = self.parent.take() else { return false };
+        let _ = parent.send(refusal.clone());
+        true
+    }
+
+    pub fn plan(&mut self) -> &mut ResponsePlan {
+        self.plan.get_or_insert_default()
+    }
+
+    pub fn planned(&mut self) -> Option<&mut ResponsePlan> {
+        self.plan.as_deref_mut()
+    }
+
+    pub fn set_filter(&mut self, filter: Option<ResponseFilter>) {
+        self.filter = filter;
+    }
+
+    pub fn filter(&self) -> Option<&ResponseFilter> {
+        self.filter.as_ref()
+    }
+
+    pub(super) fn hidden_items(&self) -> u64 {
+        self.filter.as_ref().map_or(0, ResponseFilter::hidden_items)
+    }
+
+    /// For a response that has a body. Returns whether its length may change.
+    pub fn begin_filtering(&mut self, response: &mut ResponseHeader, is_chunkable: bool) -> Result<bool, Refusal> {
+        let Some(filter) = &mut self.filter else { return Ok(false) };
+        let may_change = filter.begin(response)?;
+        self.is_rechunked = may_change && is_chunkable;
+        Ok(may_change)
+    }
+
+    pub fn is_rechunked(&self) -> bool {
+        self.is_rechunked
+    }
+
+    /// A registered stream is filtered by the rights that its caller has now, and not by `admitted`.
+    pub fn filter_chunk(
+        &mut self,
+        gateway: &Gateway,
+        admitted: &[ApiAccess],
+        chunk: &mut Option<Bytes>,
+        is_last: bool,
+    ) -> Result<(), Refusal> {
+        let Some(filter) = &mut self.filter else { return Ok(()) };
+        let latest = self.stream.as_ref().map(StreamRegistration::accesses);
+        let accesses = latest.as_deref().map_or(admitted, Vec::as_slice);
+        filter.feed(accesses, &gateway.pinning, chunk, is_last)
+    }
+
+    pub fn renew_session(&mut self) {
+        self.renews_session = true;
+    }
+
+    pub fn renews_session(&self) -> bool {
+        self.renews_session
+    }
+
+    pub fn announce_changes_to(&mut self, list_changes: Arc<ListChanges>) {
+        self.list_changes = Some(list_changes);
+    }
+
+    /// Has changes reach this response while it lasts. It is aborted if its caller is no longer admitted.
+    pub fn register_stream(&mut self, streams: &Arc<Streams>, accesses: &[ApiAccess]) {
+        if self.list_changes.is_some() || accesses.iter().any(|access| access.caller.is_some()) {
+            let abort = AbortHandle::for_current_request();
+            self.stream = Some(streams.add(accesses, self.list_changes.take(), abort));
+        }
+    }
+}

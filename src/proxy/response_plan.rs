@@ -1,0 +1,81 @@
+//! What definitions ask to be done to a response: transforms, headers, and a copy for the cache.
+
+use bytes::Bytes;
+use http::{HeaderMap, Response, StatusCode};
+
+use crate::protocol::http::headers::{HeaderEdit, Headers};
+use crate::traffic::cache::{CacheKey, MAX_ENTRY_SIZE, ResponseCache};
+use crate::traffic::transform::Transform;
+use crate::traffic::variables::Variables;
+
+#[derive(Default)]
+pub struct ResponsePlan {
+    transforms: Vec<(Transform, Variables)>,
+    edits: Vec<HeaderEdit>,
+    always: HeaderEdit,
+    cache_key: Option<CacheKey>,
+    /// The response so far, while it may yet go into the cache.
+    copy: Option<Response<Vec<u8>>>,
+}
+
+impl ResponsePlan {
+    pub fn for_refusal(&self) -> Self {
+        Self { always: self.always.clone(), ..Self::default() }
+    }
+
+    /// The edit that applies to a refusal too.
+    pub fn always(&mut self) -> &mut HeaderEdit {
+        &mut self.always
+    }
+
+    /// A response goes through the APIs in the other order, so each one's steps go before those noted so far.
+    pub fn prepend(
+        &mut self,
+        edits: impl Iterator<Item = HeaderEdit>,
+        transforms: impl Iterator<Item = (Transform, Variables)>,
+    ) {
+        self.edits.splice(..0, edits);
+        self.transforms.splice(..0, transforms);
+    }
+
+    pub fn has_transforms(&self) -> bool {
+        !self.transforms.is_empty()
+    }
+
+    pub fn take_transforms(&mut self) -> Vec<(Transform, Variables)> {
+        std::mem::take(&mut self.transforms)
+    }
+
+    pub fn edit_headers(&self, response: &mut impl Headers) {
+        for edit in &self.edits {
+            edit.apply(response);
+        }
+    }
+
+    pub fn cache_under(&mut self, key: CacheKey) {
+        self.cache_key = Some(key);
+    }
+
+    pub fn cache_whole(&self, cache: &ResponseCache, response: &Response<Bytes>) {
+        if let Some(key) = &self.cache_key {
+            cache.put(key, response);
+        }
+    }
+
+    /// Starts a copy of a response that is streamed, if the cache would keep it.
+    pub fn cache_header(&mut self, status: StatusCode, headers: &HeaderMap) {
+        if self.cache_key.as_ref().is_some_and(|key| key.lifetime(status, headers).is_some()) {
+            let copy = self.copy.insert(Response::default());
+            *copy.status_mut() = status;
+            *copy.headers_mut() = headers.clone();
+        }
+    }
+
+    pub fn cache_chunk(&mut self, cache: &ResponseCache, chunk: &[u8], is_last: bool) {
+        let Some(copy) = &mut self.copy else { return };
+        copy.body_mut().extend_from_slice(chunk);
+        if let Some(copy) = self.copy.take_if(|copy| is_last || copy.body().len() > MAX_ENTRY_SIZE) {
+            self.cache_whole(cache, &copy.map(Bytes::from));
+        }
+    }
+}
