@@ -77,7 +77,9 @@ fn collect_names(schema: &Value, names: &mut BTreeSet<String>) {
             names.extend(
                 schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str).map(String::from),
             );
-            members.values().for_each(|member| collect_names(member, names));
+            for member in members.values() {
+                collect_names(member, names);
+            }
         }
         _ => {}
     }

@@ -60,22 +60,26 @@ impl<T: Send + Sync + 'static> Polled<T> {
     where
         F: Future<Output = Result<T, String>> + Send + 'static,
     {
-        let (known, now) = (self.shared.known.load_full(), Instant::now());
+        let known = self.shared.known.load_full();
+        let now = Instant::now();
         let usable = known.value.clone().filter(|value| suffices(value));
         let is_due = now >= known.due;
         if (is_due || (usable.is_none() && !known.has_failed))
-            && let Ok(mut turn) = self.shared.fetching.clone().try_lock_owned()
-            && (is_due || turn.is_none_or(|last| now >= last + PAUSE))
+            && let Ok(mut guard) = self.shared.fetching.clone().try_lock_owned()
+            && (is_due || guard.is_none_or(|last| now >= last + PAUSE))
         {
-            *turn = if is_due { *turn } else { Some(now) };
-            let (shared, source, lifetime, fetched) = (self.shared.clone(), self.source, self.lifetime, fetch());
+            *guard = if is_due { *guard } else { Some(now) };
+            let shared = self.shared.clone();
+            let source = self.source;
+            let lifetime = self.lifetime;
+            let fetched = fetch();
             tokio::spawn(async move {
                 let fresh =
                     fetched.await.inspect_err(|error| tracing::warn!(error, "{source} failed")).ok().map(Arc::new);
                 let (has_failed, lasts) = if fresh.is_some() { (false, lifetime) } else { (true, PAUSE) };
                 let value = fresh.or_else(|| shared.known.load().value.clone());
                 shared.known.store(Arc::new(Latest { value, due: Instant::now() + lasts, has_failed }));
-                drop(turn);
+                drop(guard);
             });
         }
         if usable.is_some() {

@@ -78,7 +78,8 @@ fn a_set_decides_as_its_patterns_do_one_by_one() {
 
 #[test]
 fn endpoint_patterns_follow_the_anchor_settings() {
-    let (both, neither) = (Anchors { prefix: true, suffix: true }, Anchors::default());
+    let both = Anchors { prefix: true, suffix: true };
+    let neither = Anchors::default();
     for (anchors, pattern, path, expected) in [
         (both, "/orders/{id}", "/orders/9", true),
         (both, "/orders/{id}", "/orders/9/refund", false),
