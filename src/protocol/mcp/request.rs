@@ -247,7 +247,8 @@ impl<'a> Json<'a> {
         if !matches!(self.0.first(), Some(Node::Object { .. })) {
             return Ok(None);
         }
-        let (mut children, mut found) = (self.children(), None);
+        let mut children = self.children();
+        let mut found = None;
         while let (Some(key), Some(value)) = (children.next().and_then(Json::text), children.next()) {
             if reads_as(key, name) && (key != name || found.replace(value).is_some()) {
                 return Err(InvalidRequest::Ambiguous(name));

@@ -152,8 +152,8 @@ impl<'a> Rules<'a> {
                 && let Err(objection) = check()
             {
                 let by = Rule { list: RuleList::Arguments, pattern: Some(&rule.pattern) };
-                (ruling.decision, ruling.objection) =
-                    (Decision { allowed: false, by: Some((RuleSource::Key, by)) }, Some(objection));
+                ruling.decision = Decision { allowed: false, by: Some((RuleSource::Key, by)) };
+                ruling.objection = Some(objection);
             }
         }
         ruling

@@ -5,7 +5,8 @@
 //! another such start are the same valid entry, with the same name.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
@@ -58,9 +59,11 @@ pub(super) enum CacheAccess {
 
 impl ListCache {
     pub(super) fn access(self: &Arc<Self>) -> Option<CacheAccess> {
-        let (cache, list) = (self.clone(), self.list.load_full());
+        let cache = self.clone();
+        let list = self.list.load_full();
         if list.is_none() || self.is_outdated.load(Relaxed) {
-            let (mut next_refill, now) = (self.next_refill.lock(), Instant::now());
+            let mut next_refill = self.next_refill.lock();
+            let now = Instant::now();
             if next_refill.is_none_or(|due| now >= due) {
                 *next_refill = Some(now + REFILL_INTERVAL);
                 return Some(CacheAccess::Filling { cache, list: CachedList::default(), entry: Vec::new() });

@@ -191,9 +191,11 @@ impl ChunkWalk<'_> {
 
     fn replay(&mut self) -> bool {
         let Some(CacheAccess::Reading { cache, list }) = &self.walker.cache else { return false };
-        let (start, inspects) = (self.walker.settled, self.audience.inspects_tools());
+        let start = self.walker.settled;
+        let inspects = self.audience.inspects_tools();
         while let Some(tool) = list.look_up(self.walker.entries, self.input.from(self.walker.settled), cache) {
-            let (item, name) = (&tool.bytes[..tool.bytes.len() - 1], tool.name.as_deref());
+            let item = &tool.bytes[..tool.bytes.len() - 1];
+            let name = tool.name.as_deref();
             let is_seen = name.is_none_or(|name| self.audience.sees_cached(name, &tool.note));
             if is_seen && (!inspects || self.audience.approves(name.unwrap_or_default(), item.trim_ascii())) {
                 if std::mem::replace(&mut self.walker.kept_an_entry, true) {
@@ -241,7 +243,9 @@ impl ChunkWalk<'_> {
             Container::Item(list) => Container::List(list),
             Container::List(_) | Container::Capabilities => {
                 self.end_entry(at);
-                self.walker.cache.take().into_iter().for_each(CacheAccess::finish);
+                if let Some(access) = self.walker.cache.take() {
+                    access.finish();
+                }
                 Container::Result
             }
             Container::Result => Container::Message,
@@ -258,7 +262,8 @@ impl ChunkWalk<'_> {
                     access.accept(self.walker.entries, self.walker.tool_name.as_deref());
                 }
                 self.end_entry(at);
-                (self.walker.settled, self.walker.entry_start) = (at + 1, at + 1);
+                self.walker.settled = at + 1;
+                self.walker.entry_start = at + 1;
                 self.walker.entries += 1;
             }
             Container::Outside => return Err(Unreadable::Malformed),
@@ -315,7 +320,9 @@ impl ChunkWalk<'_> {
 
     fn begin_entries(&mut self, bracket: usize, container: Container) -> Container {
         self.copy_until(bracket + 1);
-        (self.walker.kept_an_entry, self.walker.entries, self.walker.entry_start) = (false, 0, bracket + 1);
+        self.walker.kept_an_entry = false;
+        self.walker.entries = 0;
+        self.walker.entry_start = bracket + 1;
         self.walker.cache = self
             .audience
             .cache()

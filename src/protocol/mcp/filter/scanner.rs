@@ -121,7 +121,8 @@ impl Scanner {
         // From each opening quote up to, and without, its closing quote.
         let in_string = classifier.prefix_xor(quotes) ^ spread(self.in_string);
         self.in_string = in_string >> 63 == 1;
-        let (opening_quotes, closing_quotes) = (quotes & in_string, quotes & !in_string);
+        let opening_quotes = quotes & in_string;
+        let closing_quotes = quotes & !in_string;
         let outside = !(in_string | quotes);
         let Classes { open, close, comma, colon, blank, control, .. } = classes;
         let [open, close, comma, colon] = [open & outside, close & outside, comma & outside, colon & outside];
@@ -145,7 +146,8 @@ impl Scanner {
         let last_string_start =
             |quotes: u64| quotes.checked_ilog2().map_or(self.string_start, |at| start + at as usize);
         for index in bits((open | close | comma | closing_quotes) & nesting.reported) {
-            let (bit, at) = (1 << index, start + index);
+            let bit = 1 << index;
+            let at = start + index;
             on_token(match bytes[index] {
                 b'"' if key_ends & bit != 0 => Token::Key(last_string_start(opening_quotes & (bit - 1))..at + 1),
                 b'"' => Token::Text(last_string_start(opening_quotes & (bit - 1))..at + 1),
@@ -201,10 +203,12 @@ impl Scanner {
     fn brackets(&mut self, bytes: &[u8; BLOCK], brackets: u64) -> Result<Nesting, Unreadable> {
         let mut in_object = spread(self.containers & 1 == 1);
         let mut reported = spread(self.depth <= self.reported_depth);
-        let (mut mismatched, mut out_of_range) = (false, false);
+        let mut mismatched = false;
+        let mut out_of_range = false;
         for at in bits(brackets) {
             // Of `[`, `]`, `{` and `}`, bit 1 is set in those that open, and bit 5 in the curly ones.
-            let (opens, is_curly) = (bytes[at] & 0x02 != 0, bytes[at] & 0x20 != 0);
+            let opens = bytes[at] & 0x02 != 0;
+            let is_curly = bytes[at] & 0x20 != 0;
             mismatched |= !opens & ((self.containers & 1 == 1) != is_curly);
             self.containers = if opens { self.containers << 1 | u128::from(is_curly) } else { self.containers >> 1 };
             self.depth = self.depth.wrapping_add_signed(if opens { 1 } else { -1 });

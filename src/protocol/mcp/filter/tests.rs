@@ -25,7 +25,8 @@ fn run<'a>(
     chunks: impl Iterator<Item = &'a [u8]> + Clone,
 ) -> (Vec<u8>, Result<(), Unreadable>) {
     let [portable, best] = [Simd::Portable, Simd::best()].map(|simd| {
-        let (mut sent, mut rules) = (Vec::new(), Rules { definition: RuleSet::NONE, key, pins: None });
+        let mut sent = Vec::new();
+        let mut rules = Rules { definition: RuleSet::NONE, key, pins: None };
         let outcome = Filter::new(labels, simd).and_then(|mut filter| {
             for chunk in chunks.clone() {
                 let mut out = Vec::new();
@@ -166,8 +167,8 @@ impl Generator {
     }
 
     fn as_event(&mut self, text: &str) -> String {
-        let (ending, field) =
-            (self.0.choice(["\n", "\r\n", "\r"]).unwrap(), self.0.choice(["data:", "data: "]).unwrap());
+        let ending = self.0.choice(["\n", "\r\n", "\r"]).unwrap();
+        let field = self.0.choice(["data:", "data: "]).unwrap();
         let line = |line| {
             format!(
                 "{field}{line}{ending}{}",
@@ -187,7 +188,9 @@ fn event_data(stream: &[u8]) -> Vec<u8> {
 fn agrees_with_the_reference_for_any_list_rules_and_chunking() {
     for seed in 0..1200 {
         let mut generator = Generator(Rng::with_seed(seed));
-        let (mut document, key, mut text) = (generator.document(), generator.rules(), String::new());
+        let mut document = generator.document();
+        let key = generator.rules();
+        let mut text = String::new();
         generator.spell(&document, &mut text);
         reference::filter(&mut document, &mut Rules { definition: RuleSet::NONE, key: &key, pins: None });
 
@@ -202,14 +205,18 @@ fn agrees_with_the_reference_for_any_list_rules_and_chunking() {
 
 #[test]
 fn damaged_input_neither_panics_nor_leaks() {
-    let (key, mut refused) = (secrets(), 0);
+    let key = secrets();
+    let mut refused = 0;
     let secrets_in = |bytes: &[u8]| memchr::memmem::find_iter(bytes, "SECRET").count();
     for seed in 0..6000 {
-        let (mut generator, mut text) = (Generator(Rng::with_seed(seed)), String::new());
+        let mut generator = Generator(Rng::with_seed(seed));
+        let mut text = String::new();
         let document = generator.document();
         generator.spell(&document, &mut text);
-        let (mut body, random) = (text.into_bytes(), &mut generator.0);
-        let (container, byte) = (random.usize(..body.len()), random.choice(*b"{}[]\"\\,: x1\0\n").unwrap());
+        let mut body = text.into_bytes();
+        let random = &mut generator.0;
+        let container = random.usize(..body.len());
+        let byte = random.choice(*b"{}[]\"\\,: x1\0\n").unwrap();
         match random.u8(..4) {
             0 => body.truncate(container),
             1 => drop(body.remove(container)),
@@ -304,7 +311,8 @@ fn inflates_within_bounds() {
         encoder.write_all(text.as_bytes()).unwrap();
         encoder.finish().unwrap()
     };
-    let (labels, body) = (Labels { content_encoding: b"GZIP", ..JSON }, gzip(&list(r#"{"name":"SECRET"},1"#)));
+    let labels = Labels { content_encoding: b"GZIP", ..JSON };
+    let body = gzip(&list(r#"{"name":"SECRET"},1"#));
     assert_eq!(filtered(labels, &body), Ok(list("1")));
     assert_eq!(filtered(labels, &body[..body.len() - 4]), Err(Unreadable::Encoding));
     assert_eq!(filtered(labels, list("")), Err(Unreadable::Encoding));
@@ -339,12 +347,14 @@ impl Audience for Remembering<'_> {
 
 #[test]
 fn a_memory_changes_nothing_however_the_list_has_changed() {
-    let (key, mut recalled) = (secrets(), 0);
+    let key = secrets();
+    let mut recalled = 0;
     for seed in 0..400 {
         let mut generator = Generator(Rng::with_seed(seed));
         let tool = |number| json!({ "about": generator.value(2), "name": format!("{}{number}", generator.0.choice(["a", "SECRET"]).unwrap()) });
         let tools: Vec<_> = (0..12).map(tool).map(|tool| format!(" {tool}")).collect();
-        let (whole, random) = (list(&tools.join(",")), &mut generator.0);
+        let whole = list(&tools.join(","));
+        let random = &mut generator.0;
         let mut audience = Remembering(Rules { definition: RuleSet::NONE, key: &key, pins: None }, Arc::default(), 0);
         for turn in 0..12 {
             let mut body = if turn % 3 == 2 { format!("[{whole},{whole}]") } else { whole.clone() }.into_bytes();
@@ -355,7 +365,8 @@ fn a_memory_changes_nothing_however_the_list_has_changed() {
                 _ => {}
             }
             let size = random.choice([7, 100, 400, usize::MAX]).unwrap();
-            let (mut filter, mut sent) = (Filter::new(Labels::default(), Simd::best()).unwrap(), Vec::new());
+            let mut filter = Filter::new(Labels::default(), Simd::best()).unwrap();
+            let mut sent = Vec::new();
             let outcome = body
                 .chunks(size)
                 .try_for_each(|chunk| filter.feed(chunk, &mut audience, &mut sent))

@@ -14,7 +14,8 @@ fn of_key(key: &RuleSet) -> Rules<'_> {
 
 #[test]
 fn a_name_must_pass_the_definition_and_the_key() {
-    let (definition, key) = (set(Kind::Tool, &["a", "b"], &[]), set(Kind::Tool, &["b", "c"], &[]));
+    let definition = set(Kind::Tool, &["a", "b"], &[]);
+    let key = set(Kind::Tool, &["b", "c"], &[]);
     let rules = Rules { definition: &definition, key: &key, pins: None };
     let decide = |name| rules.decide(Kind::Tool, name);
     assert_eq!(["a", "b", "c"].map(|name| decide(name).allowed), [false, true, false]);
