@@ -28,7 +28,8 @@ pub struct Drain {
 impl Backlog {
     /// `name` is its label in `sluice_dropped_total`.
     pub fn new(name: &'static str) -> (Self, Drain) {
-        let ((sender, receiver), lost) = (mpsc::unbounded_channel(), METRICS.dropped(name));
+        let (sender, receiver) = mpsc::unbounded_channel();
+        let lost = METRICS.dropped(name);
         (
             Self { entries: sender, room: Arc::new(Semaphore::new(SIZE as usize)), lost: lost.clone() },
             Drain { entries: receiver, lost },

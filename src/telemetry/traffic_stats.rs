@@ -35,7 +35,8 @@ impl TrafficStats {
     }
 
     pub fn record(&self, cause: Option<&str>, took: Duration) {
-        let (mut seconds, now) = (self.seconds.lock(), clock::unix_now());
+        let mut seconds = self.seconds.lock();
+        let now = clock::unix_now();
         if seconds.front().is_none_or(|latest| latest.at != now) {
             seconds.push_front(Second { at: now, ..Second::default() });
             seconds.truncate(self.window as usize);
@@ -57,7 +58,8 @@ impl TrafficStats {
     }
 
     pub fn report(&self) -> Value {
-        let (seconds, since) = (self.seconds.lock(), clock::unix_now() - self.window);
+        let seconds = self.seconds.lock();
+        let since = clock::unix_now() - self.window;
         let total = |part: fn(&Second) -> f64| {
             seconds.iter().filter(|second| second.at > since).map(part).fold(0.0, |sum, count| sum + count)
         };
