@@ -117,7 +117,9 @@ impl Embedded {
             });
             for (id, body) in newer.await.unwrap_or_default() {
                 last = id;
-                self.codec.decode(body.as_bytes()).map(|notice| notices.send(notice));
+                if let Some(notice) = self.codec.decode(body.as_bytes()) {
+                    let _ = notices.send(notice);
+                }
             }
         }
     }
@@ -144,13 +146,16 @@ impl Backend for Embedded {
     }
 
     async fn set(&self, name: &str, value: &str, lifetime: Option<Duration>) -> Result<()> {
-        let (name, value) = (name.to_owned(), value.to_owned());
+        let name = name.to_owned();
+        let value = value.to_owned();
         self.write(Survives::PowerLoss, move |transaction, now| write_entry(transaction, &name, &value, lifetime, now))
             .await
     }
 
     async fn swap(&self, name: &str, expected: Option<&str>, value: &str, lifetime: Option<Duration>) -> Result<bool> {
-        let (name, expected, value) = (name.to_owned(), expected.map(str::to_owned), value.to_owned());
+        let name = name.to_owned();
+        let expected = expected.map(str::to_owned);
+        let value = value.to_owned();
         self.write(Survives::PowerLoss, move |transaction, now| {
             if read_entry(transaction, &name, now)?.map(|stored| stored.value) != expected {
                 return Ok(false);
@@ -171,7 +176,8 @@ impl Backend for Embedded {
     }
 
     async fn names(&self, prefix: &str) -> Result<Vec<String>> {
-        let (first, beyond) = (prefix.to_owned(), format!("{prefix}{}", char::MAX));
+        let first = prefix.to_owned();
+        let beyond = format!("{prefix}{}", char::MAX);
         self.with(move |connection, now| {
             let sql =
                 "SELECT name FROM entries WHERE name >= ?1 AND name < ?2 AND (expires_at IS NULL OR expires_at > ?3)";
@@ -197,8 +203,8 @@ impl Backend for Embedded {
     }
 
     async fn members_above(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
-        let (set, sql) =
-            (set.to_owned(), "SELECT member, score FROM members WHERE name = ?1 AND score > ?2 ORDER BY score, member");
+        let set = set.to_owned();
+        let sql = "SELECT member, score FROM members WHERE name = ?1 AND score > ?2 ORDER BY score, member";
         self.with(move |connection, _| {
             connection.prepare_cached(sql)?.query_map(params![set, above], |row| row.try_into())?.collect()
         })
@@ -210,7 +216,8 @@ impl Backend for Embedded {
     }
 
     async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply> {
-        let (counter, request) = (counter.clone(), request.clone());
+        let counter = counter.clone();
+        let request = request.clone();
         self.write(Survives::Crash, move |transaction, now| counters::lease(transaction, &counter, &request, now)).await
     }
 

@@ -4,7 +4,8 @@
 //! twice, since a repeated one could hand out a permit twice.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -82,7 +83,8 @@ impl Link {
         notices: broadcast::Sender<Notice>,
         tried: oneshot::Sender<()>,
     ) {
-        let (mut tried, mut last_reported) = (Some(tried), None);
+        let mut tried = Some(tried);
+        let mut last_reported = None;
         loop {
             let Err(error) = self.serve(&codec, &notices, &mut tried, &mut last_reported).await;
             self.client.store(None);
@@ -127,7 +129,9 @@ impl Link {
                     Err(broadcast::error::RecvError::Lagged(_)) => Some(Notice::Gap),
                     Err(broadcast::error::RecvError::Closed) => return,
                 };
-                notice.map(|notice| notices.send(notice));
+                if let Some(notice) = notice {
+                    let _ = notices.send(notice);
+                }
             }
         };
         let closed = || Unavailable("Redis closed the connection".into());
