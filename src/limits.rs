@@ -123,7 +123,9 @@ impl Limiter {
             match taken {
                 Ok(receipt) => receipts.push(receipt),
                 Err(exceeded) => {
-                    bill.items.iter().zip(receipts).for_each(|((meter, _), receipt)| meter.put_back(receipt, self));
+                    for ((meter, _), receipt) in bill.items.iter().zip(receipts) {
+                        meter.put_back(receipt, self);
+                    }
                     return Err(exceeded);
                 }
             }

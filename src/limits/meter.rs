@@ -67,7 +67,9 @@ impl Meters {
     /// Makes each meter ask the store before it admits or refuses again.
     pub fn distrust(&self) {
         let mut meters = self.0.lock();
-        meters.iter().for_each(|meter| meter.state.lock().lease.distrust(Instant::now()));
+        for meter in meters.iter() {
+            meter.state.lock().lease.distrust(Instant::now());
+        }
         meters.retain(|meter| Arc::strong_count(meter) > 1);
     }
 
@@ -146,7 +148,8 @@ impl Meter {
             (Some(taken), _) => taken,
             (None, None) => self.ask_store(&limiter.store, permits, self.counter.limit).await.0,
             (None, Some(smoothing)) => {
-                let (store, counter) = (&*limiter.store, &self.counter);
+                let store = &*limiter.store;
+                let counter = &self.counter;
                 let allowance = allowance.get_or_insert_with(|| Box::new(Allowance::new(smoothing)));
                 allowance.refresh(store, counter, smoothing).await;
                 let (taken, used) = self.ask_store(store, permits, allowance.current(counter)).await;
@@ -196,7 +199,8 @@ impl Meter {
         request.limit = limit;
         let reply = store.lease(&self.counter, &request).await.ok();
 
-        let (mut state, now) = (self.state.lock(), Instant::now());
+        let mut state = self.state.lock();
+        let now = Instant::now();
         let taken = match reply {
             Some(reply) => state.lease.answered(&self.counter, &request, reply, sent, now),
             None => state.lease.unanswered(&self.counter, &request, now),

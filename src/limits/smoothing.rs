@@ -45,7 +45,8 @@ impl Smoothing {
 
     /// The allowance that follows `current` when `used` permits are in the window.
     fn next(&self, current: u64, used: u64, limit: u64) -> u64 {
-        let (margin, room) = (self.trigger * self.step as f64, current as f64 - used as f64);
+        let margin = self.trigger * self.step as f64;
+        let room = current as f64 - used as f64;
         if room <= margin {
             current.saturating_add(self.step).min(limit)
         } else if room >= self.step as f64 + margin {

@@ -88,7 +88,8 @@ impl Cluster {
 
     /// How many were admitted in each window. A rolling one opens at every admission.
     fn windows(&self) -> Vec<u64> {
-        let (mut counts, mut first) = (Vec::new(), 0);
+        let mut counts = Vec::new();
+        let mut first = 0;
         while let Some(opened) = self.admitted.get(first) {
             let count =
                 self.admitted[first..].partition_point(|at| at - opened < self.counter.period.as_micros() as u64);
