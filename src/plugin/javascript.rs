@@ -21,7 +21,8 @@ pub fn check(source: &str, entry: EntryPoint, name: &str) -> Result<(), String> 
     if !is_identifier {
         return Err(format!("expected the name of a function or of a variable, not {name:?}"));
     }
-    let (runtime, deadline) = (runtime()?, Instant::now() + CHECK_TIMEOUT);
+    let runtime = runtime()?;
+    let deadline = Instant::now() + CHECK_TIMEOUT;
     runtime.set_interrupt_handler(Some(Box::new(move || Instant::now() > deadline)));
     evaluate(&runtime, source, &format!("typeof {}", function(entry, name)), |_, _| Ok(Value::Null)).map(drop)
 }

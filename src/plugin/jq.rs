@@ -8,8 +8,8 @@ use serde_json::{Value, json};
 pub type Filter = jaq_core::Filter<data::JustLut<Val>>;
 
 pub fn compile(source: &str) -> Result<Filter, String> {
-    let (arena, loader) =
-        (Arena::default(), Loader::new(jaq_core::defs().chain(jaq_std::defs()).chain(jaq_json::defs())));
+    let arena = Arena::default();
+    let loader = Loader::new(jaq_core::defs().chain(jaq_std::defs()).chain(jaq_json::defs()));
     let at = |rest: &str| format!("the filter is broken at byte {}", load::span(source, rest).start);
     let modules = loader.load(&arena, File { code: source, path: () }).map_err(|errors| {
         let place = errors.first().and_then(|(_, error)| match error {

@@ -107,7 +107,10 @@ fn title(text: &str) -> String {
 }
 
 fn replace_all(arguments: &Arguments) -> Outcome {
-    let (regex, text, mut out, mut end) = (pattern::regex(&arguments.text(0))?, arguments.text(1), String::new(), 0);
+    let regex = pattern::regex(&arguments.text(0))?;
+    let text = arguments.text(1);
+    let mut out = String::new();
+    let mut end = 0;
     for captures in regex.captures_iter(&text) {
         let Some(found) = captures.get_match() else { continue };
         out += &text[std::mem::replace(&mut end, found.end())..found.start()];
@@ -138,7 +141,8 @@ fn date(arguments: &Arguments) -> Outcome {
         ("15", "%H"),
         ("PM", "%p"),
     ];
-    let (layout, mut format) = (arguments.text(0).replace('%', "%%"), String::new());
+    let layout = arguments.text(0).replace('%', "%%");
+    let mut format = String::new();
     let mut rest = layout.as_str();
     while let Some(next) = rest.chars().next() {
         let literal = &rest[..next.len_utf8()];
@@ -178,7 +182,8 @@ const TEXT: &[(&str, Function)] = &[
             .into())
     }),
     ("trunc", |a| {
-        let (text, count) = (a.text(1), a.int(0).unsigned_abs() as usize);
+        let text = a.text(1);
+        let count = a.int(0).unsigned_abs() as usize;
         let start = if a.int(0) < 0 { text.chars().count().saturating_sub(count) } else { 0 };
         Ok(text.chars().skip(start).take(count).collect::<String>().into())
     }),
