@@ -38,7 +38,8 @@ pub struct InboundRequest<'a> {
 impl<'a> InboundRequest<'a> {
     pub fn new(session: &'a mut ServerSession, config: &'a Config, client: IpAddr, path: RequestPath) -> Self {
         let request = session.req_header();
-        let (method, query) = (request.method.clone(), request.uri.query().unwrap_or_default().to_owned());
+        let method = request.method.clone();
+        let query = request.uri.query().unwrap_or_default().to_owned();
         Self {
             session,
             config,
@@ -78,7 +79,8 @@ impl<'a> InboundRequest<'a> {
 
     pub fn move_under(&mut self, listen_path: &str, below: RequestPath) -> Result<(), Refusal> {
         self.path = RequestPath::normalise(&format!("{}{}", listen_path.trim_end_matches('/'), below.encoded()), true)?;
-        (self.below, self.unversioned) = (below, None);
+        self.below = below;
+        self.unversioned = None;
         Ok(())
     }
 
@@ -127,7 +129,8 @@ impl<'a> InboundRequest<'a> {
 
     /// The client's own must have been read.
     pub fn set_body(&mut self, body: Bytes) {
-        (self.body, self.is_body_changed) = (Some(body), true);
+        self.body = Some(body);
+        self.is_body_changed = true;
     }
 
     pub fn is_body_changed(&self) -> bool {
@@ -197,7 +200,8 @@ pub fn peer_address(session: &ServerSession) -> IpAddr {
 
 /// Each trusted proxy is believed about the hop before it. What lies further back, the caller may have made up.
 pub fn client_address(session: &ServerSession, trusted: &[Network]) -> IpAddr {
-    let (mut client, headers) = (peer_address(session), &session.req_header().headers);
+    let mut client = peer_address(session);
+    let headers = &session.req_header().headers;
     if !network::any_contains(trusted, client) {
         return client;
     }

@@ -24,7 +24,7 @@ pub struct Operation {
 
 #[derive(Debug)]
 struct Parameter {
-    place: String,
+    location: String,
     name: String,
     is_list: bool,
     is_text: bool,
@@ -40,10 +40,11 @@ impl Operation {
     pub fn compile(document: &Value, path: &str, method: &str) -> Result<Self, Invalid> {
         let item = resolve(document, &document["paths"][path]);
         let operation = &item[method.to_ascii_lowercase()];
-        let (mut parameters, mut places) = (Vec::new(), json!({}));
+        let mut parameters = Vec::new();
+        let mut locations = json!({});
         for declared in [item, operation].into_iter().filter_map(|holder| holder["parameters"].as_array()).flatten() {
             let declared = resolve(document, declared);
-            let (Some(place), Some(name)) = (declared["in"].as_str(), declared["name"].as_str()) else {
+            let (Some(location), Some(name)) = (declared["in"].as_str(), declared["name"].as_str()) else {
                 return Err("expected parameters that each have `in` and `name`".into());
             };
             let schema = resolve(document, &declared["schema"]);
@@ -52,13 +53,13 @@ impl Operation {
             let is_text = !["integer", "number", "boolean"]
                 .iter()
                 .any(|name| kind == name || kind.as_array().is_some_and(|kinds| kinds.contains(&json!(name))));
-            places[place]["properties"][name] = if schema.is_null() { json!({}) } else { schema.clone() };
+            locations[location]["properties"][name] = if schema.is_null() { json!({}) } else { schema.clone() };
             if declared["required"] == true {
                 let required =
-                    places[place]["required"].as_array().into_iter().flatten().filter(|known| *known != name);
-                places[place]["required"] = required.cloned().chain([name.into()]).collect();
+                    locations[location]["required"].as_array().into_iter().flatten().filter(|known| *known != name);
+                locations[location]["required"] = required.cloned().chain([name.into()]).collect();
             }
-            parameters.push(Parameter { place: place.to_owned(), name: name.to_owned(), is_list, is_text });
+            parameters.push(Parameter { location: location.to_owned(), name: name.to_owned(), is_list, is_text });
         }
 
         let body = resolve(document, &operation["requestBody"]);
@@ -70,7 +71,7 @@ impl Operation {
         Ok(Self {
             segments: path.trim_end_matches('/').rsplit('/').map(String::from).collect(),
             parameters,
-            parameter_schema: compile(document, &json!({ "properties": places }))?,
+            parameter_schema: compile(document, &json!({ "properties": locations }))?,
             needs_body: body["required"] == true,
             bodies: body["content"].as_object().into_iter().flatten().map(media).collect::<Result<_, Invalid>>()?,
         })
@@ -84,11 +85,11 @@ impl Operation {
             let typed = |text: &str| {
                 serde_json::from_str(text).ok().filter(|_| !parameter.is_text).unwrap_or_else(|| Value::from(text))
             };
-            given[&parameter.place][&parameter.name] = match &texts[..] {
+            given[&parameter.location][&parameter.name] = match &texts[..] {
                 [] => continue,
                 _ if parameter.is_list => texts.iter().flat_map(|text| text.split(',')).map(typed).collect(),
                 [only] => typed(only),
-                _ => return Err(format!("{}/{}: the parameter is repeated", parameter.place, parameter.name)),
+                _ => return Err(format!("{}/{}: the parameter is repeated", parameter.location, parameter.name)),
             };
         }
         self.parameter_schema.check(&given)
@@ -110,11 +111,11 @@ impl Operation {
 
     fn texts_of(
         &self,
-        Parameter { place, name, .. }: &Parameter,
+        Parameter { location, name, .. }: &Parameter,
         request: &InboundRequest<'_>,
         in_query: &Map<String, Value>,
     ) -> Vec<String> {
-        match place.as_str() {
+        match location.as_str() {
             "query" => in_query
                 .get(name)
                 .and_then(Value::as_array)

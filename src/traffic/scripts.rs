@@ -146,7 +146,8 @@ pub fn apply(
     }
     let overrides = &returned["ReturnOverrides"];
     if overrides["ResponseCode"].as_f64().is_some_and(|code| code != 0.0) {
-        let (error, body) = (&overrides["ResponseError"], &overrides["ResponseBody"]);
+        let error = &overrides["ResponseError"];
+        let body = &overrides["ResponseBody"];
         let mut answer = response(
             &overrides["ResponseCode"],
             &overrides["ResponseHeaders"],

@@ -85,7 +85,8 @@ pub(super) fn text_of(value: Option<&Value>) -> String {
 impl Variables {
     /// `form` is the request's body, if that is a form.
     pub fn describe_request(&mut self, request: &InboundRequest<'_>, form: &[u8], request_id: &str) {
-        let (path, data) = (request.path.encoded(), query::to_json([request.query.as_bytes(), form]));
+        let path = request.path.encoded();
+        let data = query::to_json([request.query.as_bytes(), form]);
         let spelt = |prefix: &str, name: &str| format!("{prefix}_{}", name.replace('-', "_"));
         let context = &mut self.context;
         context.extend(

@@ -76,7 +76,8 @@ impl Builder {
             .split_once("://")
             .filter(|(scheme, _)| self.origin.is_empty() && self.path.is_empty() && !scheme.contains(['/', '?']))
         {
-            (self.origin, rest) = (format!("{scheme}://"), after);
+            self.origin = format!("{scheme}://");
+            rest = after;
         }
         if self.is_in_origin() {
             let host;
