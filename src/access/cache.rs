@@ -5,7 +5,8 @@
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::*};
+use std::sync::atomic::Ordering::*;
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::{Duration, Instant};
 
 use foldhash::fast::RandomState;
@@ -131,7 +132,9 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
     pub fn on_notice(&self, notice: &Notice) {
         match notice {
             Notice::KeysChanged(ids) => {
-                ids.iter().for_each(|id| _ = self.versions[self.slot(id)].fetch_add(1, Release))
+                for id in ids {
+                    self.versions[self.slot(id)].fetch_add(1, Release);
+                }
             }
             // Every entry asks the store again, and is still of use in an outage.
             Notice::Gap => _ = self.epoch.fetch_add(1, Release),
@@ -214,8 +217,8 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
                 Some(found.clone())
             }
             (Some((id, text)), _) => {
-                let (compile, meters) =
-                    (lookup.compiler(), previous.map(|found| found.meters.clone()).unwrap_or_default());
+                let compile = lookup.compiler();
+                let meters = previous.map(|found| found.meters.clone()).unwrap_or_default();
                 // A thousand patterns take milliseconds to compile, which other requests should not wait for.
                 let compiled = tokio::task::spawn_blocking(move || Found {
                     compiled: compile(&id, &text, &meters),

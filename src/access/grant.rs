@@ -1,7 +1,8 @@
 //! A session with its policies, compiled: all that the request path knows of a key.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Map, Value};
 
@@ -102,7 +103,7 @@ impl Grant {
     pub fn right_on(&self, api_id: &str, api_org: &str) -> Result<&Arc<Right>, Refusal> {
         self.check_validity()?;
         let listed =
-            self.rights.binary_search_by(|(id, _)| id.as_str().cmp(api_id)).ok().map(|place| &self.rights[place].1);
+            self.rights.binary_search_by(|(id, _)| id.as_str().cmp(api_id)).ok().map(|index| &self.rights[index].1);
         let is_own_org = self.policy_org.as_ref().is_none_or(|org| org == api_org);
         listed.or(self.everywhere.as_ref()).filter(|_| is_own_org).ok_or(Refusal::NoAccess)
     }

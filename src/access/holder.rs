@@ -87,7 +87,9 @@ impl<F: Fn() -> Holder> Lookup for GrantLookup<'_, F> {
     }
 
     fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {
-        let (holder, policies, config) = ((self.holder)(), self.policies.clone(), self.config.clone());
+        let holder = (self.holder)();
+        let policies = self.policies.clone();
+        let config = self.config.clone();
         move |id: &str, text: &Arc<str>, meters: &Meters| {
             let grant = holder
                 .session(text)

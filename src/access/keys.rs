@@ -254,7 +254,8 @@ impl Lookup for OrgLookup<'_> {
     }
 
     fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {
-        let (org, config) = (self.org.to_owned(), self.config.clone());
+        let org = self.org.to_owned();
+        let config = self.config.clone();
         move |id: &str, text: &Arc<str>, meters: &Meters| {
             Arc::new(match document::parse(text.as_bytes()).and_then(|document| document::read::<Session>(&document)) {
                 Ok(session) => Org {

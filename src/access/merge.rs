@@ -70,13 +70,16 @@ fn rights(applied: &[&Policy], inherited: &Limit) -> BTreeMap<String, AccessRigh
     // When one policy grants everything, its APIs use the key's plain counters.
     let scopes: BTreeSet<_> = merged.values().map(|right| right.allowance_scope.clone()).collect();
     if scopes.len() == 1 && !applied.iter().any(|policy| policy.partitions.per_api) {
-        merged.values_mut().for_each(|right| right.allowance_scope.clear());
+        for right in merged.values_mut() {
+            right.allowance_scope.clear();
+        }
     }
     merged
 }
 
 fn right(api: &str, applied: &[&Policy], inherited: &Limit) -> AccessRight {
-    let (mut merged, mut offers) = (AccessRight::default(), Vec::new());
+    let mut merged = AccessRight::default();
+    let mut offers = Vec::new();
     for (policy, right) in applied.iter().filter_map(|policy| Some((*policy, policy.rights().get(api)?))) {
         let has_own_limit = policy.partitions.per_api && !right.limit.is_empty();
         offers.push((policy, if has_own_limit { right.limit.clone() } else { policy.limit() }));
@@ -92,7 +95,8 @@ fn right(api: &str, applied: &[&Policy], inherited: &Limit) -> AccessRight {
 }
 
 fn add_access(merged: &mut AccessRight, right: &AccessRight) {
-    (merged.api_id, merged.api_name) = (right.api_id.clone(), right.api_name.clone());
+    merged.api_id = right.api_id.clone();
+    merged.api_name = right.api_name.clone();
     merged.rest.extend(right.rest.clone());
     add_missing(&mut merged.versions, &right.versions);
     merge_by(
@@ -157,7 +161,9 @@ fn most_generous(mut limit: Limit, offers: &[(&Policy, Limit)]) -> Limit {
 
     let rates = || offering(|parts| parts.rate_limit);
     if let Some(best) = rates().reduce(|best, offer| if pace(offer) > pace(best) { offer } else { best }) {
-        (limit.rate, limit.per, limit.smoothing) = (best.rate, best.per, best.smoothing);
+        limit.rate = best.rate;
+        limit.per = best.per;
+        limit.smoothing = best.smoothing;
         limit.throttle_interval = rates().map(|offer| offer.throttle_interval).fold(0.0, f64::max);
         limit.throttle_retry_limit = rates().map(|offer| offer.throttle_retry_limit).fold(0, i64::max);
     }

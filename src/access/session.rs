@@ -119,9 +119,13 @@ impl Session {
     }
 
     pub fn set_limit(&mut self, limit: &Limit) {
-        (self.rate, self.per, self.smoothing) = (limit.rate, limit.per, limit.smoothing);
-        (self.throttle_interval, self.throttle_retry_limit) = (limit.throttle_interval, limit.throttle_retry_limit);
-        (self.quota_max, self.quota_renewal_rate) = (limit.quota_max, limit.quota_renewal_rate);
+        self.rate = limit.rate;
+        self.per = limit.per;
+        self.smoothing = limit.smoothing;
+        self.throttle_interval = limit.throttle_interval;
+        self.throttle_retry_limit = limit.throttle_retry_limit;
+        self.quota_max = limit.quota_max;
+        self.quota_renewal_rate = limit.quota_renewal_rate;
         self.max_query_depth = limit.max_query_depth;
     }
 }
