@@ -94,7 +94,8 @@ pub struct Events {
 
 /// The handlers that the configuration names, which hear of every API.
 pub fn global_handlers(config: &Config) -> Result<Handlers, Invalid> {
-    let (includes, monitor) = (Includes::new(config), &config.monitor);
+    let includes = Includes::new(config);
+    let monitor = &config.monitor;
     let settings = document::read(&config.event_handlers.clone().into());
     let mut handlers = settings.and_then(|settings| Handlers::compile(&settings, &includes)).at("event_handlers")?;
     if monitor.enable_trigger_monitors && document::is_switched_on(&json!(monitor.configuration.get("target_path"))) {
@@ -112,7 +113,8 @@ impl Events {
         let (queue, mut waiting) = mpsc::channel::<(Arc<Handler>, Event)>(QUEUE_LENGTH);
         let waiting = futures::stream::poll_fn(move |context| waiting.poll_recv(context));
         tokio::spawn(waiting.for_each_concurrent(CONCURRENT_DELIVERIES, move |(handler, event)| {
-            let (client, workers) = (client.clone(), workers.clone());
+            let client = client.clone();
+            let workers = workers.clone();
             async move {
                 match &*handler {
                     Handler::Log { prefix } => tracing::warn!(event = event.kind, meta = %event.meta, "{prefix}"),
