@@ -90,7 +90,8 @@ enum Proof {
 
 impl Authentication {
     pub fn compile(settings: &Settings, includes: &Includes<'_>) -> Result<Self, Invalid> {
-        let (config, names) = (includes.config, settings.methods());
+        let config = includes.config;
+        let names = settings.methods();
         let method = |name: &&str| {
             let (field, place) = settings.source_of(name);
             let proof = match *name {
@@ -154,7 +155,7 @@ impl Authentication {
     ) -> Result<Caller, Refusal> {
         let mut told = Refusal::MissingKey;
         for alternative in &self.alternatives {
-            match self.pass_all(alternative, request, context).await {
+            match self.authenticate_all(alternative, request, context).await {
                 Ok(caller) => return Ok(caller),
                 Err(refusal) if matches!(told, Refusal::MissingKey | Refusal::Credential(Denial::MissingToken)) => {
                     told = refusal
@@ -165,7 +166,7 @@ impl Authentication {
         Err(told)
     }
 
-    async fn pass_all(
+    async fn authenticate_all(
         &self,
         methods: &[usize],
         request: &mut InboundRequest<'_>,
@@ -219,7 +220,9 @@ impl Authentication {
         for name in ["authorization", "proxy-authorization", "cookie", "x-tyk-authorization"] {
             headers.remove(name);
         }
-        self.methods.iter().for_each(|method| method.source.redact(headers, query));
+        for method in &self.methods {
+            method.source.redact(headers, query);
+        }
     }
 
     pub fn forget_provider_keys(&self) {

@@ -109,13 +109,14 @@ pub async fn check_password(grant: &Grant, offered: String, cache_timeout: Durat
     if is_known() {
         return true;
     }
-    let turn = HASHING.acquire().await;
+    let slot = HASHING.acquire().await;
     // A request that waited ahead of this one may have brought the same password.
     if is_known() {
         return true;
     }
     let hashing = tokio::task::spawn_blocking(move || {
-        let (_turn, is_right) = (turn, stored.matches(&offered));
+        let _slot = slot;
+        let is_right = stored.matches(&offered);
         is_right.then(|| verified.insert(digest, Instant::now())).is_some()
     });
     hashing.await.unwrap_or(false)

@@ -53,8 +53,8 @@ impl HttpSignature {
                 .find(|(found, _)| found.trim().eq_ignore_ascii_case(name))
                 .map(|(_, value)| value.trim().trim_matches('"'))
         };
-        let (algorithm, covered) =
-            (parameter("algorithm").unwrap_or_default(), parameter("headers").unwrap_or("date").to_ascii_lowercase());
+        let algorithm = parameter("algorithm").unwrap_or_default();
+        let covered = parameter("headers").unwrap_or("date").to_ascii_lowercase();
         let is_allowed = self.algorithms.is_empty() || self.algorithms.iter().any(|allowed| allowed == algorithm);
         let signature = parameter("signature")
             .and_then(|text| BASE64_STANDARD.decode(percent_decode_str(text).collect::<Vec<_>>()).ok());

@@ -92,8 +92,8 @@ impl Settings {
     /// As places in `methods`.
     pub(super) fn alternatives(&self, methods: &[&str]) -> Result<Vec<Vec<usize>>, Invalid> {
         let gives_identity =
-            |place: &usize| METHODS.contains(&(methods[*place], self.base_identity_provided_by.as_str()));
-        let places = |names: &Vec<String>| {
+            |index: &usize| METHODS.contains(&(methods[*index], self.base_identity_provided_by.as_str()));
+        let indices = |names: &Vec<String>| {
             names.iter().map(|name| methods.iter().position(|method| method == name)).collect::<Option<Vec<_>>>()
         };
         let mut alternatives = match &self.auth_alternatives[..] {
@@ -101,11 +101,13 @@ impl Settings {
             [] => vec![(0..methods.len()).collect()],
             listed => listed
                 .iter()
-                .map(places)
+                .map(indices)
                 .collect::<Option<_>>()
                 .ok_or(Invalid::new("auth_alternatives", "expected methods that are switched on"))?,
         };
-        alternatives.iter_mut().for_each(|all| all.sort_by_key(|place| (gives_identity(place), *place)));
+        for all in alternatives.iter_mut() {
+            all.sort_by_key(|index| (gives_identity(index), *index));
+        }
         Ok(alternatives)
     }
 }

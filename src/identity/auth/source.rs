@@ -58,7 +58,8 @@ impl CredentialSource {
 
     /// A cookie comes before a parameter, and that before the header.
     pub fn find<'a>(&self, request: &'a InboundRequest<'_>) -> Option<Cow<'a, str>> {
-        let (headers, query) = (request.headers(), request.query.as_str());
+        let headers = request.headers();
+        let query = request.query.as_str();
         let given = |text: &Cow<'_, str>| !text.is_empty();
         let cookie =
             |name: &String| query::cookies(headers).find(|(found, ..)| found == name).map(|(_, value, _)| value.into());
@@ -68,8 +69,12 @@ impl CredentialSource {
     }
 
     pub fn redact(&self, headers: &mut http::HeaderMap, query: &mut String) {
-        self.header.iter().for_each(|name| headers.unset(name));
-        self.parameter.iter().for_each(|name| *query = query::without_parameter(query, name));
+        if let Some(name) = &self.header {
+            headers.unset(name);
+        }
+        if let Some(name) = &self.parameter {
+            *query = query::without_parameter(query, name);
+        }
     }
 
     pub fn strip(&self, request: &mut InboundRequest<'_>) {

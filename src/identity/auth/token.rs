@@ -78,7 +78,9 @@ impl Token {
     }
 
     pub fn strip_signature(&self, request: &mut InboundRequest<'_>) {
-        self.signature.iter().for_each(|signature| signature.source.strip(request));
+        if let Some(signature) = &self.signature {
+            signature.source.strip(request);
+        }
     }
 }
 
@@ -112,8 +114,8 @@ impl Signature {
 
     fn check(&self, token: &str, grant: &Grant, request: &InboundRequest<'_>) -> Result<(), Denial> {
         let secret = self.secret.render(&Variables { meta: grant.meta.clone(), ..Variables::default() });
-        let (offered, now) =
-            (Secret::from(self.source.find(request).unwrap_or_default().to_ascii_lowercase()), clock::unix_now());
+        let offered = Secret::from(self.source.find(request).unwrap_or_default().to_ascii_lowercase());
+        let now = clock::unix_now();
         let mut times = (0..=self.skew).flat_map(|offset| [now - offset, now + offset]);
         let is_signed = !secret.is_empty()
             && times.any(|time| offered.matches((self.digest)(&format!("{token}{secret}{time}")).as_bytes()));

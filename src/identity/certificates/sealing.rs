@@ -48,7 +48,8 @@ fn derive_key(config: &Config, iv: &[u8; 16]) -> [u8; 32] {
     let own = &config.security.private_certificate_encoding_secret;
     let secret = if own.is_empty() { &config.secret } else { own };
     let round = |previous: &[u8]| Md5::digest([previous, secret.expose().as_bytes(), &iv[..8]].concat());
-    let (first, mut key) = (round(&[]), [0; 32]);
+    let first = round(&[]);
+    let mut key = [0; 32];
     key[..16].copy_from_slice(&first);
     key[16..].copy_from_slice(&round(&first));
     key

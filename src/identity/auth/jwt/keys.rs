@@ -114,7 +114,9 @@ impl SigningKeys {
 
     pub fn forget(&self) {
         if let KeySource::Published(sets) = &self.source {
-            sets.iter().for_each(|set| set.keys.forget());
+            for set in sets.iter() {
+                set.keys.forget();
+            }
         }
     }
 
