@@ -9,7 +9,8 @@ mod transport;
 mod tunnel;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Deserialize;
 
@@ -44,7 +45,7 @@ pub struct Upstream {
     /// Tells this server from others, and is the same for two APIs in front of it.
     pub name: String,
     targets: Targets,
-    turn: AtomicUsize,
+    rotation: AtomicUsize,
     pub checks: Vec<UptimeCheck>,
     skips_down_hosts: bool,
     pub transport: Transport,
@@ -77,7 +78,7 @@ impl Upstream {
             .map(|target| target.address())
             .unwrap_or_default(),
             targets,
-            turn: AtomicUsize::new(0),
+            rotation: AtomicUsize::new(0),
             checks,
             skips_down_hosts: proxy.check_host_against_uptime_tests && proxy.enable_load_balancing,
             transport,
@@ -104,9 +105,9 @@ impl Upstream {
     }
 
     fn next_of(&self, targets: &[Arc<Target>]) -> Result<Arc<Target>, Refusal> {
-        let turn = || if targets.len() > 1 { self.turn.fetch_add(1, Relaxed) % targets.len() } else { 0 };
+        let rotation = || if targets.len() > 1 { self.rotation.fetch_add(1, Relaxed) % targets.len() } else { 0 };
         let mut candidates =
-            std::iter::repeat_with(turn).take(targets.len()).map(|place| &targets[place]).chain(targets);
+            std::iter::repeat_with(rotation).take(targets.len()).map(|index| &targets[index]).chain(targets);
         candidates.find(|target| self.is_up(target)).cloned().ok_or(Refusal::NoTarget)
     }
 

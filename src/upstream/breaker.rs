@@ -112,10 +112,12 @@ mod tests {
     fn trips_exactly_when_the_latest_samples_reach_the_threshold() {
         for seed in 0..200 {
             let mut random = fastrand::Rng::with_seed(seed);
-            let (samples, now) = (random.usize(1..20), Instant::now());
+            let samples = random.usize(1..20);
+            let now = Instant::now();
             let row =
                 BreakerRow { threshold_percent: 0.75, samples, return_to_service_after: 60.0, ..BreakerRow::default() };
-            let (breaker, mut outcomes) = (Breaker::compile(&row).unwrap(), Vec::new());
+            let breaker = Breaker::compile(&row).unwrap();
+            let mut outcomes = Vec::new();
             while breaker.admit(now).0 {
                 outcomes.push(random.u8(..10) < 6);
                 let failures = outcomes.iter().rev().take(samples).filter(|failed| **failed).count();

@@ -60,7 +60,8 @@ impl Discovery {
 
     pub async fn targets(self: &Arc<Self>, client: &HttpClient) -> Result<Arc<Vec<Arc<Target>>>, Refusal> {
         let fetch = || {
-            let (discovery, client) = (self.clone(), client.clone());
+            let discovery = self.clone();
+            let client = client.clone();
             async move { discovery.read(client.get_json(discovery.url.clone()).await?) }
         };
         self.targets.get(|_| true, fetch).await.ok_or(Refusal::NoTarget)

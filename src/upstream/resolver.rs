@@ -3,7 +3,8 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
@@ -32,7 +33,7 @@ struct Name {
     /// Held during a lookup, so that there is one at a time.
     lookup: Arc<Mutex<()>>,
     /// Which address is in use. It moves on when one cannot be reached.
-    turn: AtomicUsize,
+    rotation: AtomicUsize,
 }
 
 struct Addresses {
@@ -56,12 +57,15 @@ impl Resolver {
         let Ok(name) =
             self.names.get_or_insert_with(&target.host, || Ok::<_, std::convert::Infallible>(Arc::default()));
         if name.known.load().as_ref().is_none_or(|known| Instant::now() >= known.until)
-            && let Ok(turn) = name.lookup.clone().try_lock_owned()
+            && let Ok(guard) = name.lookup.clone().try_lock_owned()
         {
-            let (name, host, ttl, lookup) = (name.clone(), target.host.clone(), self.ttl, self.lookup.clone());
+            let name = name.clone();
+            let host = target.host.clone();
+            let ttl = self.ttl;
+            let lookup = self.lookup.clone();
             tokio::spawn(async move {
                 name.refresh(&host, lookup(host.clone()).await, ttl);
-                drop(turn);
+                drop(guard);
             });
         }
         if name.current().is_none() {
@@ -74,7 +78,7 @@ impl Resolver {
     pub fn avoid(&self, target: &Target, failed: IpAddr) -> bool {
         let Some(name) = self.names.get(&target.host) else { return false };
         if name.current() == Some(failed) {
-            name.turn.fetch_add(1, Relaxed);
+            name.rotation.fetch_add(1, Relaxed);
         }
         name.current() != Some(failed)
     }
@@ -84,7 +88,7 @@ impl Name {
     fn current(&self) -> Option<IpAddr> {
         let known = self.known.load();
         let addresses = &known.as_ref()?.addresses;
-        addresses.get(self.turn.load(Relaxed).checked_rem(addresses.len())?).copied()
+        addresses.get(self.rotation.load(Relaxed).checked_rem(addresses.len())?).copied()
     }
 
     /// A failed lookup leaves the last addresses in use.

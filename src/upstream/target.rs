@@ -82,7 +82,8 @@ impl Target {
 
     /// The target's own path and query, followed by the request's.
     pub fn request_target(&self, path: &str, query: &str, keeps_slash: bool) -> String {
-        let (base, rest) = (self.path.trim_end_matches('/'), path.strip_prefix('/').unwrap_or(path));
+        let base = self.path.trim_end_matches('/');
+        let rest = path.strip_prefix('/').unwrap_or(path);
         let mut joined = String::with_capacity(self.path.len() + path.len() + self.query.len() + query.len() + 3);
         match rest {
             "" if keeps_slash || base.is_empty() => joined.push_str(&self.path),

@@ -158,7 +158,8 @@ impl Transport {
         options.alpn = self.protocols(target, exchange);
         options.total_connection_timeout = Some(self.connect_timeout);
         options.idle_timeout = Some(POOL_IDLE_TIMEOUT);
-        (options.verify_cert, options.verify_hostname) = (verifies, verifies);
+        options.verify_cert = verifies;
+        options.verify_hostname = verifies;
         if options.alpn != ALPN::H1 {
             options.max_h2_streams = STREAMS_PER_CONNECTION;
         }
