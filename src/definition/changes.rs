@@ -72,7 +72,9 @@ impl Changes {
         matching: MatchOptions,
         context: CompileContext<'_>,
     ) -> Result<Option<Self>, Invalid> {
-        let (paths, includes, config) = (&settings.extended_paths, context.includes, context.includes.config);
+        let paths = &settings.extended_paths;
+        let includes = context.includes;
+        let config = context.includes.config;
         let global = |is_off: bool, removed, set| {
             let changes = (!is_off).then(|| HeaderChanges::compile(removed, set, config)).transpose()?;
             Ok::<Vec<_>, Invalid>(changes.filter(|changes| !changes.is_empty()).map(Arc::new).into_iter().collect())

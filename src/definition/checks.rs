@@ -29,7 +29,8 @@ impl RequestChecks {
         matching: MatchOptions,
         context: CompileContext<'_>,
     ) -> Result<Option<Self>, Invalid> {
-        let (paths, size) = (&settings.extended_paths, |limit| u64::try_from(limit).ok().filter(|limit| *limit > 0));
+        let paths = &settings.extended_paths;
+        let size = |limit| u64::try_from(limit).ok().filter(|limit| *limit > 0);
         let status = |code| mock::status(code, StatusCode::UNPROCESSABLE_ENTITY).at("error_response_code");
         let schema = |row: &SchemaRow| {
             let encoded = || document::parse(context.includes.source("blob", &row.schema_b64)?.as_bytes());
@@ -75,13 +76,14 @@ impl RequestChecks {
     }
 
     pub async fn validate(&self, request: &mut InboundRequest<'_>) -> Result<(), Refusal> {
-        let (schema, operation) =
-            (self.schemas.find_guard(&request.endpoint()), self.operations.find_guard(&request.endpoint()));
+        let schema = self.schemas.find_guard(&request.endpoint());
+        let operation = self.operations.find_guard(&request.endpoint());
         if let Some((schema, status)) = schema {
             check_body(schema, request.plain_body().await?, *status).await?;
         }
         if let Some(Some((operation, status))) = operation {
-            let (invalid, has_body) = (|objection| Refusal::Invalid(*status, objection), request.has_body());
+            let invalid = |objection| Refusal::Invalid(*status, objection);
+            let has_body = request.has_body();
             operation.check_parameters(request).map_err(invalid)?;
             if let Some(schema) = operation.body_schema(&request.media_type(), has_body).map_err(invalid)? {
                 check_body(schema, request.plain_body().await?, *status).await?;
@@ -92,7 +94,8 @@ impl RequestChecks {
 }
 
 async fn check_body(schema: &Schema, body: bytes::Bytes, status: StatusCode) -> Result<(), Refusal> {
-    let (schema, is_small) = (schema.clone(), body.len() <= INLINE_SIZE);
+    let schema = schema.clone();
+    let is_small = body.len() <= INLINE_SIZE;
     let check = move || {
         let document = document::parse_strictly(&body)
             .map_err(|error| Refusal::bad_request(format!("JSON parsing error: {error}")))?;

@@ -49,7 +49,9 @@ pub fn list(folder: &Path) -> io::Result<Vec<Files>> {
             let is_classic = |file: &PathBuf| document::load(file).is_ok_and(|document| !is_oas_document(&document));
             let mut candidates = SUFFIXES.iter().map(|(_, suffix)| with_suffix(&main, suffix));
             let companion = candidates.find(|file| files.contains(file) && !is_classic(file));
-            companion.as_ref().map(|file| files.remove(file));
+            if let Some(file) = &companion {
+                files.remove(file);
+            }
             definitions.push(Files { main, companion });
         }
     }

@@ -32,7 +32,8 @@ enum Part {
 impl Part {
     /// `{name}` stands for `any`, and `{name:regex}` for the regex.
     fn parse(text: &str, any: &str) -> Result<Self, String> {
-        let (mut expression, mut rest) = (String::from("^"), text);
+        let mut expression = String::from("^");
+        let mut rest = text;
         while let Some((literal, after)) = rest.split_once('{') {
             let (parameter, after) = after.split_at(pattern::closing_brace(after).ok_or("expected a } for each {")?);
             let matches = parameter.split_once(':').map_or(any, |(_, regex)| regex);
@@ -108,16 +109,17 @@ impl Routes {
             if let Part::Literal(text) = segment
                 && takes_longer_segments
                 && index + 1 == segments.len()
-                && let Err(place) = node.prefix_lengths.binary_search_by(|length| text.len().cmp(length))
+                && let Err(index) = node.prefix_lengths.binary_search_by(|length| text.len().cmp(length))
             {
-                node.prefix_lengths.insert(place, text.len());
+                node.prefix_lengths.insert(index, text.len());
             }
             node = node.child(segment);
         }
         if let Some(incumbent) = &node.api {
             return Err(incumbent.clone());
         }
-        (node.api, node.takes_longer_segments) = (Some(api.clone()), takes_longer_segments);
+        node.api = Some(api.clone());
+        node.takes_longer_segments = takes_longer_segments;
         Ok(())
     }
 
@@ -128,7 +130,10 @@ impl Routes {
             self.hosts.children(&host).find_map(|tree| tree.find(path, 0))
         };
         let has_domains = !(self.hosts.literals.is_empty() && self.hosts.templates.is_empty());
-        has_domains.then(by_domain).flatten().or_else(|| self.any_host.find(path, 0))
+        if has_domains && let Some(routed) = by_domain() {
+            return Some(routed);
+        }
+        self.any_host.find(path, 0)
     }
 }
 
@@ -137,11 +142,11 @@ impl Node {
         match part {
             Part::Literal(text) => self.literals.entry(text.clone()).or_default(),
             Part::Template { expression, regex } => {
-                let place = self.templates.iter().position(|(known, ..)| known == expression).unwrap_or_else(|| {
+                let index = self.templates.iter().position(|(known, ..)| known == expression).unwrap_or_else(|| {
                     self.templates.push((expression.clone(), regex.clone(), Self::default()));
                     self.templates.len() - 1
                 });
-                &mut self.templates[place].2
+                &mut self.templates[index].2
             }
         }
     }
@@ -155,7 +160,8 @@ impl Node {
     /// `path[..start]` has led to this node.
     fn find<'a>(&'a self, path: &str, start: usize) -> Option<Routed<'a>> {
         let rest = path[start..].trim_start_matches('/');
-        let (segment_start, segment) = (path.len() - rest.len(), rest.split_once('/').map_or(rest, |(first, _)| first));
+        let segment_start = path.len() - rest.len();
+        let segment = rest.split_once('/').map_or(rest, |(first, _)| first);
         let decoded = percent_decode_str(segment).decode_utf8_lossy();
         let deeper = self.children(&decoded).filter_map(|child| child.find(path, segment_start + segment.len()));
         let by_prefix = |length: &usize| {

@@ -95,8 +95,8 @@ pub(super) struct CompileContext<'a> {
 
 impl Versions {
     pub(super) fn compile(context: CompileContext<'_>) -> Result<Self, Invalid> {
-        let (VersionData { not_versioned, default_version, versions }, selector) =
-            (&context.classic.version_data, &context.classic.definition);
+        let VersionData { not_versioned, default_version, versions } = &context.classic.version_data;
+        let selector = &context.classic.definition;
         let compile = |name: &String, settings, is_named: bool| {
             Version::compile(is_named.then_some(name), settings, context)
                 .at(format_args!("version_data.versions.{name}"))
@@ -112,7 +112,7 @@ impl Versions {
         };
         if !not_versioned && !versions.is_empty() {
             let entries =
-                versions.keys().enumerate().map(|(place, name)| (name.clone(), VersionEntry::Own(place))).collect();
+                versions.keys().enumerate().map(|(index, name)| (name.clone(), VersionEntry::Own(index))).collect();
             let own =
                 versions.iter().map(|(name, settings)| compile(name, settings, true)).collect::<Result<_, _>>()?;
             return Ok(Self { own, table: Some(table(entries, default_version)?) });
@@ -155,12 +155,12 @@ impl Versions {
         };
         match entry? {
             VersionEntry::Api(id) => Ok(VersionChoice::Api(id)),
-            VersionEntry::Own(place)
-                if self.own[*place].expires_at.is_some_and(|expiry| clock::unix_now() >= expiry) =>
+            VersionEntry::Own(index)
+                if self.own[*index].expires_at.is_some_and(|expiry| clock::unix_now() >= expiry) =>
             {
                 Err(Refusal::VersionExpired)
             }
-            VersionEntry::Own(place) => Ok(VersionChoice::Own(&self.own[*place])),
+            VersionEntry::Own(index) => Ok(VersionChoice::Own(&self.own[*index])),
         }
     }
 
@@ -189,7 +189,8 @@ impl Version {
             anchors: config.anchors(),
             ignore_case: settings.ignore_endpoint_case || config.ignore_endpoint_case,
         };
-        let (plain, paths) = (&settings.paths, &settings.extended_paths);
+        let plain = &settings.paths;
+        let paths = &settings.extended_paths;
         let plain = [&plain.ignored, &plain.black_list, &plain.white_list]
             .map(|patterns| patterns.iter().map(|pattern| ListRow::for_every_method(pattern)).collect::<Vec<_>>());
         let lists = if settings.use_extended_paths || plain.iter().all(Vec::is_empty) {

@@ -39,7 +39,9 @@ pub fn extend(document: &mut Value, option: impl Fn(&str) -> Option<String>) -> 
         }
     }
 
-    let (allows, validates, mocks) = (switch("allowList")?, switch("validateRequest")?, switch("mockResponse")?);
+    let allows = switch("allowList")?;
+    let validates = switch("validateRequest")?;
+    let mocks = switch("mockResponse")?;
     for (path, item) in document["paths"].as_object_mut().into_iter().flatten() {
         let has_shared_parameters = item["parameters"].is_array();
         let operations = item

@@ -77,7 +77,9 @@ pub fn global(global: &Node<'_>, out: &mut Writer) {
 
 fn plugins(global: &Node<'_>, out: &mut Writer) {
     let settings = global.get("pluginConfig");
-    settings.enabled("data").inspect(|data| out.copy(data, "", &[("value", "config_data")]));
+    if let Some(data) = settings.enabled("data") {
+        out.copy(&data, "", &[("value", "config_data")]);
+    }
     let hooks = [
         ("prePlugin", "pre"),
         ("postAuthenticationPlugin", "post_key_auth"),
@@ -114,10 +116,11 @@ pub fn operations(
     for (path, item) in paths.iter().filter(|(path, _)| !path.starts_with("x-")) {
         for method in METHODS {
             let id = item.get(method).get("operationId").text();
-            if let Some(place) = unmatched.iter().position(|(name, _)| *name == id && json_rpc_method(name).is_none()) {
+            if let Some(index) = unmatched.iter().position(|(name, _)| *name == id && json_rpc_method(name).is_none()) {
                 let row = json!({ "path": path, "method": method.to_ascii_uppercase() });
-                let (document, declared) = (root.peek(), &item.peek()[method]);
-                Operation { settings: &unmatched.remove(place).1, document, declared, row, out }.translate();
+                let document = root.peek();
+                let declared = &item.peek()[method];
+                Operation { settings: &unmatched.remove(index).1, document, declared, row, out }.translate();
             }
         }
     }
@@ -220,8 +223,9 @@ impl<'n> Operation<'_, 'n> {
         if let Some((mock, row)) = self.row("mockResponse", "mock_response", &[("code", "code"), ("body", "body")]) {
             self.out.set(&format!("{row}.headers"), mock.get("headers").pairs("name", "value"), &mock);
             if let Some(wanted) = mock.enabled("fromOASExamples") {
-                let (code, kind, name) =
-                    (wanted.get("code").read(), wanted.get("contentType").text(), wanted.get("exampleName").text());
+                let code = wanted.get("code").read();
+                let kind = wanted.get("contentType").text();
+                let name = wanted.get("exampleName").text();
                 match examples::response(self.document, self.declared, code, &kind, &name) {
                     Some(fields) => fields
                         .into_iter()
@@ -283,7 +287,8 @@ impl<'n> Operation<'_, 'n> {
 
     /// Source text is given either in base64, or as a file's path.
     fn source(&mut self, settings: &Node<'_>, mode_field: &str, source_field: &str) {
-        let (body, path) = (settings.get("body"), settings.get("path"));
+        let body = settings.get("body");
+        let path = settings.get("path");
         path.take();
         let (mode, source) = if body.text().is_empty() { ("file", path) } else { ("blob", body) };
         self.out.set(mode_field, mode, &source);
@@ -294,10 +299,8 @@ impl<'n> Operation<'_, 'n> {
 fn trigger_options(trigger: &Node<'_>) -> Value {
     let mut options = json!({});
     for rule in trigger.get("rules").items() {
-        let (name, test) = (
-            rule.get("name").text(),
-            json!({ "match_rx": rule.get("pattern").text(), "reverse": rule.get("negate").flag() }),
-        );
+        let name = rule.get("name").text();
+        let test = json!({ "match_rx": rule.get("pattern").text(), "reverse": rule.get("negate").flag() });
         match rule.get("in").text().as_str() {
             "requestBody" => options["payload_matches"] = test,
             "header" => options["header_matches"][name] = test,

@@ -75,7 +75,9 @@ fn publishers<'a>(root: &Node<'_>, settings: &Node<'a>, out: &mut Writer) -> Vec
     let mut schemes = settings.get("securitySchemes").members();
     schemes.retain(|(_, scheme)| !scheme.get(METADATA).is_absent());
     for (name, scheme) in schemes.iter().filter_map(|(name, scheme)| Some((name, scheme.clone().if_enabled()?))) {
-        ["header", "query", "cookie"].into_iter().for_each(|source| _ = scheme.get(source).take());
+        for source in ["header", "query", "cookie"] {
+            _ = scheme.get(source).take();
+        }
         let Some(metadata) = scheme.enabled(METADATA) else { continue };
         let flows = root.get("components.securitySchemes").member(name).get("flows").members();
         let mut scopes: Vec<_> = flows
@@ -184,9 +186,15 @@ fn sources(scheme: &Node<'_>, source: &str, out: &mut Writer) {
     let section = format!("auth_configs.{source}");
     let [header, query, cookie] = ["header", "query", "cookie"].map(|place| scheme.enabled(place));
     out.set(&format!("{section}.disable_header"), header.is_none() && (query.is_some() || cookie.is_some()), scheme);
-    header.inspect(|header| out.copy(header, &section, &[("name", "auth_header_name")]));
-    query.inspect(|query| out.copy(query, &section, &[("enabled", "use_param"), ("name", "param_name")]));
-    cookie.inspect(|cookie| out.copy(cookie, &section, &[("enabled", "use_cookie"), ("name", "cookie_name")]));
+    if let Some(header) = header {
+        out.copy(&header, &section, &[("name", "auth_header_name")]);
+    }
+    if let Some(query) = query {
+        out.copy(&query, &section, &[("enabled", "use_param"), ("name", "param_name")]);
+    }
+    if let Some(cookie) = cookie {
+        out.copy(&cookie, &section, &[("enabled", "use_cookie"), ("name", "cookie_name")]);
+    }
 }
 
 fn token(scheme: &Node<'_>, out: &mut Writer) -> &'static str {

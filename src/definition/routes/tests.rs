@@ -13,7 +13,9 @@ fn api(place: &str) -> Arc<Api> {
 
 fn route<'a>(places: &[&str], is_strict: bool, url: &'a str) -> Option<(String, &'a str)> {
     let mut routes = Routes::default();
-    places.iter().for_each(|place| routes.add(&api(place), is_strict).unwrap());
+    for place in places.iter() {
+        routes.add(&api(place), is_strict).unwrap();
+    }
     let (host, path) = url.split_at(url.find('/').unwrap());
     routes.find(host, path).map(|routed| (routed.api.id.clone(), &path[routed.length..]))
 }
