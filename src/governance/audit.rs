@@ -9,7 +9,8 @@ use crate::telemetry::Backlog;
 
 /// The result takes whole lines.
 pub fn start(path: &Path) -> io::Result<Backlog> {
-    let (mut log, (lines, drain)) = (Log::open(path)?, Backlog::new("audit"));
+    let mut log = Log::open(path)?;
+    let (lines, drain) = Backlog::new("audit");
     let write = drain.run(move |lines| {
         let written =
             log.append(&lines.concat()).inspect_err(|error| tracing::error!(%error, "cannot write the audit log"));

@@ -82,8 +82,8 @@ pub struct PinStore {
 impl PinStore {
     /// Starts writing reports to the store on the current runtime.
     pub fn start(store: Arc<Store>, config: Arc<Config>, events: Events) -> Self {
-        let (documents, (reports, mut waiting)) =
-            (Arc::new(DocumentStore::new(store, config)), mpsc::channel::<(Arc<Api>, _)>(MAX_PENDING));
+        let documents = Arc::new(DocumentStore::new(store, config));
+        let (reports, mut waiting) = mpsc::channel::<(Arc<Api>, _)>(MAX_PENDING);
         let stored = documents.clone();
         tokio::spawn(async move {
             let mut reports = Vec::new();
@@ -107,7 +107,8 @@ impl PinStore {
             PinCheck::Unreadable => stand_in(name, "has a repeated member"),
             check => check,
         };
-        let (is_restored, digest) = (matches!(check, PinCheck::Restored(_)), hash::sha256(tool));
+        let is_restored = matches!(check, PinCheck::Restored(_));
+        let digest = hash::sha256(tool);
         let is_known = matches!(&check, PinCheck::Unapproved(tool) if pinned.pending.contains(tool));
         if !is_known && pinned.reported.get(&digest).is_none_or(|at| at.elapsed() >= REPORT_INTERVAL) {
             pinned.reported.insert(digest, Instant::now());
