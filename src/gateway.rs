@@ -135,7 +135,9 @@ impl Gateway {
             {
                 tracing::warn!("{warning}");
             }
-            diagnostics.errors.iter().for_each(|error| tracing::error!("{error}"));
+            for error in &diagnostics.errors {
+                tracing::error!("{error}");
+            }
             tracing::info!(apis, errors = diagnostics.errors.len(), "loaded definitions and policies");
             METRICS.apis.set(apis as i64);
             METRICS.reloaded(diagnostics.errors.len());
@@ -202,11 +204,9 @@ impl Gateway {
             }
             Notice::ForgetProviderKeys(id) => {
                 let is_meant = |api: &&Arc<Api>| id.as_ref().is_none_or(|id| *id == api.id);
-                self.snapshot()
-                    .catalog
-                    .apis()
-                    .filter(is_meant)
-                    .for_each(|api| api.authentication.forget_provider_keys());
+                for api in self.snapshot().catalog.apis().filter(is_meant) {
+                    api.authentication.forget_provider_keys();
+                }
             }
         }
     }

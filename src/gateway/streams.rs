@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
-use futures::StreamExt;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
