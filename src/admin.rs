@@ -105,7 +105,8 @@ impl Admin {
     }
 
     async fn answer(&self, session: &mut ServerSession) -> Result<Response<Body>, AdminError> {
-        let (header, config) = (session.req_header(), &self.gateway.config);
+        let header = session.req_header();
+        let config = &self.gateway.config;
         if let Some(probe) = self.probe(header.uri.path()) {
             return probe.answer(&self.gateway, &header.method);
         }

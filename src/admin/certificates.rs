@@ -31,7 +31,8 @@ async fn add(State(gateway): super::State, query: QueryParams, body: Bytes) -> R
 }
 
 async fn list(State(gateway): super::State, query: QueryParams) -> Reply {
-    let (org, mut listed) = (query.get("org_id").unwrap_or_default(), Vec::new());
+    let org = query.get("org_id").unwrap_or_default();
+    let mut listed = Vec::new();
     for id in gateway.certificates.ids(&org).await?.into_iter().map(|rest| format!("{org}{rest}")) {
         let is_detailed = query.get("mode").as_deref() == Some("detailed");
         listed.extend(if is_detailed { describe(&gateway, &id).await? } else { Some(id.into()) });

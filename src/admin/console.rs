@@ -94,7 +94,9 @@ async fn apis(State(gateway): super::State) -> Reply {
 
 /// Those who have a right on the API. Keys are left out where `/tyk/keys` would not list them.
 async fn keys(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
-    let (snapshot, config, mut keys) = (gateway.snapshot(), &gateway.config, Vec::new());
+    let snapshot = gateway.snapshot();
+    let config = &gateway.config;
+    let mut keys = Vec::new();
     mcp_api(&snapshot, &id)?;
     let is_listed = !config.hash_keys || config.enable_hashed_keys_listing;
     for key in if is_listed { gateway.keys.ids().await? } else { Vec::new() }.into_iter().take(MAX_LISTED_KEYS) {
@@ -146,8 +148,8 @@ async fn primitives(State(gateway): super::State, PathParams(id): PathParams, Js
 async fn view(State(gateway): super::State, PathParams(id): PathParams, JsonBody(document): JsonBody) -> Reply {
     let snapshot = gateway.snapshot();
     let api = mcp_api(&snapshot, &id)?;
-    let (mut named, mut access) =
-        (NamedCaller::named_in(&document, api, &gateway).await?, explain::access_for(api, &gateway).await?);
+    let mut named = NamedCaller::named_in(&document, api, &gateway).await?;
+    let mut access = explain::access_for(api, &gateway).await?;
     let mut answer = limits_and_sources(&named, &id, &gateway, &snapshot).await?;
 
     let mut with_proposed = None;
@@ -216,7 +218,8 @@ async fn limits_and_sources(
 
 /// Saving to a policy reloads every node.
 async fn save_rules(State(gateway): super::State, PathParams(id): PathParams, JsonBody(document): JsonBody) -> Reply {
-    let (snapshot, proposed) = (gateway.snapshot(), document::read::<ProposedRules>(&document["draft"])?);
+    let snapshot = gateway.snapshot();
+    let proposed = document::read::<ProposedRules>(&document["draft"])?;
     let api = mcp_api(&snapshot, &id)?;
     if let Some(policy) = proposed.policy(&id, &snapshot.policies)? {
         gateway

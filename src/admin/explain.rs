@@ -65,15 +65,16 @@ pub async fn access_for(api: &Arc<Api>, gateway: &Gateway) -> Result<ApiAccess, 
 }
 
 pub async fn explain(State(gateway): super::State, JsonBody(document): JsonBody) -> Reply {
-    let (snapshot, question) = (gateway.snapshot(), document::read::<Question>(&document)?);
+    let snapshot = gateway.snapshot();
+    let question = document::read::<Question>(&document)?;
     let id = document["api_id"].as_str().ok_or(Invalid::new("api_id", "expected an API's id"))?;
     let (api, version) =
         match question.route(snapshot.catalog.api(id).ok_or_else(definitions::not_found)?, &snapshot.catalog) {
             Ok(routed) => routed,
             Err(refusal) => return Ok(Json(explain::verdict(&Err(refusal), Value::Null))),
         };
-    let (caller, mut rule) =
-        (NamedCaller::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies), Value::Null);
+    let caller = NamedCaller::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies);
+    let mut rule = Value::Null;
     let outcome = question.decide(access_for(api, &gateway).await?, version, caller, &snapshot.policies, &mut rule);
     Ok(Json(explain::verdict(&outcome, rule)))
 }

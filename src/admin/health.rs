@@ -62,8 +62,8 @@ pub async fn traffic_stats(State(gateway): super::State, query: QueryParams) -> 
     if !gateway.config.health_check.enable_health_checks {
         return Err(AdminError::bad_request("Health checks are not enabled for this node"));
     }
-    let (snapshot, id) =
-        (gateway.snapshot(), query.get("api_id").ok_or(AdminError::bad_request("missing api_id parameter"))?);
+    let snapshot = gateway.snapshot();
+    let id = query.get("api_id").ok_or(AdminError::bad_request("missing api_id parameter"))?;
     let traffic_stats = snapshot.catalog.api(&id).and_then(|api| api.traffic_stats.as_ref());
     Ok(Json(traffic_stats.ok_or(AdminError::not_found("API ID not found"))?.report()))
 }

@@ -37,7 +37,8 @@ async fn list(State(gateway): super::State, query: QueryParams) -> Reply {
         ids.retain(|token| token.starts_with(&org) || access::org_of(token).as_ref() == Some(&org));
     }
     if let Some(api) = query.get("api_id") {
-        let (snapshot, mut with_access) = (gateway.snapshot(), Vec::new());
+        let snapshot = gateway.snapshot();
+        let mut with_access = Vec::new();
         for id in ids {
             let session = gateway.keys.by_id(&id).await?.session().and_then(Result::ok);
             let rights = session
@@ -117,10 +118,12 @@ async fn update(
     let mut session = Session::read(&document)?;
     let found = find(&gateway, &name, &query, Some(&session.org_id)).await?;
     let (record, old) = found.ok_or(AdminError::not_found("Key is not found"))?;
-    let (old, resets_quota) = (old.unwrap_or_default(), !query.flag("suppress_reset"));
+    let old = old.unwrap_or_default();
+    let resets_quota = !query.flag("suppress_reset");
     session.date_created = old.date_created;
     if !resets_quota {
-        (session.quota_renews, session.last_updated) = (old.quota_renews, old.last_updated);
+        session.quota_renews = old.quota_renews;
+        session.last_updated = old.last_updated;
     }
     save(&gateway, &record, session, resets_quota).await?;
     announce(&gateway, &record, "TokenUpdated", "Key modified.");
@@ -193,7 +196,8 @@ async fn find(
         }
         Some(gateway.keys.by_id(name).await?)
     } else {
-        let (snapshot, named_org) = (gateway.snapshot(), query.get("org_id"));
+        let snapshot = gateway.snapshot();
+        let named_org = query.get("org_id");
         let api_org = query.get("api_id").and_then(|id| snapshot.catalog.api(&id)).map(|api| api.org_id.as_str());
         let all: BTreeSet<_> = snapshot.catalog.apis().map(|api| api.org_id.as_str()).collect();
         let only = all.first().copied().filter(|_| all.len() == 1);
@@ -244,8 +248,8 @@ async fn save(
 ) -> Result<(), AdminError> {
     let effective = enforceable(gateway, &session).await?;
     require_rights(gateway, &session, &effective)?;
-    let (given, old) =
-        (std::mem::take(&mut session.basic_auth_data), record.session().and_then(Result::ok).unwrap_or_default());
+    let given = std::mem::take(&mut session.basic_auth_data);
+    let old = record.session().and_then(Result::ok).unwrap_or_default();
     session.basic_auth_data =
         gateway.blocking(|_| given.hashed(old.basic_auth_data)).await.at("basic_auth_data.password")?;
     if session.hmac_enabled && session.hmac_string.is_empty() {

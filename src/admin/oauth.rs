@@ -64,10 +64,9 @@ fn shown(client: &OauthClient) -> Value {
         "client_id": client.id, "secret": client.secret, "redirect_uri": client.redirecturi,
         "policy_id": client.policyid, "description": client.description, "meta_data": client.meta_data,
     });
-    shown
-        .as_object_mut()
-        .into_iter()
-        .for_each(|members| members.retain(|name, value| name == "redirect_uri" || !(value.is_null() || value == "")));
+    if let Some(members) = shown.as_object_mut() {
+        members.retain(|name, value| name == "redirect_uri" || !(value.is_null() || value == ""));
+    }
     shown
 }
 
@@ -115,7 +114,8 @@ async fn everywhere<'a>(
 
 /// Without an `api_id`, the client is for every API of its policy.
 async fn create(State(gateway): super::State, JsonBody(document): JsonBody) -> Reply {
-    let (snapshot, wanted) = (gateway.snapshot(), document::read::<Registration>(&document)?);
+    let snapshot = gateway.snapshot();
+    let wanted = document::read::<Registration>(&document)?;
     let policy = snapshot.policies.get(&wanted.policy_id);
     let ids = match policy {
         None if wanted.api_id.is_empty() || !wanted.policy_id.is_empty() => {
@@ -153,7 +153,8 @@ async fn read(State(gateway): super::State, PathParams(ids): Ids) -> Reply {
 }
 
 async fn update(State(gateway): super::State, PathParams(ids): Ids, JsonBody(document): JsonBody) -> Reply {
-    let (snapshot, wanted) = (gateway.snapshot(), document::read::<Registration>(&document)?);
+    let snapshot = gateway.snapshot();
+    let wanted = document::read::<Registration>(&document)?;
     let (registry, old) = find(&gateway, &snapshot, &ids).await?;
     if !wanted.policy_id.is_empty() {
         let policy = snapshot.policies.get(&wanted.policy_id).ok_or(AdminError::not_found("Policy doesn't exist"))?;
@@ -170,7 +171,8 @@ async fn update(State(gateway): super::State, PathParams(ids): Ids, JsonBody(doc
 
 /// The old secret stops working on every API that shared it.
 async fn rotate(State(gateway): super::State, PathParams(ids): Ids) -> Reply {
-    let (snapshot, secret) = (gateway.snapshot(), fresh_secret());
+    let snapshot = gateway.snapshot();
+    let secret = fresh_secret();
     let (_, old) = find(&gateway, &snapshot, &ids).await?;
     for (registry, client) in everywhere(&gateway, &snapshot, &old.id, None).await? {
         if client.secret == old.secret {
@@ -214,8 +216,8 @@ async fn invalidate_refresh_token(
     PathParams(token): PathParams,
     query: QueryParams,
 ) -> Reply {
-    let (snapshot, id) =
-        (gateway.snapshot(), query.get("api_id").ok_or(AdminError::bad_request("Missing parameter api_id"))?);
+    let snapshot = gateway.snapshot();
+    let id = query.get("api_id").ok_or(AdminError::bad_request("Missing parameter api_id"))?;
     let api = snapshot.catalog.api(&id).ok_or(AdminError::not_found("API for this refresh token not found"))?;
     api.oauth.as_ref().ok_or(AdminError::bad_request("OAuth is not enabled on this API"))?;
     gateway.oauth_registry(api).forget("refresh", &token).await?;
@@ -223,9 +225,10 @@ async fn invalidate_refresh_token(
 }
 
 async fn revoke(State(gateway): super::State, form: Bytes) -> Reply {
-    let (snapshot, form) = (gateway.snapshot(), QueryParams::of_form(&form));
-    let (token, id) =
-        (form.require("token", StatusCode::BAD_REQUEST)?, form.require("client_id", StatusCode::BAD_REQUEST)?);
+    let snapshot = gateway.snapshot();
+    let form = QueryParams::of_form(&form);
+    let token = form.require("token", StatusCode::BAD_REQUEST)?;
+    let id = form.require("client_id", StatusCode::BAD_REQUEST)?;
     let found = everywhere(&gateway, &snapshot, &id, form.get("org_id")).await?;
     found.first().ok_or(AdminError::bad_request("oauth client doesn't exist"))?;
     for (registry, _) in found {
@@ -235,11 +238,10 @@ async fn revoke(State(gateway): super::State, form: Bytes) -> Reply {
 }
 
 async fn revoke_all(State(gateway): super::State, form: Bytes) -> Reply {
-    let (snapshot, form) = (gateway.snapshot(), QueryParams::of_form(&form));
-    let (id, secret) = (
-        form.require("client_id", StatusCode::UNAUTHORIZED)?,
-        form.require("client_secret", StatusCode::UNAUTHORIZED)?,
-    );
+    let snapshot = gateway.snapshot();
+    let form = QueryParams::of_form(&form);
+    let id = form.require("client_id", StatusCode::UNAUTHORIZED)?;
+    let secret = form.require("client_secret", StatusCode::UNAUTHORIZED)?;
     let mut found = everywhere(&gateway, &snapshot, &id, form.get("org_id")).await?;
     found.first().ok_or(AdminError::not_found("oauth client doesn't exist"))?;
     found.retain(|(_, client)| client.secret.matches(secret.as_bytes()));

@@ -20,7 +20,8 @@ pub fn routes() -> Router<Arc<Gateway>> {
 }
 
 async fn list(State(gateway): super::State, query: QueryParams) -> Reply {
-    let (mut orgs, prefix) = (gateway.keys.org_ids().await?, query.get("filter").unwrap_or_default());
+    let mut orgs = gateway.keys.org_ids().await?;
+    let prefix = query.get("filter").unwrap_or_default();
     orgs.retain(|org| org.starts_with(&prefix));
     Ok(Json(json!({ "keys": orgs })))
 }

@@ -21,7 +21,8 @@ pub fn routes() -> Router<Arc<Gateway>> {
 async fn list(State(gateway): super::State, PathParams(id): PathParams, query: QueryParams) -> Reply {
     let snapshot = gateway.snapshot();
     let base = snapshot.catalog.api(&id).ok_or_else(definitions::not_found)?;
-    let (search, access) = (query.get("searchText").unwrap_or_default().to_lowercase(), query.get("accessType"));
+    let search = query.get("searchText").unwrap_or_default().to_lowercase();
+    let access = query.get("accessType");
     let mut listed = Vec::new();
     for (table, (name, entry)) in
         base.versions.table.iter().flat_map(|table| table.entries.iter().map(move |entry| (table, entry)))
@@ -123,8 +124,8 @@ impl Base {
 
     /// As names with ids, which a classic definition holds as an object and an OAS one as a list.
     fn edit_versions(&mut self, edit: impl FnOnce(&mut Vec<(String, String)>)) {
-        let (is_classic, text) =
-            (self.format == Format::Classic, |value: &Value| document::as_text(value).into_owned());
+        let is_classic = self.format == Format::Classic;
+        let text = |value: &Value| document::as_text(value).into_owned();
         let stored = member_mut(self.settings(), "versions");
         let listed =
             stored.as_array().into_iter().flatten().map(|version| (text(&version["name"]), text(&version["id"])));

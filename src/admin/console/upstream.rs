@@ -19,7 +19,8 @@ const LISTS: [(&str, &str); 4] = [
 
 /// A target that has no path of its own is also tried at `/mcp`, since clients may be adding that.
 pub async fn lists(api: &Api, meta: Map<String, Value>, client: &HttpClient) -> Result<Value, String> {
-    let (version, variables) = (api.versions.usual(), Variables { meta, ..Variables::default() });
+    let version = api.versions.usual();
+    let variables = Variables { meta, ..Variables::default() };
     let target = match &version.target {
         Some(target) => target.clone(),
         None => api.upstream.choose(client).await.map_err(|refusal| refusal.to_string())?,
@@ -33,10 +34,8 @@ pub async fn lists(api: &Api, meta: Map<String, Value>, client: &HttpClient) -> 
         .flat_map(|changes| &changes.request.everywhere)
         .for_each(|changes| changes.render(&variables).apply(&mut headers));
 
-    let (scheme, base) = (
-        if target.scheme == Scheme::Https { "https" } else { "http" },
-        if api.strips_listen_path { "" } else { api.mount.listen_path.trim_end_matches('/') },
-    );
+    let scheme = if target.scheme == Scheme::Https { "https" } else { "http" };
+    let base = if api.strips_listen_path { "" } else { api.mount.listen_path.trim_end_matches('/') };
     let read = async |path: String| {
         let url = outbound::url(&format!("{scheme}://{}{}", target.address(), target.request_target(&path, "", true)))?;
         Conversation { client, url, headers: headers.clone() }.read_all().await
@@ -65,7 +64,8 @@ impl Conversation<'_> {
             self.send(Method::POST, json!({ "jsonrpc": "2.0", "method": "notifications/initialized" }).to_string())
                 .await?;
         }
-        let (mut lists, mut failures) = (json!({}), Vec::new());
+        let mut lists = json!({});
+        let mut failures = Vec::new();
         for (method, member) in LISTS {
             lists[member] =
                 self.list(method, member).await.map_err(|error| failures.push(error)).unwrap_or_default().into();
@@ -77,7 +77,8 @@ impl Conversation<'_> {
     }
 
     async fn list(&mut self, method: &str, member: &str) -> Result<Vec<Value>, String> {
-        let (mut items, mut params) = (Vec::new(), json!({}));
+        let mut items = Vec::new();
+        let mut params = json!({});
         for _ in 0..MAX_PAGES {
             let page = self.ask(method, params).await?;
             items.extend(page[member].as_array().cloned().unwrap_or_default());
