@@ -99,7 +99,8 @@ impl ScriptHost<'_> {
             .send()
             .await
             .map_err(outbound::describe)?;
-        let (status, head) = (response.status(), headers::to_json(response.headers()));
+        let status = response.status();
+        let head = headers::to_json(response.headers());
         Ok(item.reply(status, head, &outbound::read_body(response).await?))
     }
 
@@ -112,7 +113,9 @@ impl ScriptHost<'_> {
     }
 
     async fn write_key(&self, name: &str, session: Session, resets_quota: bool) -> Result<Value, Invalid> {
-        let (keys, snapshot, config) = (&self.gateway.keys, self.gateway.snapshot(), &self.gateway.config);
+        let keys = &self.gateway.keys;
+        let snapshot = self.gateway.snapshot();
+        let config = &self.gateway.config;
         let effective = session.validate().and_then(|()| keys.effective(&session, &snapshot.policies))?;
         let write = async {
             let record = match keys.by_name(name, &session.org_id).await? {

@@ -25,7 +25,8 @@ impl<'a> Admission<'a> {
             allowed.admit(&self.gateway.certificates).await?;
         }
 
-        let (request, below) = (&self.request, self.request.below.decoded().trim_end_matches('/'));
+        let request = &self.request;
+        let below = self.request.below.decoded().trim_end_matches('/');
         if let Some(resource) =
             api.authentication.resource.as_ref().filter(|resource| resource.path == below && is_read(request))
         {

@@ -30,8 +30,10 @@ impl Admission<'_> {
         if self.is_passed_preflight(api) {
             return Ok(None);
         }
-        let (graph, body, query, media_type) =
-            (graph.clone(), self.request.plain_body().await?, self.request.query.clone(), self.request.media_type());
+        let graph = graph.clone();
+        let body = self.request.plain_body().await?;
+        let query = self.request.query.clone();
+        let media_type = self.request.media_type();
         let introspects =
             [&body[..], query.as_bytes()].iter().any(|text| memchr::memmem::find(text, b"__schema").is_some());
         let is_quick = body.len() + query.len() <= INLINE_SIZE && !introspects;

@@ -20,7 +20,8 @@ impl OauthEndpoints<'_> {
         self.check_authorization(form).await?;
         let mut login = self.server.flows.auth_login_redirect.clone();
         login.push(if login.contains('?') { '&' } else { '?' });
-        let (start, mut parameters) = (login.len(), Vec::from_iter(&form.0));
+        let start = login.len();
+        let mut parameters = Vec::from_iter(&form.0);
         parameters.sort();
         form_urlencoded::Serializer::for_suffix(&mut login, start).extend_pairs(parameters);
 

@@ -20,10 +20,8 @@ const INVALID_GRANT: Error =
 impl OauthEndpoints<'_> {
     pub(super) async fn exchange(self, client: &OauthClient, form: &Form) -> Result<Value, Error> {
         let allows = |grant: &str| self.server.flows.allowed_access_types.iter().any(|allowed| allowed == grant);
-        let (grant, fresh) = (form.get("grant_type"), || TokenRecord {
-            scope: form.get("scope").to_owned(),
-            ..TokenRecord::new(client, Duration::ZERO)
-        });
+        let grant = form.get("grant_type");
+        let fresh = || TokenRecord { scope: form.get("scope").to_owned(), ..TokenRecord::new(client, Duration::ZERO) };
         let (session, record) = match Some(grant).filter(|grant| allows(grant)) {
             Some("authorization_code") => self.redeem_code(client, form).await?,
             Some("refresh_token") => self.redeem_refresh_token(client, form).await?,
