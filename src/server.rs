@@ -66,7 +66,8 @@ impl Server {
         let tls = tls::acceptor(&gateway.config, gateway.wants_certificates.clone())?.map(Arc::new);
         let broken = gateway.reload().await;
 
-        let (config, listeners) = (&gateway.config, Arc::new(Listeners::default()));
+        let config = &gateway.config;
+        let listeners = Arc::new(Listeners::default());
         let mut services = pingora::server::Server::new_with_opt_and_conf(None, pingora_settings(config));
         let shared = sockets.control.is_none().then(|| Admin::new(gateway.clone(), Port::Shared));
         let mut proxy = pingora::proxy::http_proxy(&services.configuration, Proxy::new(gateway.clone(), shared));

@@ -149,7 +149,8 @@ impl<A: HttpServerApp + Send + Sync + 'static> Listener<A> {
 impl<A: HttpServerApp + Send + Sync + 'static> Service for Listener<A> {
     async fn start_service(&mut self, _: Option<ListenFds>, _: ShutdownWatch, _: usize) {
         let (listeners, Some(socket)) = (self.shared.listeners.clone(), self.socket.take()) else { return };
-        let (accepting, mut stopping) = (Busy::new(&listeners), listeners.stopping.subscribe());
+        let accepting = Busy::new(&listeners);
+        let mut stopping = listeners.stopping.subscribe();
         tokio::select! {
             biased;
             _ = stopping.wait_for(|is_stopping| *is_stopping) => {}

@@ -27,7 +27,7 @@ impl Sockets {
                 inherited
                     .iter()
                     .position(is_wanted)
-                    .map_or_else(|| bind_first(&addresses), |place| Ok(inherited.swap_remove(place)))
+                    .map_or_else(|| bind_first(&addresses), |index| Ok(inherited.swap_remove(index)))
             });
             opened
                 .map(Arc::new)
