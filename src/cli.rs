@@ -87,7 +87,9 @@ fn serve(conf: &Path, is_upgrade: bool) -> Result<(), String> {
         let mut config = load_config(conf, &mut diagnostics)?;
         let secret_file = config.ensure_secret().map_err(|diagnostic| diagnostic.to_string())?;
         let _logs = logs::start(&config);
-        diagnostics.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        for warning in &diagnostics.warnings {
+            tracing::warn!("{warning}");
+        }
         if let Some(file) = secret_file {
             tracing::warn!("no secret is configured; the management API's secret is in {}", file.display());
         }
@@ -108,8 +110,12 @@ fn check(conf: &Path) -> Result<(), String> {
         diagnostics.warn(conf, "app_path", format_args!("{} is not a folder", config.app_path.display()));
     }
     let snapshot = Snapshot::default().reload(&config, &mut diagnostics);
-    diagnostics.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    diagnostics.errors.iter().for_each(|error| eprintln!("error: {error}"));
+    for warning in &diagnostics.warnings {
+        eprintln!("warning: {warning}");
+    }
+    for error in &diagnostics.errors {
+        eprintln!("error: {error}");
+    }
     if !diagnostics.errors.is_empty() {
         return Err(format!("errors found: {}", diagnostics.errors.len()));
     }

@@ -82,7 +82,8 @@ impl Demo {
             Config::from_document(settings, folder, &BTreeMap::new()).map_err(|invalid| invalid.to_string())?;
         Server::prepare(config, &sockets).await.map_err(|invalid| invalid.to_string())?.0.start();
 
-        let (endpoint, control) = (format!("http://127.0.0.1:{port}/mcp"), format!("http://127.0.0.1:{control_port}"));
+        let endpoint = format!("http://127.0.0.1:{port}/mcp");
+        let control = format!("http://127.0.0.1:{control_port}");
         let demo = Self {
             upstream,
             is_own_server,
@@ -132,8 +133,9 @@ impl Demo {
         let reader = self.key("reader", &rules).await?;
         let restricted = look(&reader, Some(&everything)).await?;
 
-        let (Self { upstream, endpoint, .. }, control, secret) =
-            (self, &self.manager.url, self.manager.secret.expose());
+        let Self { upstream, endpoint, .. } = self;
+        let control = &self.manager.url;
+        let secret = self.manager.secret.expose();
         let table = everything.beside(&restricted, ["admin key", "reader key"]);
         let curl = |key: &str| {
             let headers = "-H 'Content-Type: application/json' -H 'Accept: application/json, text/event-stream'";

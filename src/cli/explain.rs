@@ -53,8 +53,10 @@ pub async fn run(mut config: Config, options: Options) -> Result<(), String> {
 
     config.ensure_secret().map_err(|diagnostic| diagnostic.to_string())?;
     let answer = manager(config).send(Method::POST, "/sluice/explain", question).await?;
-    let (rule, verdict) = (&answer["rule"], if answer["allowed"] == true { "allowed" } else { "refused" });
-    let (source, list) = (as_text(&rule["source"]), as_text(&rule["list"]));
+    let rule = &answer["rule"];
+    let verdict = if answer["allowed"] == true { "allowed" } else { "refused" };
+    let source = as_text(&rule["source"]);
+    let list = as_text(&rule["list"]);
     match &rule["pattern"] {
         _ if json => println!("{answer:#}"),
         _ if rule.is_null() => println!("{verdict}"),

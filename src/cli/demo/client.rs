@@ -47,7 +47,8 @@ impl View {
         let settings = StreamableHttpClientTransportConfig::with_uri(endpoint).auth_header(key);
         let look = async {
             let client = ().serve(StreamableHttpClientTransport::with_client(http, settings)).await?;
-            let (listed, mut findings) = (list(&client).await?, Vec::new());
+            let listed = list(&client).await?;
+            let mut findings = Vec::new();
             for &Finding { kind, ref name, is_marked_read_only, .. } in everything.map_or(&listed, |view| &view.0) {
                 let is_listed = listed.iter().any(|finding| (finding.kind, &finding.name) == (kind, name));
                 let works = if is_listed && calls == Calls::OnlyHidden {
