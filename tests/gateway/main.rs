@@ -1,34 +1,63 @@
-//! The gateway's binary, tested from outside. One test binary, since each would link all of Pingora.
+//! The gateway's binary, tested from outside, with a module for each room of `src`.
+//!
+//! It is one test binary, since each would link all of Pingora.
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
-mod authentication;
-mod batches;
-mod cache;
-mod certificates;
-mod changes;
+mod access {
+    mod policies;
+}
+mod admin {
+    mod console;
+    mod keys;
+    mod oas;
+}
 mod cli;
-mod console;
-mod events;
+mod definition {
+    mod files;
+    mod versions;
+}
+mod gateway {
+    mod streams;
+}
 mod governance;
-mod graphql;
-mod guards;
-mod jwt;
-mod oas;
-mod oauth;
-mod scripts;
-mod streams;
-mod upstreams;
-mod versions;
-
-mod cluster;
-mod definitions;
-mod keys;
+mod identity {
+    mod authentication;
+    mod certificates;
+    mod jwt;
+}
 mod limits;
-mod mcp;
-mod observability;
-mod policies;
-mod protocols;
-mod proxying;
+mod plugin {
+    mod scripts;
+}
+mod protocol {
+    mod graphql;
+    mod mcp;
+}
+mod proxy {
+    mod batches;
+    mod forwarding;
+    mod oauth;
+}
+mod report {
+    mod events;
+}
+mod server {
+    mod protocols;
+    mod upgrades;
+}
+mod store {
+    mod redis;
+}
 mod support;
-mod upgrades;
+mod telemetry {
+    mod observability;
+}
+mod traffic {
+    mod cache;
+    mod changes;
+    mod guards;
+}
+mod upstream {
+    mod targets;
+}
