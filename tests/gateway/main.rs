@@ -26,6 +26,7 @@ mod identity {
     mod certificates;
     mod jwt;
 }
+mod layout;
 mod limits;
 mod plugin {
     mod scripts;
