@@ -23,7 +23,7 @@ use tokio::time::sleep;
 use crate::base::{abort, deadline, fairness};
 use crate::config::Config;
 use crate::identity::certificates::ClientCertificate;
-use crate::protocol::http::cork::CorkedStream;
+use crate::protocol::http::cork::{self, CorkedStream};
 use crate::refusal::{Refusal, Style};
 use crate::telemetry::{GaugeGuard, METRICS};
 
@@ -111,7 +111,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> Listener<A> {
                     let connection = Arc::new(Connection {
                         shared: self.shared.clone(),
                         has_had_request: AtomicBool::new(false),
-                        peer: OnceLock::new(),
+                        certificate: OnceLock::new(),
                     });
                     pingora_runtime::current_handle().spawn(connection.serve(
                         stream,
@@ -174,7 +174,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> Service for Listener<A> {
 struct Connection<A> {
     shared: Arc<Shared<A>>,
     has_had_request: AtomicBool,
-    peer: OnceLock<Arc<ClientCertificate>>,
+    certificate: OnceLock<Arc<ClientCertificate>>,
 }
 
 impl<A: HttpServerApp + Send + Sync + 'static> Connection<A> {
@@ -189,10 +189,10 @@ impl<A: HttpServerApp + Send + Sync + 'static> Connection<A> {
             let stream: Stream = match &self.shared.tls {
                 Some(tls) => {
                     let secured: Stream = Box::new(Box::pin(tls.tls_handshake(plain)).await.ok()?);
-                    if let Some(peer) =
+                    if let Some(certificate) =
                         secured.get_ssl().and_then(|tls| ClientCertificate::new(tls.peer_cert_chain_der()?))
                     {
-                        self.peer.get_or_init(|| Arc::new(peer));
+                        self.certificate.get_or_init(|| Arc::new(certificate));
                     }
                     secured
                 }
@@ -224,9 +224,10 @@ impl<A: HttpServerApp + Send + Sync + 'static> HttpServerApp for Connection<A> {
         shutdown: &ShutdownWatch,
     ) -> Option<ReusedHttpStream> {
         self.has_had_request.store(true, Relaxed);
+        cork::release(&session);
         let mut request = self.shared.app.process_new_http(session, shutdown);
-        if let Some(peer) = self.peer.get() {
-            request = Box::pin(peer.clone().scope(request));
+        if let Some(certificate) = self.certificate.get() {
+            request = Box::pin(certificate.clone().scope(request));
         }
         let request = abort::abortable(fairness::take_turns(request));
         deadline::enforce(self.shared.header_timeout, request).await??

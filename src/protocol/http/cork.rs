@@ -35,9 +35,18 @@ pub struct CorkedStream {
 /// Promises that all that is left to write to this client is the rest of a chunked response, with no wait before its
 /// end. Does nothing on HTTP/2, or in a subrequest.
 pub fn until_end_of_response(session: &ServerSession) {
+    set_corked(session, true);
+}
+
+/// For the start of a request, so that no earlier response can leave it corked.
+pub fn release(session: &ServerSession) {
+    set_corked(session, false);
+}
+
+fn set_corked(session: &ServerSession, is_corked: bool) {
     let Some(stream) = session.stream() else { return };
     if let Some(stream) = stream.as_any().downcast_ref::<CorkedStream>() {
-        stream.is_corked.store(true, Relaxed);
+        stream.is_corked.store(is_corked, Relaxed);
     }
 }
 
