@@ -23,7 +23,7 @@ use crate::governance::audit;
 use crate::governance::pinning::PinStore;
 use crate::governance::session_owners::SessionOwners;
 use crate::identity::certificates::Certificates;
-use crate::identity::oauth::{OauthClients, Registry};
+use crate::identity::oauth::{OauthClients, OauthStore};
 use crate::limits::Limiter;
 use crate::plugin::Workers;
 use crate::report::analytics;
@@ -34,7 +34,7 @@ use crate::traffic::cache::ResponseCache;
 use crate::upstream::Resolver;
 use streams::Streams;
 
-pub use api_access::{ApiAccess, enforce};
+pub use api_access::{ApiAccess, check_ruling};
 pub use snapshot::Snapshot;
 
 pub struct Gateway {
@@ -44,10 +44,10 @@ pub struct Gateway {
     pub keys: KeyStore,
     pub events: Events,
     pub resolver: Resolver,
-    pub client: HttpClient,
-    pub clients: OauthClients,
+    pub http_client: HttpClient,
+    pub oauth_clients: OauthClients,
     pub certificates: Certificates,
-    pub pinning: PinStore,
+    pub pins: PinStore,
     pub session_owners: SessionOwners,
     pub streams: Arc<Streams>,
     pub responses: ResponseCache,
@@ -82,9 +82,9 @@ impl Gateway {
         Ok(Arc::new(Self {
             limiter: Limiter::start(store.clone()),
             keys: KeyStore::new(store.clone(), config.clone()),
-            clients: OauthClients::new(store.clone(), config.clone()),
+            oauth_clients: OauthClients::new(store.clone(), config.clone()),
             certificates: Certificates::new(store.clone(), config.clone()),
-            pinning: PinStore::start(store.clone(), config.clone(), events.clone()),
+            pins: PinStore::start(store.clone(), config.clone(), events.clone()),
             session_owners: SessionOwners::new(store.clone()),
             streams: Arc::default(),
             responses: ResponseCache::new(config.response_cache_size),
@@ -92,7 +92,7 @@ impl Gateway {
             analytics: config.enable_analytics.then(records),
             wants_certificates: Arc::default(),
             events,
-            client,
+            http_client: client,
             workers,
             resolver: Resolver::new(config.dns_cache.ttl.get()),
             snapshot: ArcSwap::default(),
@@ -107,13 +107,13 @@ impl Gateway {
         self.snapshot.load_full()
     }
 
-    pub fn oauth_registry<'a>(&'a self, api: &'a Api) -> Registry<'a> {
-        Registry {
+    pub fn oauth_store<'a>(&'a self, api: &'a Api) -> OauthStore<'a> {
+        OauthStore {
             api_id: &api.id,
             org_id: &api.org_id,
             store: &self.store,
             keys: &self.keys,
-            clients: &self.clients,
+            clients: &self.oauth_clients,
             config: &self.config,
         }
     }
@@ -192,9 +192,9 @@ impl Gateway {
         match notice {
             Notice::KeysChanged(_) | Notice::Gap => {
                 self.keys.on_notice(notice);
-                self.clients.on_notice(notice);
+                self.oauth_clients.on_notice(notice);
                 self.certificates.on_notice(notice);
-                self.pinning.documents.on_notice(notice);
+                self.pins.documents.on_notice(notice);
             }
             Notice::Reload => {}
             Notice::ForgetResponses(id) => {

@@ -127,18 +127,14 @@ async fn primitives(State(gateway): super::State, PathParams(id): PathParams, Js
     let api = mcp_api(&snapshot, &id)?;
     let caller = NamedCaller::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies);
     let lists =
-        upstream::lists(api, caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default(), &gateway.client).await;
+        upstream::lists(api, caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default(), &gateway.http_client)
+            .await;
     let lists = lists.map_err(|error| {
         AdminError::new(http::StatusCode::FAILED_DEPENDENCY, format_args!("The upstream gave no list: {error}"))
     })?;
     if let Some(pinned) = explain::access_for(api, &gateway).await?.pinned {
         for tool in lists["tools"].as_array().into_iter().flatten() {
-            gateway.pinning.inspect(
-                api,
-                &pinned,
-                tool["name"].as_str().unwrap_or_default(),
-                tool.to_string().as_bytes(),
-            );
+            gateway.pins.inspect(api, &pinned, tool["name"].as_str().unwrap_or_default(), tool.to_string().as_bytes());
         }
     }
     Ok(Json(lists))

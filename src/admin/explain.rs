@@ -61,7 +61,7 @@ impl NamedCaller {
 
 /// With the API's pins, and as yet without a caller.
 pub async fn access_for(api: &Arc<Api>, gateway: &Gateway) -> Result<ApiAccess, AdminError> {
-    Ok(ApiAccess { pinned: gateway.pinning.documents.get(&api.id, Instant::now()).await?, ..ApiAccess::new(api) })
+    Ok(ApiAccess { pinned: gateway.pins.documents.get(&api.id, Instant::now()).await?, ..ApiAccess::new(api) })
 }
 
 pub async fn explain(State(gateway): super::State, JsonBody(document): JsonBody) -> Reply {

@@ -15,7 +15,7 @@ use crate::base::{document, hash};
 use crate::config::Secret;
 use crate::definition::Api;
 use crate::gateway::{Gateway, Snapshot};
-use crate::identity::oauth::{OauthClient, Registry};
+use crate::identity::oauth::{OauthClient, OauthStore};
 
 const PAGE_SIZE: usize = 100;
 
@@ -79,8 +79,8 @@ fn has_clients(api: &Api) -> bool {
     api.oauth.is_some() || api.authentication.uses_jwt()
 }
 
-fn registries<'a>(gateway: &'a Gateway, snapshot: &'a Snapshot) -> Vec<Registry<'a>> {
-    snapshot.catalog.apis().filter(|api| has_clients(api)).map(|api| gateway.oauth_registry(api)).collect()
+fn stores<'a>(gateway: &'a Gateway, snapshot: &'a Snapshot) -> Vec<OauthStore<'a>> {
+    snapshot.catalog.apis().filter(|api| has_clients(api)).map(|api| gateway.oauth_store(api)).collect()
 }
 
 fn no_client() -> AdminError {
@@ -91,9 +91,9 @@ async fn find<'a>(
     gateway: &'a Gateway,
     snapshot: &'a Snapshot,
     (api, id): &(String, String),
-) -> Result<(Registry<'a>, OauthClient), AdminError> {
-    let registry = gateway.oauth_registry(snapshot.catalog.api(api).ok_or_else(no_client)?);
-    Ok((registry, registry.client(id).await?.ok_or_else(no_client)?))
+) -> Result<(OauthStore<'a>, OauthClient), AdminError> {
+    let store = gateway.oauth_store(snapshot.catalog.api(api).ok_or_else(no_client)?);
+    Ok((store, store.client(id).await?.ok_or_else(no_client)?))
 }
 
 /// Each API's record of the client with this id.
@@ -102,11 +102,11 @@ async fn everywhere<'a>(
     snapshot: &'a Snapshot,
     id: &str,
     org: Option<String>,
-) -> Result<Vec<(Registry<'a>, OauthClient)>, AdminError> {
+) -> Result<Vec<(OauthStore<'a>, OauthClient)>, AdminError> {
     let mut found = Vec::new();
-    for registry in registries(gateway, snapshot) {
-        if org.as_ref().is_none_or(|org| *org == registry.org_id) {
-            found.extend(registry.client(id).await?.map(|client| (registry, client)));
+    for store in stores(gateway, snapshot) {
+        if org.as_ref().is_none_or(|org| *org == store.org_id) {
+            found.extend(store.client(id).await?.map(|client| (store, client)));
         }
     }
     Ok(found)
@@ -137,7 +137,7 @@ async fn create(State(gateway): super::State, JsonBody(document): JsonBody) -> R
     let secret = if wanted.secret.is_empty() { fresh_secret() } else { wanted.secret.clone() };
     let client = wanted.into_client(OauthClient { id, secret, ..OauthClient::default() });
     for api in apis {
-        gateway.oauth_registry(api).save_client(&client).await?;
+        gateway.oauth_store(api).save_client(&client).await?;
     }
     Ok(Json(shown(&client)))
 }
@@ -145,7 +145,7 @@ async fn create(State(gateway): super::State, JsonBody(document): JsonBody) -> R
 async fn list(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
     let snapshot = gateway.snapshot();
     let api = snapshot.catalog.api(&id).ok_or(AdminError::not_found("OAuth client not found"))?;
-    Ok(Json(gateway.oauth_registry(api).clients().await?.iter().map(shown).collect()))
+    Ok(Json(gateway.oauth_store(api).clients().await?.iter().map(shown).collect()))
 }
 
 async fn read(State(gateway): super::State, PathParams(ids): Ids) -> Reply {
@@ -155,17 +155,17 @@ async fn read(State(gateway): super::State, PathParams(ids): Ids) -> Reply {
 async fn update(State(gateway): super::State, PathParams(ids): Ids, JsonBody(document): JsonBody) -> Reply {
     let snapshot = gateway.snapshot();
     let wanted = document::read::<Registration>(&document)?;
-    let (registry, old) = find(&gateway, &snapshot, &ids).await?;
+    let (store, old) = find(&gateway, &snapshot, &ids).await?;
     if !wanted.policy_id.is_empty() {
         let policy = snapshot.policies.get(&wanted.policy_id).ok_or(AdminError::not_found("Policy doesn't exist"))?;
-        if !policy.rights().contains_key(registry.api_id) {
+        if !policy.rights().contains_key(store.api_id) {
             return Err(AdminError::bad_request(
                 "Policy access rights doesn't contain API this OAuth client belongs to",
             ));
         }
     }
     let client = wanted.into_client(old);
-    registry.save_client(&client).await?;
+    store.save_client(&client).await?;
     Ok(Json(shown(&client)))
 }
 
@@ -174,9 +174,9 @@ async fn rotate(State(gateway): super::State, PathParams(ids): Ids) -> Reply {
     let snapshot = gateway.snapshot();
     let secret = fresh_secret();
     let (_, old) = find(&gateway, &snapshot, &ids).await?;
-    for (registry, client) in everywhere(&gateway, &snapshot, &old.id, None).await? {
+    for (store, client) in everywhere(&gateway, &snapshot, &old.id, None).await? {
         if client.secret == old.secret {
-            registry.save_client(&OauthClient { secret: secret.clone(), ..client }).await?;
+            store.save_client(&OauthClient { secret: secret.clone(), ..client }).await?;
         }
     }
     Ok(Json(shown(&OauthClient { secret, ..old })))
@@ -193,7 +193,7 @@ async fn apis_of_client(State(gateway): super::State, PathParams(id): PathParams
         everywhere(&gateway, &gateway.snapshot(), &id, query.get("orgID"))
             .await?
             .iter()
-            .map(|(registry, _)| registry.api_id)
+            .map(|(store, _)| store.api_id)
             .collect(),
     ))
 }
@@ -220,7 +220,7 @@ async fn invalidate_refresh_token(
     let id = query.get("api_id").ok_or(AdminError::bad_request("Missing parameter api_id"))?;
     let api = snapshot.catalog.api(&id).ok_or(AdminError::not_found("API for this refresh token not found"))?;
     api.oauth.as_ref().ok_or(AdminError::bad_request("OAuth is not enabled on this API"))?;
-    gateway.oauth_registry(api).forget("refresh", &token).await?;
+    gateway.oauth_store(api).forget("refresh", &token).await?;
     reply::done("deleted", &token)
 }
 
@@ -231,8 +231,8 @@ async fn revoke(State(gateway): super::State, form: Bytes) -> Reply {
     let id = form.require("client_id", StatusCode::BAD_REQUEST)?;
     let found = everywhere(&gateway, &snapshot, &id, form.get("org_id")).await?;
     found.first().ok_or(AdminError::bad_request("oauth client doesn't exist"))?;
-    for (registry, _) in found {
-        registry.revoke(&id, &token).await?;
+    for (store, _) in found {
+        store.revoke(&id, &token).await?;
     }
     reply::ok("token revoked successfully")
 }
@@ -246,8 +246,8 @@ async fn revoke_all(State(gateway): super::State, form: Bytes) -> Reply {
     found.first().ok_or(AdminError::not_found("oauth client doesn't exist"))?;
     found.retain(|(_, client)| client.secret.matches(secret.as_bytes()));
     found.first().ok_or(AdminError::new(StatusCode::UNAUTHORIZED, "client secret is wrong"))?;
-    for (registry, _) in found {
-        registry.revoke_all(&id).await?;
+    for (store, _) in found {
+        store.revoke_all(&id).await?;
     }
     reply::ok("tokens revoked successfully")
 }
@@ -258,9 +258,9 @@ async fn purge(State(gateway): super::State, query: QueryParams) -> Reply {
         Some("lapsed") => {}
         Some(_) => return Err(AdminError::bad_request("unknown scope")),
     }
-    for registry in registries(&gateway, &gateway.snapshot()) {
-        for client in registry.clients().await? {
-            registry.purge_lapsed(&client.id).await?;
+    for store in stores(&gateway, &gateway.snapshot()) {
+        for client in store.clients().await? {
+            store.purge_lapsed(&client.id).await?;
         }
     }
     reply::ok("lapsed tokens purged")

@@ -21,7 +21,7 @@ pub fn routes() -> Router<Arc<Gateway>> {
 
 async fn read(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
     definitions::find(&gateway.snapshot(), &id, Format::Mcp)?;
-    let text = gateway.pinning.documents.text(&id).await?;
+    let text = gateway.pins.documents.text(&id).await?;
     let PinDocument { tools, pending } = text.as_deref().map(PinDocument::parse).unwrap_or_default();
     Ok(Json(json!({ "pinned": text.is_some(), "tools": tools, "pending": pending })))
 }
@@ -42,11 +42,11 @@ async fn approve(State(gateway): super::State, PathParams(id): PathParams, JsonB
         )));
     }
     loop {
-        let text = gateway.pinning.documents.text(&id).await?;
+        let text = gateway.pins.documents.text(&id).await?;
         let mut pending: Vec<Value> = text.as_deref().map(PinDocument::parse).unwrap_or_default().pending;
         pending.retain(|tool| !tools.contains(tool));
         if gateway
-            .pinning
+            .pins
             .documents
             .swap(&id, text.as_deref(), &json!(PinDocument { tools: tools.clone(), pending }).to_string())
             .await?
@@ -57,7 +57,7 @@ async fn approve(State(gateway): super::State, PathParams(id): PathParams, JsonB
 }
 
 async fn unpin(State(gateway): super::State, PathParams(id): PathParams) -> Reply {
-    if !gateway.pinning.documents.delete(&id).await? {
+    if !gateway.pins.documents.delete(&id).await? {
         definitions::find(&gateway.snapshot(), &id, Format::Mcp)?;
     }
     reply::done("unpinned", &id)

@@ -81,7 +81,7 @@ fn holds(right: &AccessRight, kind: Kind, Rule { list, pattern }: Rule<'_>) -> b
     }
 }
 
-pub fn enforce(Ruling { kind, name, decision, objection }: Ruling<'_>) -> Result<(), Refusal> {
+pub fn check_ruling(Ruling { kind, name, decision, objection }: Ruling<'_>) -> Result<(), Refusal> {
     match objection {
         _ if decision.allowed => Ok(()),
         Some(objection) => Err(Refusal::Arguments { tool: name.to_owned(), objection }),

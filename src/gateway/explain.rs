@@ -9,7 +9,7 @@ use crate::access::{AccessRight, Policies};
 use crate::base::outbound;
 use crate::base::pattern::Rule;
 use crate::definition::{Api, Catalog, Version, VersionChoice};
-use crate::gateway::{ApiAccess, enforce};
+use crate::gateway::{ApiAccess, check_ruling};
 use crate::identity::auth::Caller;
 use crate::protocol::http::path::RequestPath;
 use crate::protocol::mcp::RpcRequest;
@@ -97,7 +97,7 @@ impl Question {
         request.calls.iter().try_for_each(|call| {
             let ruling = access.rules().decide_call(call);
             *rule = access.describe(ruling.kind, ruling.decision, policies);
-            enforce(ruling)
+            check_ruling(ruling)
         })
     }
 }

@@ -18,7 +18,7 @@ pub use tokens::TokenRecord;
 #[serde(default)]
 pub struct Settings {
     oauth_meta: Flows,
-    notifications: Notifications,
+    notifications: NotificationSettings,
 }
 
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -31,7 +31,7 @@ pub struct Flows {
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-struct Notifications {
+struct NotificationSettings {
     shared_secret: Secret,
     oauth_on_keychange_url: String,
 }
@@ -57,7 +57,7 @@ impl OauthServer {
 
 /// One API's clients and tokens in the store.
 #[derive(Clone, Copy)]
-pub struct Registry<'a> {
+pub struct OauthStore<'a> {
     pub api_id: &'a str,
     pub org_id: &'a str,
     pub store: &'a Store,

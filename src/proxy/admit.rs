@@ -249,7 +249,7 @@ impl<'a> Admission<'a> {
         if !response.body().is_empty()
             && let Some(mut filter) = ResponseFilter::new(accesses, false, false)
         {
-            filter.filter_whole(accesses, &self.gateway.pinning, &mut response)?;
+            filter.filter_whole(accesses, &self.gateway.pins, &mut response)?;
             self.ctx.response.set_filter(Some(filter));
         }
         Ok(Outcome::Answer(response))

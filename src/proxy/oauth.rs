@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use crate::definition::Api;
 use crate::gateway::Gateway;
 use crate::identity::auth;
-use crate::identity::oauth::{OauthClient, OauthServer, Registry};
+use crate::identity::oauth::{OauthClient, OauthServer, OauthStore};
 use crate::protocol::http::headers;
 use crate::refusal::{Denial, Refusal, json_response};
 use crate::traffic::InboundRequest;
@@ -25,7 +25,7 @@ pub struct OauthEndpoints<'a> {
     gateway: &'a Gateway,
     api: &'a Api,
     server: &'a OauthServer,
-    registry: Registry<'a>,
+    store: OauthStore<'a>,
 }
 
 /// An error in OAuth's own terms, or a refusal like any other.
@@ -66,7 +66,7 @@ impl Form {
 
 impl<'a> OauthEndpoints<'a> {
     pub fn new(gateway: &'a Gateway, api: &'a Api, server: &'a OauthServer) -> Self {
-        Self { gateway, api, server, registry: gateway.oauth_registry(api) }
+        Self { gateway, api, server, store: gateway.oauth_store(api) }
     }
 
     /// `None` when the request is for none of the server's endpoints.
@@ -120,7 +120,7 @@ impl<'a> OauthEndpoints<'a> {
             basic.unwrap_or_else(|| (form.get("client_id").to_owned(), form.get("client_secret").to_owned()));
         // The RFC has both form-encoded within the header, and many clients leave them as they are.
         let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-        let client = self.registry.client(&decoded(&id)).await?;
+        let client = self.store.client(&decoded(&id)).await?;
         client
             .filter(|client| [decoded(&secret), secret].iter().any(|secret| client.secret.matches(secret.as_bytes())))
             .ok_or(UNKNOWN_CLIENT)
@@ -128,9 +128,9 @@ impl<'a> OauthEndpoints<'a> {
 
     async fn revoke_for_client(self, client: &OauthClient, form: &Form, is_for_all: bool) -> Result<Value, Error> {
         match form.get("token") {
-            _ if is_for_all => self.registry.revoke_all(&client.id).await?,
+            _ if is_for_all => self.store.revoke_all(&client.id).await?,
             "" => return Err(Refusal::bad_request("token is required").into()),
-            token => self.registry.revoke(&client.id, token).await?,
+            token => self.store.revoke(&client.id, token).await?,
         }
         Ok(
             json!({ "status": "ok", "message": if is_for_all { "tokens revoked successfully" } else { "token revoked successfully" } }),

@@ -29,7 +29,7 @@ pub struct ResponseFilter {
 /// What one chunk is filtered by.
 struct CallerAudience<'a> {
     accesses: &'a [ApiAccess],
-    pinning: &'a PinStore,
+    pins: &'a PinStore,
     learns_tools: bool,
     kept: u64,
     hidden: u64,
@@ -96,13 +96,13 @@ impl ResponseFilter {
     pub fn feed(
         &mut self,
         accesses: &[ApiAccess],
-        pinning: &PinStore,
+        pins: &PinStore,
         chunk: &mut Option<Bytes>,
         is_last: bool,
     ) -> Result<(), Refusal> {
         let Some(filter) = &mut self.filter else { return Ok(()) };
         let input = chunk.as_deref().unwrap_or_default();
-        let mut audience = CallerAudience { accesses, pinning, learns_tools: self.learns_tools, kept: 0, hidden: 0 };
+        let mut audience = CallerAudience { accesses, pins, learns_tools: self.learns_tools, kept: 0, hidden: 0 };
         let mut out = Vec::with_capacity(input.len());
         let fed =
             filter.feed(input, &mut audience, &mut out).and_then(|()| if is_last { filter.finish() } else { Ok(()) });
@@ -191,7 +191,7 @@ impl Audience for CallerAudience<'_> {
 
     fn approves(&mut self, name: &str, tool: &[u8]) -> bool {
         let is_approved = self.accesses.iter().all(|access| {
-            access.pinned.as_ref().is_none_or(|pinned| self.pinning.inspect(&access.api, pinned, name, tool))
+            access.pinned.as_ref().is_none_or(|pinned| self.pins.inspect(&access.api, pinned, name, tool))
         });
         if !is_approved && !tool.is_empty() {
             self.kept = self.kept.saturating_sub(1);

@@ -91,8 +91,11 @@ impl ScriptHost<'_> {
     }
 
     async fn send(&self, item: &Item) -> Result<Value, Invalid> {
-        let request =
-            self.gateway.client.request(outbound::method(&item.method)?, outbound::url(&item.relative_url)?).await?;
+        let request = self
+            .gateway
+            .http_client
+            .request(outbound::method(&item.method)?, outbound::url(&item.relative_url)?)
+            .await?;
         let response = request
             .headers(outbound::headers(&item.headers)?)
             .body(item.body.clone())

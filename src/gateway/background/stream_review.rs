@@ -43,7 +43,7 @@ async fn readmit(accesses: &[ApiAccess], gateway: &Gateway, snapshot: &Snapshot)
             access.admit(Caller { grant, claims: claims.clone() })?;
         }
         if access.api.mcp.is_some() {
-            let pinned = gateway.pinning.documents.get(&access.api.id, now).await;
+            let pinned = gateway.pins.documents.get(&access.api.id, now).await;
             access.pinned = pinned.unwrap_or_else(|_| old.pinned.clone());
         }
         renewed.push(access);

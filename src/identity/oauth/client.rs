@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use url::Url;
 
-use super::Registry;
+use super::OauthStore;
 use crate::access::{CachedDocument, DocumentStore};
 use crate::base::document::{self, Rest};
 use crate::config::{Config, Secret};
@@ -59,7 +59,7 @@ impl OauthClient {
     }
 }
 
-impl Registry<'_> {
+impl OauthStore<'_> {
     pub async fn client(self, id: &str) -> store::Result<Option<OauthClient>> {
         self.clients.read(&client_id(self.api_id, id)).await
     }

@@ -1,10 +1,10 @@
-//! Issuing, listing and revoking tokens. An access token is a key like any other.
+//! Storing, listing and revoking tokens. An access token is a key like any other.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{OauthClient, Registry};
+use super::{OauthClient, OauthStore};
 use crate::access::Session;
 use crate::base::{clock, document};
 use crate::store::{self, ScoreChange};
@@ -37,7 +37,7 @@ impl TokenRecord {
     }
 }
 
-impl Registry<'_> {
+impl OauthStore<'_> {
     /// Stores an access token as a key that lasts for `key_lifetime`, and its refresh token if it has one.
     pub async fn add_token(self, record: &TokenRecord, session: &Session, key_lifetime: Duration) -> store::Result<()> {
         let key = self.keys.by_token(&record.access_token).await?;

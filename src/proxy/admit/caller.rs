@@ -32,9 +32,9 @@ impl Admission<'_> {
                     config: &gateway.config,
                     keys: &gateway.keys,
                     policies: &self.snapshot.policies,
-                    clients: &gateway.clients,
+                    clients: &gateway.oauth_clients,
                     certificates: &gateway.certificates,
-                    outbound: &gateway.client,
+                    outbound: &gateway.http_client,
                     now: self.ctx.arrival.started(),
                 };
                 let identified = api.authentication.identify(&mut self.request, context).await;

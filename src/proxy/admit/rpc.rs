@@ -18,7 +18,7 @@ const INLINE_TREE_SIZE: usize = 32 << 10;
 
 impl Admission<'_> {
     pub(super) async fn admit_calls(&mut self, api: &Api, version: &Version, via: Via<'_>) -> Result<(), Refusal> {
-        self.current()?.pinned = self.gateway.pinning.documents.get(&api.id, self.ctx.arrival.started()).await?;
+        self.current()?.pinned = self.gateway.pins.documents.get(&api.id, self.ctx.arrival.started()).await?;
         self.read_calls().await?;
         let mut admitted = self.permit_calls();
         if admitted.is_ok() && self.request.headers().contains_key(SESSION_ID) && !api.authentication.is_keyless() {
@@ -77,7 +77,7 @@ impl Admission<'_> {
 
     fn permit_calls(&self) -> Result<(), Refusal> {
         let permit = |access: &ApiAccess| {
-            self.rpc.calls.iter().try_for_each(|call| gateway::enforce(access.rules().decide_call(call)))
+            self.rpc.calls.iter().try_for_each(|call| gateway::check_ruling(access.rules().decide_call(call)))
         };
         self.ctx.admission.accesses().iter().try_for_each(permit)
     }

@@ -97,7 +97,7 @@ impl ResponseState {
         let Some(filter) = &mut self.filter else { return Ok(()) };
         let latest = self.stream.as_ref().map(StreamRegistration::accesses);
         let accesses = latest.as_deref().map_or(admitted, Vec::as_slice);
-        filter.feed(accesses, &gateway.pinning, chunk, is_last)
+        filter.feed(accesses, &gateway.pins, chunk, is_last)
     }
 
     pub fn renew_session(&mut self) {

@@ -49,7 +49,7 @@ impl OauthEndpoints<'_> {
         } else {
             let code = hash::random_id();
             // A Tyk node would redeem a code without its verifier, so such a code is kept where Tyk does not look.
-            self.registry
+            self.store
                 .keep(
                     if record.code_challenge.is_empty() { "authorize" } else { "authorize-pkce" },
                     &code,
@@ -73,7 +73,7 @@ impl OauthEndpoints<'_> {
     }
 
     async fn check_authorization(self, form: &Form) -> Result<(OauthClient, Url), Error> {
-        let client = self.registry.client(form.get("client_id")).await?.ok_or(UNKNOWN_CLIENT)?;
+        let client = self.store.client(form.get("client_id")).await?.ok_or(UNKNOWN_CLIENT)?;
         let redirect = client.redirect(form.get("redirect_uri"), &self.gateway.config);
         let redirect =
             redirect.ok_or(Error::Oauth("invalid_request", "The redirect_uri is not registered for the client."))?;

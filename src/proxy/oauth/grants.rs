@@ -75,7 +75,7 @@ impl OauthEndpoints<'_> {
         let verifier = form.get("code_verifier");
         let kind = if verifier.is_empty() { "authorize" } else { "authorize-pkce" };
         let record = self
-            .registry
+            .store
             .record(kind, form.get("code"))
             .await?
             .filter(|record| record.client.id == client.id)
@@ -88,7 +88,7 @@ impl OauthEndpoints<'_> {
             || Secret::from(challenge).matches(record.code_challenge.as_bytes());
         let redirect = client.redirect(form.get("redirect_uri"), &self.gateway.config);
         // A wrong verifier uses the code up, so that verifiers cannot be guessed.
-        if !(self.registry.forget(kind, form.get("code")).await?
+        if !(self.store.forget(kind, form.get("code")).await?
             && is_verified
             && redirect.is_some_and(|uri| record.redirect_uri.parse() == Ok(uri)))
         {
@@ -101,7 +101,7 @@ impl OauthEndpoints<'_> {
     async fn redeem_refresh_token(self, client: &OauthClient, form: &Form) -> Result<(Session, TokenRecord), Error> {
         let token = form.get("refresh_token");
         let record = self
-            .registry
+            .store
             .record("refresh", token)
             .await?
             .filter(|record| record.client.id == client.id)
@@ -115,10 +115,10 @@ impl OauthEndpoints<'_> {
         }
         let old = self.gateway.keys.by_token(&record.access_token).await?;
         let session = self.session(client, old.stored.as_ref().map_or(&record.user_data, |stored| &stored.value))?;
-        if session.is_inactive || !self.registry.forget("refresh", token).await? {
+        if session.is_inactive || !self.store.forget("refresh", token).await? {
             return Err(INVALID_GRANT);
         }
-        self.registry.delete_access_token(&client.id, old.id()).await?;
+        self.store.delete_access_token(&client.id, old.id()).await?;
         Ok((session, record))
     }
 

@@ -38,7 +38,7 @@ impl OauthEndpoints<'_> {
         // The key stays for as long as it can be refreshed, and no longer unless the API says so.
         let key_lifetime =
             snapshot.lifetime_of(&effective, config).unwrap_or(lifetime + config.oauth_refresh_token_expire.get());
-        self.registry.add_token(&record, &session, key_lifetime).await?;
+        self.store.add_token(&record, &session, key_lifetime).await?;
         let mut answer =
             json!({ "access_token": record.access_token, "token_type": "bearer", "expires_in": record.expires_in });
         if is_refreshable {
