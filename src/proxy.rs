@@ -9,6 +9,7 @@ mod notifications;
 mod oauth;
 mod relay;
 mod response;
+#[path = "proxy/list_filter.rs"]
 mod response_filter;
 mod response_plan;
 mod script_host;
