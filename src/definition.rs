@@ -24,7 +24,7 @@ use crate::config::{Config, Includes};
 
 pub use api::Api;
 pub use catalog::Catalog;
-pub use changes::Changes;
+pub use changes::MessageChanges;
 pub use oas::{EXTENSION, import};
 pub use primitives::McpApi;
 pub use routes::Routed;

@@ -5,12 +5,11 @@ mod batch;
 mod context;
 mod exchange;
 mod failure;
+mod list_filter;
 mod notifications;
 mod oauth;
 mod relay;
 mod response;
-#[path = "proxy/list_filter.rs"]
-mod response_filter;
 mod response_plan;
 mod script_host;
 mod subrequest;
@@ -149,7 +148,7 @@ impl ProxyHttp for Proxy {
     ) -> Result<()> {
         let chunk = chunk.as_deref().unwrap_or_default();
         fairness::count(chunk.len());
-        ctx.accounting.sent(chunk);
+        ctx.accounting.request_chunk(chunk);
         Ok(ctx.exchange()?.sent(chunk.len(), is_last)?)
     }
 
@@ -161,7 +160,7 @@ impl ProxyHttp for Proxy {
         ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
         if ctx.admission.is_mcp() {
-            response::settle_session(&self.gateway, session, response, ctx).await;
+            response::settle_mcp_session(&self.gateway, session, response, ctx).await;
         }
         Ok(response::prepare(&self.gateway, session, response, ctx)?)
     }
@@ -174,7 +173,7 @@ impl ProxyHttp for Proxy {
         is_last: bool,
         ctx: &mut Box<RequestContext>,
     ) -> Result<Option<Duration>> {
-        response::relay_chunk(&self.gateway, session, ctx, chunk, is_last)?;
+        response::forward_chunk(&self.gateway, session, ctx, chunk, is_last)?;
         Ok(None)
     }
 
@@ -185,7 +184,7 @@ impl ProxyHttp for Proxy {
         _: &mut http::HeaderMap,
         ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
-        Ok(response::relay_chunk(&self.gateway, session, ctx, &mut None, true)?)
+        Ok(response::forward_chunk(&self.gateway, session, ctx, &mut None, true)?)
     }
 
     fn fail_to_connect(
@@ -215,7 +214,7 @@ impl ProxyHttp for Proxy {
 
     /// Runs when any hook or either side has failed, and no attempt is left.
     async fn fail_to_proxy(&self, session: &mut Session, error: &Error, ctx: &mut Box<RequestContext>) -> FailToProxy {
-        let Some(refusal) = failure::explain(error, ctx) else {
+        let Some(refusal) = failure::to_refusal(error, ctx) else {
             return FailToProxy { error_code: 0, can_reuse_downstream: false };
         };
         let terms = refusal.terms();
@@ -227,7 +226,7 @@ impl ProxyHttp for Proxy {
         let has_answered =
             session.response_written().is_some_and(|header| !matches!(header.status.as_u16(), 100 | 102..200));
         if has_answered {
-            ctx.accounting.refused(terms.cause);
+            ctx.accounting.set_cause(terms.cause);
         } else {
             session.set_keepalive(None);
             let _ = response::refuse(&self.gateway, session, ctx, &refusal).await;

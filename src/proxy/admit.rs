@@ -18,8 +18,8 @@ use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
 
 use super::context::RequestContext;
+use super::list_filter::ListFilter;
 use super::notifications::Notifications;
-use super::response_filter::ResponseFilter;
 use crate::base::network;
 use crate::definition::{Api, Routed, Version, VersionChoice};
 use crate::gateway::{ApiAccess, Gateway, Snapshot};
@@ -197,7 +197,7 @@ impl<'a> Admission<'a> {
             None if is_shaped => Box::pin(self.shape(api, version)).await,
             None => {
                 self.strip_credentials(api);
-                self.go_on(api, version, None).await
+                self.route_onward(api, version, None).await
             }
         }
     }
@@ -247,7 +247,7 @@ impl<'a> Admission<'a> {
     fn answer(&mut self, mut response: Box<Response<Bytes>>) -> Result<Outcome, Refusal> {
         let accesses = self.ctx.admission.accesses();
         if !response.body().is_empty()
-            && let Some(mut filter) = ResponseFilter::new(accesses, false, false)
+            && let Some(mut filter) = ListFilter::new(accesses, false, false)
         {
             filter.filter_whole(accesses, &self.gateway.pins, &mut response)?;
             self.ctx.response.set_filter(Some(filter));
@@ -283,7 +283,7 @@ impl<'a> Admission<'a> {
         }
         let notifications = if is_mcp { self.prepare_filter() } else { None };
         self.ctx.exchange()?.ask_breaker(&self.gateway.events)?;
-        let transforms = self.ctx.response.planned().is_some_and(|plan| plan.has_transforms());
+        let transforms = self.ctx.response.plan().is_some_and(|plan| plan.has_transforms());
         if self.kind == ExchangeKind::WebSocket && (transforms || is_changed) {
             return Err(Refusal::UpgradeForbidden);
         }

@@ -29,7 +29,7 @@ pub fn may_resend(session: &Session, exchange: &UpstreamExchange, error: &Error,
 
 /// The refusal that stands for an error, which is logged and counted if it is the upstream's.
 /// `None` when the client has gone.
-pub fn explain(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
+pub fn to_refusal(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
     use ErrorType::*;
     let carried = error.root_cause().downcast_ref::<Refusal>();
     let is_client_late = ctx.exchange.as_ref().is_some_and(UpstreamExchange::is_waiting_for_client);

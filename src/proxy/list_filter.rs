@@ -18,7 +18,7 @@ use crate::protocol::mcp::filter::{Audience, Filter, Labels, ListCache, Simd, Un
 use crate::protocol::mcp::{Kind, Rules};
 use crate::refusal::Refusal;
 
-pub struct ResponseFilter {
+pub struct ListFilter {
     /// Otherwise the response is only watched for the names of tools, and passes untouched.
     is_enforced: bool,
     learns_tools: bool,
@@ -35,7 +35,7 @@ struct CallerAudience<'a> {
     hidden: u64,
 }
 
-impl ResponseFilter {
+impl ListFilter {
     /// A stream of notifications may outlast the rights that it was opened with, so a key's is always filtered.
     pub fn new(accesses: &[ApiAccess], asks_for_tools: bool, is_lasting: bool) -> Option<Self> {
         let is_enforced =

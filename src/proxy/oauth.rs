@@ -93,7 +93,7 @@ impl<'a> OauthEndpoints<'a> {
             "/oauth/authorize" => self.send_to_login(&form).await,
             "/tyk/oauth/authorize-client" => self.authorize(&form).await.map(ok),
             _ => match self.authenticate(&form, request).await {
-                Ok(client) if endpoint == "/oauth/token" => self.exchange(&client, &form).await.map(ok),
+                Ok(client) if endpoint == "/oauth/token" => self.redeem(&client, &form).await.map(ok),
                 Ok(client) => self.revoke_for_client(&client, &form, endpoint.ends_with("_all")).await.map(ok),
                 Err(error) => Err(error),
             },

@@ -83,7 +83,8 @@ pub async fn transform(
         return Err(refusal);
     }
     let mut response = fetched?;
-    let transforms = if response.body().is_empty() { Vec::new() } else { ctx.response.plan().take_transforms() };
+    let transforms =
+        if response.body().is_empty() { Vec::new() } else { ctx.response.plan_or_default().take_transforms() };
     for (transform, mut variables) in transforms {
         let transformed =
             transform.run(response.body(), Some(response.headers()), &mut variables, &gateway.workers).await;
@@ -92,6 +93,6 @@ pub async fn transform(
         response.headers_mut().remove(header::ETAG);
         edit.apply(response.headers_mut());
     }
-    ctx.response.plan().cache_whole(&gateway.responses, &response);
+    ctx.response.plan_or_default().cache_whole(&gateway.responses, &response);
     Ok(response)
 }

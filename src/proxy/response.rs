@@ -73,7 +73,7 @@ pub fn prepare(
         ctx.response.register_stream(&gateway.streams, ctx.admission.accesses());
     }
 
-    if let Some(plan) = ctx.response.planned() {
+    if let Some(plan) = ctx.response.plan() {
         plan.cache_header(response.status, &response.headers);
         plan.cache_chunk(&gateway.responses, &[], !has_body);
         plan.edit_headers(response);
@@ -86,7 +86,7 @@ pub fn prepare(
 }
 
 /// Writes down who owns the MCP session that a response opens or goes on with, before the client can use it.
-pub async fn settle_session(
+pub async fn settle_mcp_session(
     gateway: &Gateway,
     session: &ServerSession,
     response: &ResponseHeader,
@@ -99,7 +99,7 @@ pub async fn settle_session(
     let is_delete = session.req_header().method == Method::DELETE;
     let id = match (response.headers.get(SESSION_ID), sent) {
         (Some(opened), _) if Some(opened) != sent => opened,
-        (_, Some(sent)) if is_delete || ctx.response.renews_session() => sent,
+        (_, Some(sent)) if is_delete || ctx.response.renews_mcp_session() => sent,
         _ => return,
     };
     for access in ctx.admission.accesses().iter().filter(|access| access.api.mcp.is_some()) {
@@ -113,7 +113,7 @@ pub async fn settle_session(
     }
 }
 
-pub fn relay_chunk(
+pub fn forward_chunk(
     gateway: &Gateway,
     session: &ServerSession,
     ctx: &mut RequestContext,
@@ -127,10 +127,10 @@ pub fn relay_chunk(
         cork::until_end_of_response(session);
     }
     let chunk = chunk.as_deref().unwrap_or_default();
-    if let Some(plan) = ctx.response.planned() {
+    if let Some(plan) = ctx.response.plan() {
         plan.cache_chunk(&gateway.responses, chunk, is_last);
     }
-    ctx.accounting.received(chunk);
+    ctx.accounting.response_chunk(chunk);
     Ok(())
 }
 
@@ -160,8 +160,8 @@ fn add_own_headers(ctx: &mut RequestContext, response: &mut impl Headers) {
         response.set(QUOTA_REMAINING, quota.remaining.into());
         response.set(QUOTA_RESET, quota.renews_at.into());
     }
-    if let Some(plan) = ctx.response.planned() {
-        plan.always().apply(response);
+    if let Some(plan) = ctx.response.plan() {
+        plan.for_every_response().apply(response);
     }
 }
 
@@ -175,7 +175,7 @@ pub async fn refuse(
         return Ok(());
     }
     let terms = refusal.terms();
-    ctx.accounting.refused(terms.cause);
+    ctx.accounting.set_cause(terms.cause);
     tracing::debug!(
         request_id = ctx.arrival.id_text(),
         api = ctx.admission.api_id(),
@@ -196,7 +196,7 @@ pub async fn answer(
     ctx: &mut RequestContext,
     mut response: Response<Bytes>,
 ) -> pingora::Result<()> {
-    if let Some(plan) = ctx.response.planned() {
+    if let Some(plan) = ctx.response.plan() {
         plan.edit_headers(response.headers_mut());
     }
     send(session, ctx, response).await
@@ -209,7 +209,7 @@ async fn send(
 ) -> pingora::Result<()> {
     add_own_headers(ctx, response.headers_mut());
     ctx.accounting.responded(response.status(), response.headers());
-    ctx.accounting.received(response.body());
+    ctx.accounting.response_chunk(response.body());
     body::respond(session, response).await
 }
 

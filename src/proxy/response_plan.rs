@@ -12,7 +12,7 @@ use crate::traffic::variables::Variables;
 pub struct ResponsePlan {
     transforms: Vec<(Transform, Variables)>,
     edits: Vec<HeaderEdit>,
-    always: HeaderEdit,
+    for_every_response: HeaderEdit,
     cache_key: Option<CacheKey>,
     /// The response so far, while it may yet go into the cache.
     copy: Option<Response<Vec<u8>>>,
@@ -20,12 +20,12 @@ pub struct ResponsePlan {
 
 impl ResponsePlan {
     pub fn for_refusal(&self) -> Self {
-        Self { always: self.always.clone(), ..Self::default() }
+        Self { for_every_response: self.for_every_response.clone(), ..Self::default() }
     }
 
     /// The edit that applies to a refusal too.
-    pub fn always(&mut self) -> &mut HeaderEdit {
-        &mut self.always
+    pub fn for_every_response(&mut self) -> &mut HeaderEdit {
+        &mut self.for_every_response
     }
 
     /// A response goes through the APIs in the other order, so each one's steps go before those noted so far.

@@ -62,7 +62,7 @@ impl Admission<'_> {
         let refusal = if is_missing { Refusal::MissingKey } else { refusal };
         if matches!(refusal, Refusal::MissingKey | Refusal::UnknownKey | Refusal::KeyExpired | Refusal::Credential(_)) {
             for challenge in authentication.challenges(&self.request) {
-                self.ctx.response.plan().always().append(header::WWW_AUTHENTICATE, challenge);
+                self.ctx.response.plan_or_default().for_every_response().append(header::WWW_AUTHENTICATE, challenge);
             }
         }
         refusal

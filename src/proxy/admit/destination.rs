@@ -31,7 +31,7 @@ impl<'a> Rewritten<'a> {
 }
 
 impl<'a> Admission<'a> {
-    pub(super) async fn go_on(
+    pub(super) async fn route_onward(
         &mut self,
         api: &'a Arc<Api>,
         version: &'a Version,
@@ -57,14 +57,14 @@ impl<'a> Admission<'a> {
         self.cache_rule = self.cache_rule.or_else(|| version.caching.as_ref()?.rule(request));
         if target.scheme == Scheme::Loop {
             let looping = rewritten.map(|rewritten| rewritten.looping.clone()).unwrap_or_default();
-            return self.go_round(api, version, &target.host, &uri, &looping);
+            return self.loop_to(api, version, &target.host, &uri, &looping);
         }
         self.ctx.exchange =
             Some(UpstreamExchange::new(api, version, target, uri, request, self.kind, &self.gateway.config)?);
         Ok(Step::Upstream)
     }
 
-    fn go_round(
+    fn loop_to(
         &mut self,
         from: &'a Arc<Api>,
         version: &'a Version,

@@ -19,7 +19,11 @@ impl<'a> Admission<'a> {
             if let Some(answer) = cors.preflight(&self.request.method, self.request.headers()) {
                 return Ok(Some(answer.into()));
             }
-            cors.decorate(&self.request.method, self.request.headers(), self.ctx.response.plan().always());
+            cors.decorate(
+                &self.request.method,
+                self.request.headers(),
+                self.ctx.response.plan_or_default().for_every_response(),
+            );
         }
         if let Some(allowed) = &api.authentication.client_certificates {
             allowed.admit(&self.gateway.certificates).await?;

@@ -8,8 +8,8 @@ use crate::definition::{Api, Version};
 use crate::gateway::{self, ApiAccess};
 use crate::governance::session_owners::Ownership;
 use crate::protocol::mcp::{Call, Kind, RpcRequest, SESSION_ID};
+use crate::proxy::list_filter::ListFilter;
 use crate::proxy::notifications::Notifications;
-use crate::proxy::response_filter::ResponseFilter;
 use crate::refusal::Refusal;
 
 /// Parsing more than these, onto a tape and into trees, would hold up the thread's other requests.
@@ -22,7 +22,7 @@ impl Admission<'_> {
         self.read_calls().await?;
         let mut admitted = self.permit_calls();
         if admitted.is_ok() && self.request.headers().contains_key(SESSION_ID) && !api.authentication.is_keyless() {
-            admitted = Box::pin(self.check_session(api)).await;
+            admitted = Box::pin(self.check_mcp_session(api)).await;
         }
         if admitted.is_ok() {
             // A request counts once, and each call of a batch once.
@@ -82,13 +82,13 @@ impl Admission<'_> {
         self.ctx.admission.accesses().iter().try_for_each(permit)
     }
 
-    async fn check_session(&mut self, api: &Api) -> Result<(), Refusal> {
+    async fn check_mcp_session(&mut self, api: &Api) -> Result<(), Refusal> {
         let mut ids = self.request.headers().get_all(SESSION_ID).iter();
         let (Some(id), None) = (ids.next().cloned(), ids.next()) else { return Err(Refusal::UnknownMcpSession) };
         let identity = self.current()?.grant().map_or("", |grant| &grant.identity);
         let ownership = Ownership::new(&api.upstream.name, id.as_bytes(), identity);
         if self.gateway.session_owners.check(&ownership).await? {
-            self.ctx.response.renew_session();
+            self.ctx.response.renew_mcp_session();
         }
         Ok(())
     }
@@ -104,7 +104,7 @@ impl Admission<'_> {
             _ => None,
         };
         let asks_for_tools = calls.iter().any(|call| call.method == "tools/list");
-        self.ctx.response.set_filter(ResponseFilter::new(
+        self.ctx.response.set_filter(ListFilter::new(
             self.ctx.admission.accesses(),
             asks_for_tools,
             notifications.is_some(),

@@ -8,7 +8,7 @@ use http::{HeaderValue, Response, header};
 use super::destination::Rewritten;
 use super::{Admission, Step};
 use crate::access::Holder;
-use crate::definition::{Api, Changes, Version};
+use crate::definition::{Api, MessageChanges, Version};
 use crate::protocol::http::headers::HeaderEdit;
 use crate::refusal::Refusal;
 use crate::traffic::variables::Variables;
@@ -39,8 +39,8 @@ impl<'a> Admission<'a> {
             {
                 rewritten = Some(Rewritten::new(location, looping)?);
             }
-            self.change_request(changes, &mut variables).await?;
-            self.plan_response(changes, &variables);
+            self.change_request(&changes.request, &mut variables).await?;
+            self.plan_response(&changes.response, &variables);
         }
         self.variables = Some(variables);
         if let Some(mock) = mock {
@@ -54,7 +54,7 @@ impl<'a> Admission<'a> {
         if let Some(answer) = self.run_middleware(api, &api.middleware.post).await? {
             return Ok(answer.into());
         }
-        let step = self.go_on(api, version, rewritten).await?;
+        let step = self.route_onward(api, version, rewritten).await?;
         if let Some(method) = method {
             match &mut self.ctx.exchange {
                 Some(exchange) => exchange.change_method(method.clone()),
@@ -85,9 +85,8 @@ impl<'a> Admission<'a> {
         Ok(variables)
     }
 
-    async fn change_request(&mut self, changes: &Changes, variables: &mut Variables) -> Result<(), Refusal> {
+    async fn change_request(&mut self, changes: &MessageChanges, variables: &mut Variables) -> Result<(), Refusal> {
         let endpoint = self.request.endpoint();
-        let changes = &changes.request;
         let transforms = [changes.templates.find_guard(&endpoint), changes.filters.find_guard(&endpoint)];
         let own = changes.headers.find_guard(&endpoint);
         drop(endpoint);
@@ -104,13 +103,12 @@ impl<'a> Admission<'a> {
         Ok(())
     }
 
-    fn plan_response(&mut self, changes: &Changes, variables: &Variables) {
+    fn plan_response(&mut self, changes: &MessageChanges, variables: &Variables) {
         let endpoint = self.request.endpoint();
-        let changes = &changes.response;
         let edits = changes.headers.find_guard(&endpoint).into_iter().chain(changes.everywhere.iter().map(Arc::as_ref));
         let transforms = [changes.templates.find_guard(&endpoint), changes.filters.find_guard(&endpoint)];
         drop(endpoint);
-        let plan = self.ctx.response.plan();
+        let plan = self.ctx.response.plan_or_default();
         plan.prepend(
             edits.map(|headers| headers.render(variables)),
             transforms.into_iter().flatten().map(|transform| (transform.clone(), variables.clone())),
@@ -141,7 +139,7 @@ impl<'a> Admission<'a> {
         let key = rule.key(&owner, &self.request);
         let cached = self.gateway.responses.get(&key);
         if cached.is_none() {
-            self.ctx.response.plan().cache_under(key);
+            self.ctx.response.plan_or_default().cache_under(key);
         }
         Ok(cached)
     }

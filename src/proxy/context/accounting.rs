@@ -66,13 +66,13 @@ impl Accounting {
         subrequest.deferred_audit.append(&mut self.deferred_audit);
     }
 
-    pub fn sent(&mut self, chunk: &[u8]) {
+    pub fn request_chunk(&mut self, chunk: &[u8]) {
         if let Some(record) = &mut self.analytics {
             record.sent(chunk);
         }
     }
 
-    pub fn refused(&mut self, cause: &'static str) {
+    pub fn set_cause(&mut self, cause: &'static str) {
         self.cause = Some(cause);
     }
 
@@ -87,7 +87,7 @@ impl Accounting {
         self.stream = Some((metrics.open_stream(), after));
     }
 
-    pub fn received(&mut self, chunk: &[u8]) {
+    pub fn response_chunk(&mut self, chunk: &[u8]) {
         if let Some(record) = &mut self.analytics {
             record.received(chunk);
         }

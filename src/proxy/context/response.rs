@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use crate::base::abort::AbortHandle;
 use crate::gateway::streams::{ListChanges, StreamRegistration, Streams};
 use crate::gateway::{ApiAccess, Gateway};
-use crate::proxy::response_filter::ResponseFilter;
+use crate::proxy::list_filter::ListFilter;
 use crate::proxy::response_plan::ResponsePlan;
 use crate::refusal::Refusal;
 
@@ -17,11 +17,11 @@ use crate::refusal::Refusal;
 pub struct ResponseState {
     /// Boxed, and made when first needed, since most requests have none.
     plan: Option<Box<ResponsePlan>>,
-    filter: Option<ResponseFilter>,
+    filter: Option<ListFilter>,
     /// The gateway, and not the upstream, has made the response a chunked one.
     is_rechunked: bool,
     /// The MCP session's owner is to be written to the store, if the server accepts the request.
-    renews_session: bool,
+    renews_mcp_session: bool,
     /// Set when the response will be a stream of notifications, until the stream is registered.
     list_changes: Option<Arc<ListChanges>>,
     stream: Option<StreamRegistration>,
@@ -39,7 +39,7 @@ impl ResponseState {
         let (parent, refusal) = oneshot::channel();
         subrequest.parent = Some(parent);
         subrequest.filter = self.filter.take();
-        subrequest.renews_session = self.renews_session;
+        subrequest.renews_mcp_session = self.renews_mcp_session;
         refusal
     }
 
@@ -54,24 +54,24 @@ impl ResponseState {
         true
     }
 
-    pub fn plan(&mut self) -> &mut ResponsePlan {
+    pub fn plan_or_default(&mut self) -> &mut ResponsePlan {
         self.plan.get_or_insert_default()
     }
 
-    pub fn planned(&mut self) -> Option<&mut ResponsePlan> {
+    pub fn plan(&mut self) -> Option<&mut ResponsePlan> {
         self.plan.as_deref_mut()
     }
 
-    pub fn set_filter(&mut self, filter: Option<ResponseFilter>) {
+    pub fn set_filter(&mut self, filter: Option<ListFilter>) {
         self.filter = filter;
     }
 
-    pub fn filter(&self) -> Option<&ResponseFilter> {
+    pub fn filter(&self) -> Option<&ListFilter> {
         self.filter.as_ref()
     }
 
     pub(super) fn hidden_items(&self) -> u64 {
-        self.filter.as_ref().map_or(0, ResponseFilter::hidden_items)
+        self.filter.as_ref().map_or(0, ListFilter::hidden_items)
     }
 
     /// For a response that has a body. Returns whether its length may change.
@@ -100,12 +100,12 @@ impl ResponseState {
         filter.feed(accesses, &gateway.pins, chunk, is_last)
     }
 
-    pub fn renew_session(&mut self) {
-        self.renews_session = true;
+    pub fn renew_mcp_session(&mut self) {
+        self.renews_mcp_session = true;
     }
 
-    pub fn renews_session(&self) -> bool {
-        self.renews_session
+    pub fn renews_mcp_session(&self) -> bool {
+        self.renews_mcp_session
     }
 
     pub fn announce_changes_to(&mut self, list_changes: Arc<ListChanges>) {

@@ -18,7 +18,7 @@ const INVALID_GRANT: Error =
     Error::Oauth("invalid_grant", "The grant is invalid, expired or used, or it belongs to another client.");
 
 impl OauthEndpoints<'_> {
-    pub(super) async fn exchange(self, client: &OauthClient, form: &Form) -> Result<Value, Error> {
+    pub(super) async fn redeem(self, client: &OauthClient, form: &Form) -> Result<Value, Error> {
         let allows = |grant: &str| self.server.flows.allowed_access_types.iter().any(|allowed| allowed == grant);
         let grant = form.get("grant_type");
         let fresh = || TokenRecord { scope: form.get("scope").to_owned(), ..TokenRecord::new(client, Duration::ZERO) };
