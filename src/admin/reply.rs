@@ -12,9 +12,15 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::base::document::{self, Invalid};
+use crate::base::offload;
 use crate::protocol::http::query;
 use crate::refusal::Refusal;
 use crate::store::Unavailable;
+
+/// The largest public OpenAPI documents have about half a million.
+const MAX_VALUES: usize = 2_000_000;
+/// Parsing more than this would hold up the thread's other requests.
+const INLINE_SIZE: usize = 64 << 10;
 
 pub type Reply = Result<Json<Value>, AdminError>;
 
@@ -91,8 +97,12 @@ impl<S: Send + Sync> FromRequest<S> for JsonBody {
 
     async fn from_request(request: Request, _: &S) -> Result<Self, AdminError> {
         let body = axum::body::to_bytes(request.into_body(), usize::MAX).await.map_err(AdminError::bad_request)?;
-        let document = Some(document::parse(&body)?).filter(Value::is_object);
-        Ok(Self(document.ok_or(Invalid::from("expected an object"))?))
+        let is_quick = body.len() <= INLINE_SIZE;
+        let parsed = offload::run(is_quick, move || document::parse_within(&body, MAX_VALUES)).await;
+        match parsed.map_err(Refusal::from)?? {
+            document @ Value::Object(_) => Ok(Self(document)),
+            _ => Err(Invalid::from("expected an object").into()),
+        }
     }
 }
 

@@ -1,10 +1,12 @@
 //! Tyk's JSON documents, read as leniently as Go reads them and written back whole.
 
+mod extent;
 mod file;
 mod lenient;
 mod strict;
 #[cfg(test)]
 mod tests;
+mod text;
 mod unread;
 
 use std::borrow::Cow;
@@ -15,8 +17,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
+pub use extent::{MAX_VALUES, check_values};
 pub use file::{Diagnostic, Diagnostics, check_id, json_files, load, remove_file, replace_file, save};
 pub use strict::{has_lookalike, parse_strictly, reads_as};
+pub use text::without_lone_surrogates;
 pub use unread::{Unread, is_switched_on};
 
 /// The members that a struct does not know. A field of this type, renamed to `$rest`, keeps them.
@@ -87,21 +91,17 @@ pub fn each<'a, I: 'a, T>(
     items.into_iter().enumerate().map(|(index, item)| compile(item).at(format_args!("[{index}]"))).collect()
 }
 
-/// Parses JSON in UTF-8 or UTF-16, with or without a byte-order mark.
+/// Parses JSON in UTF-8 or UTF-16, with or without a byte-order mark. For files, and for what is stored.
 pub fn parse(bytes: &[u8]) -> Result<Value, Invalid> {
-    let parsed = match bytes {
-        [0xEF, 0xBB, 0xBF, text @ ..] => serde_json::from_slice(text),
-        [0xFF, 0xFE, text @ ..] | text @ [1..=0x7F, 0, ..] => serde_json::from_str(&utf16(text, u16::from_le_bytes)?),
-        [0xFE, 0xFF, text @ ..] | text @ [0, 1..=0x7F, ..] => serde_json::from_str(&utf16(text, u16::from_be_bytes)?),
-        text => serde_json::from_slice(text),
-    };
-    parsed.map_err(|error| format!("expected JSON in UTF-8 or UTF-16: {error}").into())
+    parse_within(bytes, usize::MAX)
 }
 
-fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Invalid> {
-    let (pairs, odd_byte) = bytes.as_chunks();
-    let text: Result<String, _> = char::decode_utf16(pairs.iter().copied().map(unit)).collect();
-    text.ok().filter(|_| odd_byte.is_empty()).ok_or_else(|| "the text starts as UTF-16 but is not valid UTF-16".into())
+/// Like [`parse`], for text that comes with a request.
+pub fn parse_within(bytes: &[u8], max_values: usize) -> Result<Value, Invalid> {
+    let json = text::to_utf8(bytes)?;
+    check_values(&json, max_values).map_err(|error| error.to_string())?;
+    serde_json::from_slice(&without_lone_surrogates(&json))
+        .map_err(|error| format!("expected JSON in UTF-8 or UTF-16: {error}").into())
 }
 
 /// Reads a typed view of a document. Field names match in any letter case, and `null` counts as absent.

@@ -99,7 +99,13 @@ pub fn header_name(text: &str) -> Result<HeaderName, &'static str> {
     text.parse().map_err(|_| "expected a header's name")
 }
 
+/// For any list of headers that a document gives. A `HeaderMap` panics when it outgrows its index.
+pub fn check_header_count(count: usize) -> Result<(), &'static str> {
+    if count > 1000 { Err("expected at most 1000 headers") } else { Ok(()) }
+}
+
 pub fn headers(given: &BTreeMap<String, String>) -> Result<HeaderMap, Invalid> {
+    check_header_count(given.len())?;
     let header = |(name, value): (&String, &String)| {
         let parsed = header_name(name).ok().zip(HeaderValue::from_bytes(value.as_bytes()).ok());
         parsed.ok_or_else(|| Invalid::new(name, "expected a header's name, and a value on one line"))

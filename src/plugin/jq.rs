@@ -26,7 +26,7 @@ pub fn compile(source: &str) -> Result<Filter, String> {
     })
 }
 
-/// The filter's first result.
+/// The filter's first result, with its `body` as text.
 pub fn run(filter: &Filter, input: &Value) -> Result<Value, String> {
     let body: Value =
         serde_json::from_str(input["body"].as_str().unwrap_or_default()).map_err(super::template::not_json)?;
@@ -38,5 +38,8 @@ pub fn run(filter: &Filter, input: &Value) -> Result<Value, String> {
     let first = filter.id.run((Ctx::<data::JustLut<Val>>::new(&filter.lut, Vars::new([])), whole)).next();
     // The error's own text quotes the values that it is about.
     let result = first.ok_or("the filter gave no result")?.map_err(|_| "the filter failed on this body")?;
-    serde_json::from_str(&result.to_string()).map_err(|_| "the filter's result is not JSON".to_owned())
+    let mut result: Value = serde_json::from_str(&result.to_string()).map_err(|_| "the filter's result is not JSON")?;
+    let body = result.get_mut("body").ok_or("expected a result with a member 'body'")?;
+    *body = body.to_string().into();
+    Ok(result)
 }

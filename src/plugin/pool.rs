@@ -14,6 +14,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::{FromWorker, Program, ToWorker};
+use crate::base::document;
 use crate::config::Config;
 
 const MAX_OUTPUT_SIZE: u64 = 64 << 20;
@@ -39,7 +40,7 @@ pub enum ScriptError {
     Busy,
     #[error("it ran for longer than jsvm_timeout")]
     TooSlow,
-    #[error("its worker ended, most likely for want of memory: {0}")]
+    #[error("its worker failed, most likely for want of memory: {0}")]
     Crashed(#[from] std::io::Error),
     #[error("{0}")]
     Threw(String),
@@ -115,6 +116,9 @@ impl Worker {
             self.input.write_all(&line).await?;
             line.clear();
             (&mut self.output).take(MAX_OUTPUT_SIZE).read_until(b'\n', &mut line).await?;
+            if let Err(error) = document::check_values(&line, document::MAX_VALUES) {
+                return Err(std::io::Error::other(error));
+            }
             message = match serde_json::from_slice(&line)? {
                 FromWorker::Done(outcome) => return Ok(outcome),
                 FromWorker::Ask(function, arguments) => ToWorker::Answer(host.answer(&function, &arguments).await),

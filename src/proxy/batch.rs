@@ -15,14 +15,18 @@ use tokio::sync::Semaphore;
 use super::context::RequestContext;
 use super::subrequest;
 use crate::base::document::{self, AtField, Invalid};
-use crate::base::outbound;
+use crate::base::{offload, outbound};
 use crate::protocol::http::headers;
 use crate::refusal::{Refusal, Style, json_response};
 
 const MAX_REQUESTS: usize = 100;
+/// Room for that many requests with all the headers that a request may have.
+const MAX_VALUES: usize = 30_000;
 const CONCURRENT_REQUESTS: usize = 10;
 /// For all of a batch's responses together.
 const MAX_RESPONSES_SIZE: usize = 16 << 20;
+/// Parsing more than this would hold up the thread's other requests.
+const INLINE_SIZE: usize = 64 << 10;
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
@@ -41,14 +45,18 @@ pub struct Item {
 }
 
 impl Batch {
+    pub fn parse(json: &[u8]) -> Result<Self, Invalid> {
+        let batch: Self = document::read(&document::parse_within(json, MAX_VALUES)?)?;
+        if batch.requests.len() > MAX_REQUESTS {
+            return Err(Invalid::new("requests", format_args!("expected at most {MAX_REQUESTS}")));
+        }
+        Ok(batch)
+    }
     /// The replies are in the order of the requests.
     pub async fn run<'a>(
         &'a self,
         send: impl FnMut((usize, &'a Item)) -> BoxFuture<'a, Result<Value, Invalid>>,
     ) -> Result<Vec<Value>, Invalid> {
-        if self.requests.len() > MAX_REQUESTS {
-            return Err(Invalid::new("requests", format_args!("expected at most {MAX_REQUESTS}")));
-        }
         let at_once = if self.suppress_parallel_execution { 1 } else { CONCURRENT_REQUESTS };
         futures::stream::iter(self.requests.iter().enumerate().map(send).collect::<Vec<_>>())
             .buffered(at_once)
@@ -90,10 +98,11 @@ pub async fn answer(
     session: &Session,
     ctx: &RequestContext,
     listen_path: &str,
-    body: &[u8],
+    body: &Bytes,
 ) -> Result<Response<Bytes>, Refusal> {
     let malformed = |invalid: Invalid| Refusal::bad_request(format!("Batch request malformed: {invalid}"));
-    let batch: Batch = document::parse(body).and_then(|batch| document::read(&batch)).map_err(malformed)?;
+    let body = body.clone();
+    let batch = offload::run(body.len() <= INLINE_SIZE, move || Batch::parse(&body)).await?.map_err(malformed)?;
     let requests = document::each(&batch.requests, |item| item.header(listen_path, session.req_header()))
         .at("requests")
         .map_err(malformed)?;

@@ -40,7 +40,7 @@ struct HttpRequest {
 impl HostFunctions for ScriptHost<'_> {
     async fn answer(&self, function: &str, arguments: &[Value]) -> Result<Value, String> {
         let text = |index: usize| arguments.get(index).map(document::as_text).unwrap_or_default();
-        let parsed = |index| document::parse(text(index).as_bytes());
+        let parsed = |index| document::parse_within(text(index).as_bytes(), document::MAX_VALUES);
         let answer = async {
             Ok::<Value, Invalid>(match function {
                 "log" | "rawlog" => {
@@ -59,7 +59,7 @@ impl HostFunctions for ScriptHost<'_> {
                         .into()
                 }
                 "TykMakeHttpRequest" => self.make_request(document::read(&parsed(0)?)?).await?.to_string().into(),
-                "TykBatchRequest" => self.make_requests(document::read(&parsed(0)?)?).await?.to_string().into(),
+                "TykBatchRequest" => self.make_requests(Batch::parse(text(0).as_bytes())?).await?.to_string().into(),
                 "TykGetKeyData" => self.read_key(&text(0)).await?.to_string().into(),
                 "TykSetKeyData" => self.write_key(&text(0), Session::read(&parsed(1)?)?, text(2) != "1").await?,
                 _ => return Err("there is no such function".into()),

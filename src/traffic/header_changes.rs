@@ -22,6 +22,7 @@ pub struct HeaderChanges {
 
 impl HeaderChanges {
     pub fn compile(removed: &[String], set: &BTreeMap<String, String>, config: &Config) -> Result<Self, Invalid> {
+        outbound::check_header_count(set.len())?;
         let header = |(name, value): (&String, &String)| {
             Ok((outbound::header_name(name).at(name)?, VariableText::compile(value, config).at(name)?))
         };

@@ -60,11 +60,9 @@ impl Transform {
         let input =
             json!({ "body": body, "context": variables.context, "response_headers": response.map(headers::to_json) });
         let result = workers.run(&self.program, input, &()).await?;
-        let body = result
-            .get("body")
-            .ok_or_else(|| ScriptError::Threw("expected a result with a member 'body'".to_owned()))?;
+        let body = document::as_text(&result["body"]);
         variables.context.extend(result["tyk_context"].as_object().cloned().unwrap_or_default());
         let edit = HeaderEdit::of_script(&Value::Null, &result["rewrite_headers"]);
-        Ok((body.to_string().into(), edit.map_err(|problem| ScriptError::Threw(problem.to_owned()))?))
+        Ok((body.into_owned().into(), edit.map_err(|problem| ScriptError::Threw(problem.to_owned()))?))
     }
 }

@@ -5,9 +5,12 @@ use std::fmt;
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
+use super::{MAX_VALUES, check_values, without_lone_surrogates};
+
 /// Refuses a repeated member, of which some readers take the first and some the last.
 pub fn parse_strictly(bytes: &[u8]) -> serde_json::Result<Value> {
-    serde_json::from_slice(bytes).map(|Strict(value)| value)
+    check_values(bytes, MAX_VALUES).map_err(Error::custom)?;
+    serde_json::from_slice(&without_lone_surrogates(bytes)).map(|Strict(value)| value)
 }
 
 /// Whether some JSON reader would take the member `key` for `name`.

@@ -53,6 +53,7 @@ pub struct HeaderEdit {
 impl HeaderEdit {
     /// From a script's list of names, and its object of names and values.
     pub fn of_script(removed: &Value, set: &Value) -> Result<Self, &'static str> {
+        outbound::check_header_count(set.as_object().map_or(0, serde_json::Map::len))?;
         let mut edit = Self::default();
         for name in removed.as_array().into_iter().flatten() {
             edit.remove(outbound::header_name(&document::as_text(name))?);

@@ -43,3 +43,14 @@ fn a_batch_is_bounded_and_a_bad_one_sends_nothing() {
     let _open = upstream.stream_once();
     assert_eq!(send(json!([{}])).json()[0]["code"], 502);
 }
+
+#[test]
+fn a_batch_is_measured_before_it_is_built() {
+    let gateway = Gateway::start(json!({}));
+    let api = gateway.open_api(&Upstream::start(), json!({"enable_batch_request_support": true}));
+    let send = |requests: Value| api.request("POST", "tyk/batch").json(json!({"requests": requests})).send();
+    send(vec![json!({}); 101].into()).assert_refused(400, "at most 100");
+    send(vec![json!({}); 50_000].into()).assert_refused(400, "limit of 30000 values");
+    let headers: Value = (0..5000).map(|n| (format!("h{n}"), "v")).collect();
+    send(json!([{"relative_url": "a", "headers": headers}])).assert_refused(400, "at most 1000 headers");
+}

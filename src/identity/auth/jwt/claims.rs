@@ -21,8 +21,12 @@ pub struct Unverified<'a> {
 
 impl<'a> Unverified<'a> {
     pub fn parse(token: &'a str) -> Option<Self> {
-        let object =
-            |part| document::parse_strictly(&BASE64_URL_SAFE_NO_PAD.decode(part).ok()?).ok().filter(Value::is_object);
+        let object = |part| {
+            let json = BASE64_URL_SAFE_NO_PAD.decode(part).ok()?;
+            // Two subjects that differ only in half a surrogate pair would read as one.
+            let is_exact = *document::without_lone_surrogates(&json) == json;
+            document::parse_strictly(&json).ok().filter(|value| is_exact && value.is_object())
+        };
         let (signed, signature) = token.rsplit_once('.')?;
         let (header, claims) = signed.split_once('.')?;
         // No extension is understood, so none may be critical.
