@@ -39,6 +39,8 @@ use crate::refusal::Refusal;
 use reply::AdminError;
 
 const MAX_BODY_SIZE: u64 = 32 << 20;
+/// Under this name, which no API has, the management API gets its share of what APIs share.
+const OWNER: &str = "";
 
 type State = axum::extract::State<Arc<Gateway>>;
 
@@ -127,7 +129,7 @@ impl Admin {
                 ));
             }
             let timeout = config.http_server_options.read_timeout.get();
-            body = body::read(session, MAX_BODY_SIZE, timeout).await.map_err(Refusal::from)?;
+            body = body::read(session, OWNER, MAX_BODY_SIZE, timeout).await.map_err(Refusal::from)?;
         }
         let mut request = Request::from_parts(session.req_header().as_owned_parts(), Body::from(body));
         let path = request.uri().path();

@@ -11,4 +11,5 @@ pub mod offload;
 pub mod outbound;
 pub mod pattern;
 pub mod schema;
+pub mod share;
 pub mod tls;

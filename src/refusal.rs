@@ -192,9 +192,11 @@ impl Refusal {
             Self::TooManyConnections { limit } => {
                 terms(503, "overload", format!("The gateway is at its limit of {limit} connections"))
             }
-            Self::TooManyBodies { limit } => {
-                terms(503, "overload", format!("The gateway is at its limit of {limit} bytes of request bodies"))
-            }
+            Self::TooManyBodies { limit } => terms(
+                503,
+                "overload",
+                format!("The gateway is at its limit of {limit} bytes of request bodies, or this API at half of it"),
+            ),
             Self::ApiExpired => {
                 terms(403, "api_expired", "API has expired, please check documentation or contact administrator")
             }

@@ -29,7 +29,8 @@ pub use upgrade::Predecessor;
 
 /// A failed connection is tried again this often, on another address or a fresh connection.
 const ATTEMPTS: usize = 4;
-const BLOCKING_THREADS: usize = 8;
+/// Slow parses and passwords take six at most. The rest are for the store, files and host names.
+const BLOCKING_THREADS: usize = 16;
 
 pub struct Server {
     pub gateway: Arc<Gateway>,

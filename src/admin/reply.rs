@@ -98,7 +98,7 @@ impl<S: Send + Sync> FromRequest<S> for JsonBody {
     async fn from_request(request: Request, _: &S) -> Result<Self, AdminError> {
         let body = axum::body::to_bytes(request.into_body(), usize::MAX).await.map_err(AdminError::bad_request)?;
         let is_quick = body.len() <= INLINE_SIZE;
-        let parsed = offload::run(is_quick, move || document::parse_within(&body, MAX_VALUES)).await;
+        let parsed = offload::run(super::OWNER, is_quick, move || document::parse_within(&body, MAX_VALUES)).await;
         match parsed.map_err(Refusal::from)?? {
             document @ Value::Object(_) => Ok(Self(document)),
             _ => Err(Invalid::from("expected an object").into()),

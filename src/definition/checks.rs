@@ -79,21 +79,22 @@ impl RequestChecks {
         let schema = self.schemas.find_guard(&request.endpoint());
         let operation = self.operations.find_guard(&request.endpoint());
         if let Some((schema, status)) = schema {
-            check_body(schema, request.plain_body().await?, *status).await?;
+            check_body(schema, request, *status).await?;
         }
         if let Some(Some((operation, status))) = operation {
             let invalid = |objection| Refusal::Invalid(*status, objection);
             let has_body = request.has_body();
             operation.check_parameters(request).map_err(invalid)?;
             if let Some(schema) = operation.body_schema(&request.media_type(), has_body).map_err(invalid)? {
-                check_body(schema, request.plain_body().await?, *status).await?;
+                check_body(schema, request, *status).await?;
             }
         }
         Ok(())
     }
 }
 
-async fn check_body(schema: &Schema, body: bytes::Bytes, status: StatusCode) -> Result<(), Refusal> {
+async fn check_body(schema: &Schema, request: &mut InboundRequest<'_>, status: StatusCode) -> Result<(), Refusal> {
+    let body = request.plain_body().await?;
     let schema = schema.clone();
     let is_small = body.len() <= INLINE_SIZE;
     let check = move || {
@@ -101,5 +102,5 @@ async fn check_body(schema: &Schema, body: bytes::Bytes, status: StatusCode) -> 
             .map_err(|error| Refusal::bad_request(format!("JSON parsing error: {error}")))?;
         schema.check(&document).map_err(|objection| Refusal::Invalid(status, objection))
     };
-    offload::run(is_small, check).await?
+    offload::run(request.api_id, is_small, check).await?
 }

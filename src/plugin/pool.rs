@@ -1,25 +1,21 @@
 //! Worker processes, started when first needed and replaced when they fail.
 
-use std::hash::BuildHasher;
 use std::process::Stdio;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use foldhash::fast::RandomState;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{Child, ChildStdin, ChildStdout, Command};
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::{FromWorker, Program, ToWorker};
 use crate::base::document;
+use crate::base::share::Shares;
 use crate::config::Config;
 
 const MAX_OUTPUT_SIZE: u64 = 64 << 20;
-/// Two programs that fall into one lane share its slots.
-const LANES: usize = 64;
 
 /// What a script may ask of the gateway.
 #[async_trait]
@@ -48,28 +44,24 @@ pub enum ScriptError {
 
 pub struct Workers {
     idle: Mutex<Vec<Worker>>,
-    slots: Semaphore,
-    /// One program gets at most half of the workers, so that a broken one leaves room for the others.
-    lanes: Vec<Semaphore>,
-    hasher: RandomState,
+    /// One API gets at most half of the workers, so that its broken scripts leave room for the others'.
+    slots: Shares,
     timeout: Duration,
 }
 
 impl Workers {
     pub fn new(config: &Config) -> Self {
-        Self {
-            idle: Mutex::default(),
-            slots: Semaphore::new(config.script_workers),
-            lanes: (0..LANES).map(|_| Semaphore::new(config.script_workers.div_ceil(2))).collect(),
-            hasher: RandomState::default(),
-            timeout: config.jsvm_timeout.get(),
-        }
+        Self { idle: Mutex::default(), slots: Shares::new(config.script_workers), timeout: config.jsvm_timeout.get() }
     }
 
-    pub async fn run(&self, program: &Program, input: Value, host: &dyn HostFunctions) -> Result<Value, ScriptError> {
-        let lane = &self.lanes[self.hasher.hash_one(program) as usize % LANES];
-        let slot = async { (lane.acquire().await, self.slots.acquire().await) };
-        let _slot = timeout(self.timeout, slot).await.map_err(|_| ScriptError::Busy)?;
+    pub async fn run(
+        &self,
+        owner: &str,
+        program: &Program,
+        input: Value,
+        host: &dyn HostFunctions,
+    ) -> Result<Value, ScriptError> {
+        let _slot = timeout(self.timeout, self.slots.acquire(owner)).await.map_err(|_| ScriptError::Busy)?;
 
         let mut worker = self.take_idle().map_or_else(Worker::start, Ok)?;
         // A worker that is dropped here, or with a request whose client left, is killed.

@@ -202,7 +202,8 @@ impl<'a> Admission<'a> {
         }
     }
 
-    fn enter(&mut self, api: &Arc<Api>) -> Result<(), Refusal> {
+    fn enter(&mut self, api: &'a Arc<Api>) -> Result<(), Refusal> {
+        self.request.api_id = &api.id;
         self.start_analytics(api);
         self.ctx.admission.enter(api);
         api.check_expiry()?;

@@ -102,7 +102,9 @@ pub async fn answer(
 ) -> Result<Response<Bytes>, Refusal> {
     let malformed = |invalid: Invalid| Refusal::bad_request(format!("Batch request malformed: {invalid}"));
     let body = body.clone();
-    let batch = offload::run(body.len() <= INLINE_SIZE, move || Batch::parse(&body)).await?.map_err(malformed)?;
+    let batch = offload::run(ctx.admission.api_id(), body.len() <= INLINE_SIZE, move || Batch::parse(&body))
+        .await?
+        .map_err(malformed)?;
     let requests = document::each(&batch.requests, |item| item.header(listen_path, session.req_header()))
         .at("requests")
         .map_err(malformed)?;

@@ -86,8 +86,9 @@ pub async fn transform(
     let transforms =
         if response.body().is_empty() { Vec::new() } else { ctx.response.plan_or_default().take_transforms() };
     for (transform, mut variables) in transforms {
-        let transformed =
-            transform.run(response.body(), Some(response.headers()), &mut variables, &gateway.workers).await;
+        let transformed = transform
+            .run(response.body(), Some(response.headers()), &mut variables, &gateway.workers, ctx.admission.api_id())
+            .await;
         let (body, edit) = transformed.map_err(|failure| ctx.script_failed(&failure))?;
         *response.body_mut() = body;
         response.headers_mut().remove(header::ETAG);

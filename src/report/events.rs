@@ -10,6 +10,7 @@ use tokio::sync::mpsc;
 
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::HttpClient;
+use crate::base::share::{Permit, Shares};
 use crate::config::{Config, Includes, Secret};
 use crate::limits::{LimitKind, SmoothingStep};
 use crate::plugin::Workers;
@@ -18,8 +19,8 @@ use crate::telemetry::METRICS;
 use handlers::Handler;
 pub use handlers::{HandlerSettings, Handlers};
 
-const QUEUE_LENGTH: usize = 1024;
-const CONCURRENT_DELIVERIES: usize = 32;
+const QUEUE_LENGTH: usize = 2048;
+const CONCURRENT_DELIVERIES: usize = 64;
 /// What Tyk's stock templates call some of an event's members.
 const DEFAULT_BODY_NAMES: [(&str, &str); 9] = [
     ("org", "OrgID"),
@@ -88,7 +89,9 @@ impl Event {
 /// Takes events from the request path, and never waits.
 #[derive(Clone)]
 pub struct Events {
-    queue: mpsc::Sender<(Arc<Handler>, Event)>,
+    queue: mpsc::UnboundedSender<(Arc<Handler>, Event, Permit)>,
+    /// Bounds the queue. A receiver that is slow fills no more than half of it.
+    room: Arc<Shares>,
     global: Arc<Handlers>,
 }
 
@@ -110,24 +113,23 @@ pub fn global_handlers(config: &Config) -> Result<Handlers, Invalid> {
 impl Events {
     /// Starts delivering on the current runtime.
     pub fn start(global: Handlers, client: HttpClient, workers: Arc<Workers>) -> Self {
-        let (queue, mut waiting) = mpsc::channel::<(Arc<Handler>, Event)>(QUEUE_LENGTH);
+        let (queue, mut waiting) = mpsc::unbounded_channel::<(Arc<Handler>, Event, Permit)>();
         let waiting = futures::stream::poll_fn(move |context| waiting.poll_recv(context));
-        tokio::spawn(waiting.for_each_concurrent(CONCURRENT_DELIVERIES, move |(handler, event)| {
-            let client = client.clone();
-            let workers = workers.clone();
-            async move {
-                match &*handler {
-                    Handler::Log { prefix } => tracing::warn!(event = event.kind, meta = %event.meta, "{prefix}"),
-                    Handler::Webhook(webhook) => {
-                        if let Err(error) = webhook.deliver(&event, &client, &workers).await {
-                            METRICS.dropped("event").inc();
-                            tracing::warn!(event = event.kind, error, "a webhook failed");
-                        }
+        tokio::spawn(async move {
+            let deliveries = Shares::new(CONCURRENT_DELIVERIES);
+            let deliver = async |(handler, event, _room): (Arc<Handler>, Event, Permit)| match &*handler {
+                Handler::Log { prefix } => tracing::warn!(event = event.kind, meta = %event.meta, "{prefix}"),
+                Handler::Webhook(webhook) => {
+                    let _slot = deliveries.acquire(webhook.receiver()).await;
+                    if let Err(error) = webhook.deliver(&event, &client, &workers).await {
+                        METRICS.dropped("event").inc();
+                        tracing::warn!(event = event.kind, error, "a webhook failed");
                     }
                 }
-            }
-        }));
-        Self { queue, global: Arc::new(global) }
+            };
+            waiting.for_each_concurrent(None, deliver).await;
+        });
+        Self { queue, room: Arc::new(Shares::new(QUEUE_LENGTH)), global: Arc::new(global) }
     }
 
     /// Sends `body`, whose names are in lower case, to a webhook that no definition lists.
@@ -136,8 +138,13 @@ impl Events {
     }
 
     fn send(&self, handler: Arc<Handler>, event: Event) {
-        if self.queue.try_send((handler, event)).is_err() {
-            METRICS.dropped("event").inc();
+        let receiver = match &*handler {
+            Handler::Webhook(webhook) => webhook.receiver(),
+            Handler::Log { .. } => "",
+        };
+        match self.room.try_acquire(receiver, 1) {
+            Some(room) => drop(self.queue.send((handler, event, room))),
+            None => METRICS.dropped("event").inc(),
         }
     }
 

@@ -18,6 +18,8 @@ pub struct InboundRequest<'a> {
     /// Holds the headers, which are changed in place.
     pub session: &'a mut ServerSession,
     config: &'a Config,
+    /// The API that it has reached, whose share of memory and threads it uses.
+    pub api_id: &'a str,
     pub client: IpAddr,
     pub method: Method,
     pub path: RequestPath,
@@ -43,6 +45,7 @@ impl<'a> InboundRequest<'a> {
         Self {
             session,
             config,
+            api_id: "",
             client,
             method,
             path,
@@ -115,7 +118,9 @@ impl<'a> InboundRequest<'a> {
             None if self.session.is_body_empty() => Ok(Bytes::new()),
             None => {
                 self.session.enable_retry_buffering();
-                let body = body::read(self.session, limit, self.config.http_server_options.read_timeout.get()).await?;
+                let body =
+                    body::read(self.session, self.api_id, limit, self.config.http_server_options.read_timeout.get())
+                        .await?;
                 Ok(self.body.insert(body).clone())
             }
         }

@@ -49,17 +49,18 @@ impl Transform {
         response: Option<&HeaderMap>,
         variables: &mut Variables,
         workers: &Workers,
+        api_id: &str,
     ) -> Result<(Bytes, HeaderEdit), ScriptError> {
         let body = str::from_utf8(body).map_err(|_| ScriptError::Threw("the body is not UTF-8".to_owned()))?;
         if !self.program.is_jq() {
             let meta = if self.sees_meta { json!(variables.meta) } else { json!({}) };
             let input = json!({ "body": body, "extra": { "_tyk_context": variables.context, "_tyk_meta": meta } });
-            let text = workers.run(&self.program, input, &()).await?;
+            let text = workers.run(api_id, &self.program, input, &()).await?;
             return Ok((document::as_text(&text).into_owned().into(), HeaderEdit::default()));
         }
         let input =
             json!({ "body": body, "context": variables.context, "response_headers": response.map(headers::to_json) });
-        let result = workers.run(&self.program, input, &()).await?;
+        let result = workers.run(api_id, &self.program, input, &()).await?;
         let body = document::as_text(&result["body"]);
         variables.context.extend(result["tyk_context"].as_object().cloned().unwrap_or_default());
         let edit = HeaderEdit::of_script(&Value::Null, &result["rewrite_headers"]);

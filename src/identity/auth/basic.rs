@@ -9,19 +9,19 @@ use http::HeaderValue;
 use quick_cache::sync::Cache;
 use regex_automata::meta::Regex;
 use serde::Deserialize;
-use tokio::sync::Semaphore;
 
 use super::{AuthContext, CredentialSource};
 use crate::access::Grant;
 use crate::base::document::{AtField, Invalid};
+use crate::base::share::Shares;
 use crate::base::{clock, hash, pattern};
 use crate::protocol::http::headers;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::InboundRequest;
 
 const DEFAULT_CACHE_SECONDS: f64 = 60.0;
-/// A flood of wrong passwords keeps no more cores busy than this.
-static HASHING: Semaphore = Semaphore::const_new(2);
+/// A flood of wrong passwords keeps no more cores busy than this, and on one API only one.
+static HASHING: LazyLock<Shares> = LazyLock::new(|| Shares::new(2));
 /// When each password was last found right, by a salted digest of it and of the stored hash.
 static VERIFIED: LazyLock<(String, Cache<[u8; 32], Instant>)> =
     LazyLock::new(|| (hash::random_id(), Cache::new(50_000)));
@@ -83,7 +83,10 @@ impl Basic {
             (in_header, _) => in_header?,
         };
         let grant = context.grant(&user, Denial::Password).await?;
-        check_password(&grant, password, self.cache_timeout).await.then_some(grant).ok_or(Denial::Password.into())
+        check_password(context.api_id, &grant, password, self.cache_timeout)
+            .await
+            .then_some(grant)
+            .ok_or(Denial::Password.into())
     }
 }
 
@@ -102,14 +105,14 @@ fn first_group(pattern: &Regex, body: &[u8]) -> Option<String> {
     String::from_utf8(body[groups.get_group(1)?.range()].to_vec()).ok()
 }
 
-pub async fn check_password(grant: &Grant, offered: String, cache_timeout: Duration) -> bool {
+pub async fn check_password(api_id: &str, grant: &Grant, offered: String, cache_timeout: Duration) -> bool {
     let (Some(stored), (salt, verified)) = (grant.credentials.password.clone(), &*VERIFIED) else { return false };
     let digest = hash::sha256(format!("{salt}{:?}{offered}", stored.password).as_bytes());
     let is_known = || verified.get(&digest).is_some_and(|at| at.elapsed() < cache_timeout);
     if is_known() {
         return true;
     }
-    let slot = HASHING.acquire().await;
+    let slot = HASHING.acquire(api_id).await;
     // A request that waited ahead of this one may have brought the same password.
     if is_known() {
         return true;

@@ -1,17 +1,19 @@
 //! Reading a whole request body, and writing a whole response.
 
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Method, Response, StatusCode, header};
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::{HttpTask, ServerSession};
-use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::base::share::{Permit, Shares};
 
 /// Bodies up to this size are bounded by the number of connections. Larger ones share the budget.
 const FREE_SIZE: usize = 64 << 10;
 const BUDGET: usize = 1 << 30;
-static BUDGET_LEFT: Semaphore = Semaphore::const_new(BUDGET);
+static BUDGET_LEFT: LazyLock<Shares> = LazyLock::new(|| Shares::new(BUDGET));
 
 /// How long the rest of a refused body is read, so that the client gets the refusal and not a reset.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
@@ -33,7 +35,7 @@ pub enum BodyError {
 #[derive(Default)]
 struct Budgeted {
     bytes: Vec<u8>,
-    share: Option<SemaphorePermit<'static>>,
+    share: Option<Permit>,
 }
 
 impl AsRef<[u8]> for Budgeted {
@@ -43,11 +45,10 @@ impl AsRef<[u8]> for Budgeted {
 }
 
 impl Budgeted {
-    fn push(&mut self, chunk: &[u8]) -> Result<(), BodyError> {
+    fn push(&mut self, owner: &str, chunk: &[u8]) -> Result<(), BodyError> {
         if self.bytes.len() + chunk.len() > FREE_SIZE {
-            let more = BUDGET_LEFT
-                .try_acquire_many(chunk.len() as u32)
-                .map_err(|_| BodyError::OverBudget { limit: BUDGET })?;
+            let more =
+                BUDGET_LEFT.try_acquire(owner, chunk.len() as u32).ok_or(BodyError::OverBudget { limit: BUDGET })?;
             match &mut self.share {
                 Some(share) => share.merge(more),
                 None => self.share = Some(more),
@@ -62,7 +63,8 @@ pub fn declared_length(headers: &http::HeaderMap) -> Option<u64> {
     headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
 
-pub async fn read(session: &mut ServerSession, limit: u64, timeout: Duration) -> Result<Bytes, BodyError> {
+/// A large body counts against `owner`'s share of the memory for bodies.
+pub async fn read(session: &mut ServerSession, owner: &str, limit: u64, timeout: Duration) -> Result<Bytes, BodyError> {
     if declared_length(&session.req_header().headers).is_some_and(|length| length > limit) {
         return Err(BodyError::TooLarge { limit });
     }
@@ -83,7 +85,7 @@ pub async fn read(session: &mut ServerSession, limit: u64, timeout: Duration) ->
             if body.bytes.is_empty() && session.is_body_done() {
                 return Ok(chunk);
             }
-            body.push(&chunk)?;
+            body.push(owner, &chunk)?;
         }
         Ok(Bytes::from_owner(body))
     };

@@ -38,7 +38,7 @@ impl Admission<'_> {
             [&body[..], query.as_bytes()].iter().any(|text| memchr::memmem::find(text, b"__schema").is_some());
         let is_quick = body.len() + query.len() <= INLINE_SIZE && !introspects;
         let check = move || graph.check(&graphql::read(&query, &media_type, &body)?, rights.as_deref());
-        let answer = offload::run(is_quick, check).await?.map_err(Refusal::Graphql)?;
+        let answer = offload::run(&api.id, is_quick, check).await?.map_err(Refusal::Graphql)?;
         Ok(answer.map(|answer| Box::new(json_response(StatusCode::OK, &answer))))
     }
 }

@@ -48,7 +48,9 @@ impl Admission<'_> {
             if is_post || self.request.has_body() { self.request.plain_body().await? } else { Default::default() };
         if is_post || !body.is_empty() {
             let text = body.clone();
-            match offload::run(body.len() <= INLINE_PARSE_SIZE, move || RpcRequest::parse(&text)).await? {
+            match offload::run(self.request.api_id, body.len() <= INLINE_PARSE_SIZE, move || RpcRequest::parse(&text))
+                .await?
+            {
                 Ok(rpc) => self.rpc = rpc,
                 Err((id, fault)) => {
                     self.ctx.admission.set_rpc_id(id);
@@ -66,8 +68,10 @@ impl Admission<'_> {
         };
         if self.rpc.calls.iter().any(are_wanted) {
             let mut rpc = std::mem::take(&mut self.rpc);
-            self.rpc =
-                offload::run(body.len() <= INLINE_TREE_SIZE, move || rpc.read_arguments(&body).map(|()| rpc)).await??;
+            self.rpc = offload::run(self.request.api_id, body.len() <= INLINE_TREE_SIZE, move || {
+                rpc.read_arguments(&body).map(|()| rpc)
+            })
+            .await??;
         }
         if let (Some(record), Some(call)) = (self.ctx.accounting.analytics(), self.rpc.calls.first()) {
             record.called(call);

@@ -69,8 +69,11 @@ impl Admission<'_> {
         session["meta_data"] = json!(meta);
 
         let host = ScriptHost { gateway: self.gateway, api };
-        let returned =
-            self.gateway.workers.run(&script.program, json!([request, session, api.script_config]), &host).await;
+        let returned = self
+            .gateway
+            .workers
+            .run(&api.id, &script.program, json!([request, session, api.script_config]), &host)
+            .await;
 
         let given = std::mem::take(&mut meta);
         let wanted = returned.as_ref().ok().and_then(|returned| returned["SessionMeta"].as_object());

@@ -91,8 +91,9 @@ impl<'a> Admission<'a> {
         let own = changes.headers.find_guard(&endpoint);
         drop(endpoint);
         for transform in transforms.into_iter().flatten() {
-            let transformed =
-                transform.run(&self.request.plain_body().await?, None, variables, &self.gateway.workers).await;
+            let transformed = transform
+                .run(&self.request.plain_body().await?, None, variables, &self.gateway.workers, self.request.api_id)
+                .await;
             let (body, edit) = transformed.map_err(|failure| self.ctx.script_failed(&failure))?;
             self.request.set_body(body);
             edit.apply(&mut self.request);

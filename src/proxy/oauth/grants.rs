@@ -129,7 +129,7 @@ impl OauthEndpoints<'_> {
                 Err(Refusal::StoreDown) => return Err(Refusal::StoreDown.into()),
                 user => user.ok().filter(|user| user.check_validity().is_ok()).ok_or(INVALID_GRANT)?,
             };
-        if !auth::check_password(&user, form.get("password").to_owned(), Duration::ZERO).await {
+        if !auth::check_password(&self.api.id, &user, form.get("password").to_owned(), Duration::ZERO).await {
             return Err(INVALID_GRANT);
         }
         let session = user.stored_session().ok_or(INVALID_GRANT)?;

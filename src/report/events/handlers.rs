@@ -129,6 +129,11 @@ impl Webhook {
         })
     }
 
+    /// The host and the port.
+    pub fn receiver(&self) -> &str {
+        self.url.authority()
+    }
+
     fn is_cooling_down(&self, body: &str) -> bool {
         let digest = hash::sha256(body.as_bytes());
         let is_repeat = self.last_sent.get(&digest).is_some_and(|sent| sent.elapsed() < self.cool_down);
@@ -147,7 +152,7 @@ impl Webhook {
             .is_some_and(|kind| kind.to_str().is_ok_and(|kind| kind.contains("json")));
         escape(&mut meta, is_json);
         let data = json!({ "extra": { "Type": event.kind, "Meta": meta } });
-        let body = workers.run(template, data, &()).await.map_err(|failure| failure.to_string())?;
+        let body = workers.run(self.url.as_str(), template, data, &()).await.map_err(|failure| failure.to_string())?;
         Ok(document::as_text(&body).into_owned())
     }
 
