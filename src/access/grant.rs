@@ -14,6 +14,9 @@ use crate::config::{Config, Secret};
 use crate::limits::{Meters, Monitor};
 use crate::refusal::Refusal;
 
+/// For the patterns of all of one key's rights.
+const MAX_PATTERN_MEMORY: usize = 128 << 20;
+
 #[derive(Debug)]
 pub struct Grant {
     /// What the store calls the session. Without `hash_keys`, that is the key itself.
@@ -59,11 +62,20 @@ impl Grant {
         let policy_ids = session.policy_ids().to_vec();
         let policy_org = policy_ids.first().and_then(|id| policies.get(id)).map(|policy| policy.terms.org_id.clone());
         let key_limit = session.limit();
-        let compile = |(api, right): (&String, &AccessRight)| {
-            Right::compile(api, right, &key_limit, owner)
-                .map(|right| (api.clone(), right))
-                .at(format_args!("access_rights.{api}"))
-        };
+        let mut rights = Vec::new();
+        let mut pattern_memory = 0;
+        for (api, right) in &session.access_rights {
+            let right = Right::compile(api, right, &key_limit, owner).at(format_args!("access_rights.{api}"))?;
+            pattern_memory += right.pattern_memory();
+            if pattern_memory > MAX_PATTERN_MEMORY {
+                let limit = MAX_PATTERN_MEMORY >> 20;
+                return Err(Invalid::new(
+                    "access_rights",
+                    format_args!("the patterns compile to more than the limit of {limit} MiB"),
+                ));
+            }
+            rights.push((api.clone(), right));
+        }
         let is_master = session.access_rights.is_empty() && policy_org.is_none() && owner.config.allow_master_keys;
         let label = token::label_of(owner.id, owner.config);
         Ok(Self {
@@ -71,7 +83,7 @@ impl Grant {
             label,
             id: owner.id.to_owned().into(),
             serial: SERIALS.fetch_add(1, Relaxed),
-            rights: session.access_rights.iter().map(compile).collect::<Result<_, _>>()?,
+            rights,
             everywhere: is_master
                 .then(|| Right::compile("", &AccessRight::default(), &key_limit, owner))
                 .transpose()?,

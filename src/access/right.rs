@@ -11,7 +11,7 @@ use crate::base::pattern::{Rule, RuleList};
 use crate::base::{clock, hash};
 use crate::limits::{LimitKind, Meter, Throttle};
 use crate::protocol::graphql;
-use crate::protocol::mcp::{ArgumentRule, Kind, RuleSet};
+use crate::protocol::mcp::{Kind, RuleSet};
 use crate::refusal::Refusal;
 use crate::traffic::{Endpoint, Endpoints, MatchOptions};
 
@@ -50,9 +50,7 @@ impl Right {
 
         let mut mcp = RuleSet::default();
         right.name_lists().into_iter().try_for_each(|(kind, lists)| mcp.set(kind, &lists.allowed, &lists.blocked))?;
-        mcp.arguments =
-            document::each(&right.mcp_argument_rules, |rule| ArgumentRule::compile(&rule.tool, &rule.schema))
-                .at("mcp_argument_rules")?;
+        mcp.arguments = right.compile_argument_rules()?;
         let graphql = graphql::Rights {
             allowed_types: right.allowed_types.clone(),
             restricted_types: right.restricted_types.clone(),
@@ -101,6 +99,11 @@ impl Right {
             versions: (!api.is_empty()).then(|| right.versions.clone()),
             graphql: (!document::is_default(&graphql)).then(|| Arc::new(graphql)),
         }))
+    }
+
+    pub(super) fn pattern_memory(&self) -> usize {
+        let urls = self.urls.as_ref().map_or(0, Endpoints::pattern_memory);
+        urls + self.endpoint_rates.pattern_memory() + self.mcp.pattern_memory()
     }
 
     /// `version` is `None` on an API that has no versions.

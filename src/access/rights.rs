@@ -5,12 +5,17 @@ use std::collections::BTreeMap;
 use crate::base::document::{self, AtField, Invalid, stored};
 use crate::limits::{Quota, Rate, Smoothing};
 use crate::protocol::graphql::{FieldLimit, TypeFields};
-use crate::protocol::mcp::Kind;
+use crate::protocol::mcp::{ArgumentRule, Kind};
 use crate::traffic::MatchOptions;
 
 /// The most patterns of every sort that a key may have for one API.
 pub const MAX_PATTERNS: usize = 10_000;
 const MAX_PATTERN_LENGTH: usize = 4096;
+/// For its named limits and GraphQL entries together, which are merged pair by pair.
+const MAX_NAMED_ENTRIES: usize = 10_000;
+const MAX_METHODS: usize = 32;
+/// Argument rules each have an automaton of their own.
+const MAX_ARGUMENT_PATTERN_MEMORY: usize = 32 << 20;
 
 pub type AccessRights = BTreeMap<String, AccessRight>;
 
@@ -95,7 +100,37 @@ impl AccessRight {
             )
             .into());
         }
+        let mut methods = self
+            .allowed_urls
+            .iter()
+            .map(|entry| entry.methods.len())
+            .chain(self.endpoints.iter().map(|entry| entry.methods.len()));
+        if methods.any(|count| count > MAX_METHODS) {
+            return Err(format!("expected at most {MAX_METHODS} methods for each URL").into());
+        }
+        let limits = self.json_rpc_methods.len() + self.mcp_primitives.len();
+        let types = self.allowed_types.len() + self.restricted_types.len() + self.field_access_rights.len();
+        if limits + types > MAX_NAMED_ENTRIES {
+            return Err(format!("expected at most {MAX_NAMED_ENTRIES} named limits and GraphQL entries").into());
+        }
         Ok(())
+    }
+
+    pub fn compile_argument_rules(&self) -> Result<Vec<ArgumentRule>, Invalid> {
+        let mut memory = 0;
+        let compile = |settings: &ArgumentRuleSettings| {
+            let rule = ArgumentRule::compile(&settings.tool, &settings.schema)?;
+            memory += rule.pattern_memory();
+            if memory > MAX_ARGUMENT_PATTERN_MEMORY {
+                return Err(format!(
+                    "the patterns compile to more than the limit of {} MiB",
+                    MAX_ARGUMENT_PATTERN_MEMORY >> 20
+                )
+                .into());
+            }
+            Ok(rule)
+        };
+        document::each(&self.mcp_argument_rules, compile).at("mcp_argument_rules")
     }
 
     pub fn validate(&self) -> Result<(), Invalid> {
@@ -108,10 +143,7 @@ impl AccessRight {
             MatchOptions::default().expression(&entry.path, false).at("path").and(limits(&entry.methods).at("methods"))
         };
         document::each(&self.endpoints, endpoint).at("endpoints")?;
-        document::each(&self.mcp_argument_rules, |rule| {
-            crate::protocol::mcp::ArgumentRule::compile(&rule.tool, &rule.schema)
-        })
-        .at("mcp_argument_rules")?;
+        self.compile_argument_rules()?;
         limits(&self.json_rpc_methods).at("json_rpc_methods")?;
         limits(&self.mcp_primitives).at("mcp_primitives")?;
         match self.mcp_primitives.iter().position(|entry| matches!(entry.kind, None | Some(Kind::Method))) {

@@ -3,29 +3,30 @@
 mod go;
 mod names;
 mod path;
+mod set;
 #[cfg(test)]
 mod tests;
 
 use regex_automata::meta::Regex;
-use regex_syntax::hir::Hir;
 
 pub use names::{NameRules, Rule, RuleList, Verdict};
 pub use path::{Anchors, PathTable, closing_brace};
 
+const MAX_GROUPS: usize = 100;
+const MAX_SIZE: usize = 4 << 20;
+
 /// Compiles one of Go's regular expressions.
 pub fn regex(pattern: &str) -> Result<Regex, String> {
-    build(&[go::parse(pattern)?])
+    let parsed = go::parse(pattern)?;
+    // A search keeps every group's place for every state.
+    if parsed.properties().explicit_captures_len() > MAX_GROUPS {
+        return Err(format!("expected at most {MAX_GROUPS} groups"));
+    }
+    let built = Regex::builder().configure(Regex::config().nfa_size_limit(Some(MAX_SIZE))).build_from_hir(&parsed);
+    built.map_err(|_| format!("the pattern compiles to more than the limit of {} MiB", MAX_SIZE >> 20))
 }
 
 /// Finds the faults that [`regex`] would, without the cost of compiling.
 pub fn check(pattern: &str) -> Result<(), String> {
     go::parse(pattern).map(drop)
-}
-
-/// One automaton for all `patterns`. Of two that match at the same place, the earlier is reported.
-fn build(patterns: &[Hir]) -> Result<Regex, String> {
-    // Room for the states of a few thousand patterns, so that a large set never falls back to a slow engine.
-    let config = Regex::config().hybrid_cache_capacity(8 << 20).nfa_size_limit(Some(32 << 20));
-    let built = Regex::builder().configure(config).build_many_from_hir(patterns);
-    built.map_err(|_| "the patterns are too large to compile".to_owned())
 }

@@ -110,6 +110,10 @@ impl<T> Endpoints<T> {
         self.0.is_empty()
     }
 
+    pub fn pattern_memory(&self) -> usize {
+        self.0.memory()
+    }
+
     /// For a guard. Many servers take `/secret/` for `/secret`, and answer HEAD as they do GET.
     pub fn find_guard(&self, endpoint: &Endpoint<'_>) -> Option<&T> {
         if self.is_empty() {

@@ -6,7 +6,12 @@
 use regex_syntax::ParserBuilder;
 use regex_syntax::hir::Hir;
 
+const MAX_LENGTH: usize = 64 << 10;
+
 pub fn parse(pattern: &str) -> Result<Hir, String> {
+    if pattern.len() > MAX_LENGTH {
+        return Err(format!("expected a pattern of at most {MAX_LENGTH} bytes"));
+    }
     let respelt = respell(pattern).ok_or("expected a regular expression in Go's syntax")?;
     ParserBuilder::new().octal(true).build().parse(&respelt).map_err(|error| {
         let reason = match error {
@@ -102,9 +107,10 @@ fn class_member(rest: &mut &str, out: &mut String) -> Option<()> {
 
 /// Whether the text after a `{` reads `3}`, `3,}` or `3,5}`.
 pub fn starts_repetition(text: &str) -> bool {
-    let Some((bounds, _)) = text.split_once('}') else { return false };
-    let (least, most) = bounds.split_once(',').unwrap_or((bounds, ""));
-    !least.is_empty() && least.bytes().chain(most.bytes()).all(|byte| byte.is_ascii_digit())
+    let is_digit = |c: char| c.is_ascii_digit();
+    let after_least = text.trim_start_matches(is_digit);
+    let after_most = after_least.strip_prefix(',').map_or(after_least, |most| most.trim_start_matches(is_digit));
+    after_least.len() < text.len() && after_most.starts_with('}')
 }
 
 fn next(rest: &mut &str) -> Option<char> {

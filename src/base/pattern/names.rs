@@ -1,14 +1,15 @@
 //! Allowed and blocked names, compiled into one automaton.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock, Weak};
 
 use parking_lot::Mutex;
-use regex_automata::meta::Regex;
-use regex_automata::{Anchored, Input};
 use regex_syntax::hir::{Hir, Look};
 use serde::Serialize;
+
+use super::set::{PatternSet, Reports, TooCostly};
 
 #[derive(Debug)]
 pub struct NameRules {
@@ -16,7 +17,7 @@ pub struct NameRules {
     pub serial: u64,
     lists: Arc<Lists>,
     /// The blocked patterns come first, so that one search lets them win.
-    automaton: Regex,
+    automaton: PatternSet,
 }
 
 #[derive(Debug, PartialEq, Eq, Hash)]
@@ -62,9 +63,9 @@ impl NameRules {
         }
         let whole_name = |pattern: &String| {
             let body = super::go::parse(pattern).unwrap_or_else(|_| Hir::literal(pattern.as_bytes()));
-            Hir::concat(vec![Hir::look(Look::Start), body, Hir::look(Look::End)])
+            Ok(Hir::concat(vec![Hir::look(Look::Start), body, Hir::look(Look::End)]))
         };
-        let automaton = super::build(&blocked.iter().chain(allowed).map(whole_name).collect::<Vec<_>>())?;
+        let automaton = PatternSet::new(Reports::First, blocked.iter().chain(allowed).map(whole_name))?;
         static SERIALS: AtomicU64 = AtomicU64::new(1);
         let rules = Arc::new(Self { serial: SERIALS.fetch_add(1, Relaxed), lists: lists.clone(), automaton });
 
@@ -76,10 +77,17 @@ impl NameRules {
         Ok(Some(rules))
     }
 
+    pub fn memory(&self) -> usize {
+        self.automaton.memory()
+    }
+
     pub fn judge(&self, name: &str) -> Verdict<'_> {
         let Lists { blocked, allowed } = &*self.lists;
-        let matched = self.automaton.search_half(&Input::new(name).anchored(Anchored::Yes));
-        match matched.map(|found| found.pattern().as_usize()) {
+        let matched = match self.automaton.first(name) {
+            Ok(matched) => matched,
+            Err(TooCostly) => return Verdict::Denied(Rule { list: RuleList::Blocked, pattern: None }),
+        };
+        match matched {
             Some(index) if index < blocked.len() => {
                 Verdict::Denied(Rule { list: RuleList::Blocked, pattern: Some(&blocked[index]) })
             }

@@ -1,13 +1,12 @@
 //! Endpoint patterns, such as `/users/{id}/*`.
 
-use std::sync::{Arc, LazyLock};
+use std::collections::HashMap;
+use std::sync::Arc;
 
-use quick_cache::sync::Cache;
-use regex_automata::meta::Regex;
-use regex_automata::{Input, MatchKind, PatternSet};
 use smallvec::SmallVec;
 
 use super::go;
+use super::set::PatternSet;
 use crate::base::document::{AtField, Invalid};
 
 /// Whether a pattern must match from the path's start, and up to its end.
@@ -21,16 +20,15 @@ pub struct Anchors {
 #[derive(Debug)]
 pub struct PathTable<T> {
     entries: Vec<T>,
+    /// For each distinct pattern, the entries that have it.
+    by_pattern: Vec<SmallVec<[usize; 2]>>,
     /// `None` when there are no entries.
-    automaton: Option<Arc<Regex>>,
+    automaton: Option<Arc<PatternSet>>,
 }
-
-/// Keys under one policy have the same patterns, so their automata are shared.
-static COMPILED: LazyLock<Cache<Vec<String>, Arc<Regex>>> = LazyLock::new(|| Cache::new(4096));
 
 impl<T> Default for PathTable<T> {
     fn default() -> Self {
-        Self { entries: Vec::new(), automaton: None }
+        Self { entries: Vec::new(), by_pattern: Vec::new(), automaton: None }
     }
 }
 
@@ -79,18 +77,26 @@ pub fn closing_brace(text: &str) -> Option<usize> {
 impl<T> PathTable<T> {
     /// Takes each entry with its expression from [`Anchors::expand`].
     pub fn new(rows: impl IntoIterator<Item = (String, T)>) -> Result<Self, Invalid> {
-        let (expressions, entries): (Vec<String>, Vec<T>) = rows.into_iter().unzip();
-        if entries.is_empty() {
-            return Ok(Self::default());
+        let mut table = Self::default();
+        let mut expressions = Vec::new();
+        let mut indices = HashMap::new();
+        for (expression, entry) in rows {
+            let index = *indices.entry(expression).or_insert_with_key(|expression| {
+                expressions.push(expression.clone());
+                table.by_pattern.push(SmallVec::new());
+                expressions.len() - 1
+            });
+            table.by_pattern[index].push(table.entries.len());
+            table.entries.push(entry);
         }
-        let automaton = COMPILED.get_or_insert_with(&expressions, || {
-            let parsed =
-                expressions.iter().enumerate().map(|(index, text)| go::parse(text).at(format_args!("[{index}]")));
-            let config = Regex::config().match_kind(MatchKind::All).hybrid_cache_capacity(8 << 20);
-            let built = Regex::builder().configure(config).build_many_from_hir(&parsed.collect::<Result<Vec<_>, _>>()?);
-            built.map(Arc::new).map_err(|_| Invalid::from("the patterns are too large to compile"))
-        })?;
-        Ok(Self { entries, automaton: Some(automaton) })
+        if !expressions.is_empty() {
+            table.automaton = Some(PatternSet::shared(expressions)?);
+        }
+        Ok(table)
+    }
+
+    pub fn memory(&self) -> usize {
+        self.automaton.as_ref().map_or(0, |automaton| automaton.memory())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -99,15 +105,8 @@ impl<T> PathTable<T> {
 
     /// The first entry that `accepts` and whose pattern matches one of `paths`.
     pub fn find(&self, paths: &[&str], mut accepts: impl FnMut(&T) -> bool) -> Option<&T> {
-        let automaton = self.automaton.as_ref()?;
-        let matching: SmallVec<[&str; 2]> = paths.iter().copied().filter(|path| automaton.is_match(*path)).collect();
-        if matching.is_empty() {
-            return None;
-        }
-        let mut matched = PatternSet::new(self.entries.len());
-        for path in matching {
-            automaton.which_overlapping_matches(&Input::new(path), &mut matched);
-        }
-        matched.iter().filter_map(|pattern| self.entries.get(pattern.as_usize())).find(|entry| accepts(entry))
+        let matched = self.automaton.as_ref()?.all(paths.iter().copied());
+        let candidates = matched.iter().flat_map(|pattern| &self.by_pattern[*pattern]);
+        candidates.filter(|index| accepts(&self.entries[**index])).min().map(|index| &self.entries[*index])
     }
 }

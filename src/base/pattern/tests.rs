@@ -105,3 +105,23 @@ fn a_table_gives_the_first_entry_that_fits() {
     assert_eq!(table.find(&["/x", "/a/b"], |entry| *entry > 2), Some(&3));
     assert_eq!(PathTable::new([row("/a", 1), row("(", 2)]).unwrap_err().field, "[1]");
 }
+
+#[test]
+fn ten_thousand_wildcards_stay_small() {
+    let blocked: Vec<_> = (0..10_000).map(|n| format!(".*word{n}x.*")).collect();
+    let rules = NameRules::compile(&[], &blocked).unwrap().unwrap();
+    assert!(rules.memory() < 16 << 20, "{}", rules.memory());
+    assert_eq!(
+        rules.judge("a_word77x"),
+        Verdict::Denied(Rule { list: RuleList::Blocked, pattern: Some(".*word77x.*") })
+    );
+    assert_eq!(rules.judge("word77"), Verdict::Permitted(None));
+}
+
+#[test]
+fn a_pattern_that_multiplies_is_refused_by_the_limits_name() {
+    for pattern in ["(a{1000}){1000}{1000}".to_owned(), r"\pL".repeat(10_000)] {
+        assert!(NameRules::compile(&[], &[pattern]).unwrap_err().contains("limit of 32 MiB"));
+    }
+    assert!(regex(&"(a)".repeat(101)).unwrap_err().contains("100 groups"));
+}

@@ -25,6 +25,10 @@ impl ArgumentRule {
         })
     }
 
+    pub fn pattern_memory(&self) -> usize {
+        self.tools.memory()
+    }
+
     pub fn covers(&self, tool: &str) -> bool {
         matches!(self.tools.judge(tool), Verdict::Denied(_))
     }

@@ -49,6 +49,11 @@ impl RuleSet {
         Ok(())
     }
 
+    pub fn pattern_memory(&self) -> usize {
+        let names: usize = self.names.iter().flatten().map(|rules| rules.memory()).sum();
+        names + self.arguments.iter().map(ArgumentRule::pattern_memory).sum::<usize>()
+    }
+
     pub fn hides_nothing(&self) -> bool {
         self.names.iter().all(Option::is_none)
     }
