@@ -1,6 +1,7 @@
-//! Users' code: Go templates, jq filters and JavaScript. It is checked when it loads, and runs in worker processes,
+//! Users' code: Go templates, jq filters and JavaScript. It is checked and run in worker processes,
 //! where a loop or a flood of memory costs one request and no more.
 
+mod checker;
 mod javascript;
 mod jq;
 mod pool;
@@ -49,13 +50,11 @@ pub enum EntryPoint {
 }
 
 impl Program {
+    /// Blocks while the program is checked.
     pub fn compile(language: Language, source: &str) -> Result<Self, Invalid> {
-        match &language {
-            Language::Template(_) => template::parse(source).map(drop),
-            Language::Jq => jq::compile(source).map(drop),
-            Language::JavaScript(entry, name) => javascript::check(source, *entry, name),
-        }?;
-        Ok(Self { language, source: source.into() })
+        let program = Self { language, source: source.into() };
+        checker::check(&program)?;
+        Ok(program)
     }
 
     pub fn is_jq(&self) -> bool {
@@ -66,6 +65,7 @@ impl Program {
 /// What the gateway writes to a worker, as one line.
 #[derive(Deserialize, Serialize)]
 enum ToWorker {
+    Check(Program),
     Run(Program, Value),
     Answer(Result<Value, String>),
 }

@@ -65,8 +65,9 @@ impl Workers {
 
         let mut worker = self.take_idle().map_or_else(Worker::start, Ok)?;
         // A worker that is dropped here, or with a request whose client left, is killed.
-        let outcome =
-            timeout(self.timeout, worker.run(program, input, host)).await.map_err(|_| ScriptError::TooSlow)??;
+        let outcome = timeout(self.timeout, worker.run(ToWorker::Run(program.clone(), input), host))
+            .await
+            .map_err(|_| ScriptError::TooSlow)??;
         self.idle.lock().push(worker);
         outcome.map_err(ScriptError::Threw)
     }
@@ -78,14 +79,14 @@ impl Workers {
     }
 }
 
-struct Worker {
+pub(super) struct Worker {
     process: Child,
     input: ChildStdin,
     output: BufReader<ChildStdout>,
 }
 
 impl Worker {
-    fn start() -> std::io::Result<Self> {
+    pub fn start() -> std::io::Result<Self> {
         // The link leads to this very binary, also when an upgrade has replaced the file.
         let binary = if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
         let mut command = Command::new(binary);
@@ -95,13 +96,15 @@ impl Worker {
         Ok(Self { process, input, output: BufReader::new(output) })
     }
 
-    async fn run(
+    pub async fn end(mut self) {
+        let _ = self.process.kill().await;
+    }
+
+    pub async fn run(
         &mut self,
-        program: &Program,
-        input: Value,
+        mut message: ToWorker,
         host: &dyn HostFunctions,
     ) -> std::io::Result<Result<Value, String>> {
-        let mut message = ToWorker::Run(program.clone(), input);
         loop {
             let mut line = serde_json::to_vec(&message)?;
             line.push(b'\n');

@@ -20,14 +20,27 @@ pub fn serve() -> io::Result<()> {
     }
     end_with_gateway()?;
     let mut compiled = HashMap::<Program, Result<Runnable, String>>::new();
-    while let ToWorker::Run(program, input) = receive()? {
-        if compiled.len() >= KEPT_PROGRAMS {
-            compiled.clear();
-        }
-        let runnable = compiled.entry(program).or_insert_with_key(compile);
-        send(&FromWorker::Done(runnable.as_ref().map_err(String::clone).and_then(|run| run(input))))?;
+    loop {
+        let outcome = match receive()? {
+            ToWorker::Check(program) => check(&program).map(|()| Value::Null),
+            ToWorker::Run(program, input) => {
+                if compiled.len() >= KEPT_PROGRAMS {
+                    compiled.clear();
+                }
+                let runnable = compiled.entry(program).or_insert_with_key(compile);
+                runnable.as_ref().map_err(String::clone).and_then(|run| run(input))
+            }
+            ToWorker::Answer(_) => return Ok(()),
+        };
+        send(&FromWorker::Done(outcome))?;
     }
-    Ok(())
+}
+
+fn check(program: &Program) -> Result<(), String> {
+    match &program.language {
+        Language::JavaScript(entry, name) => javascript::check(&program.source, *entry, name),
+        _ => compile(program).map(drop),
+    }
 }
 
 /// Neither before it, when a whole service is told to stop, nor after it, when a program loops.

@@ -177,3 +177,12 @@ fn middleware_in_an_apis_folder_changes_the_request_and_is_read_again_at_a_reloa
     gateway.reload();
     request.send().assert_refused(451, "no");
 }
+
+#[test]
+fn a_filter_that_overflows_its_parser_is_refused() {
+    let gateway = Gateway::start(json!({}));
+    let filter = format!("{}.{}", "(".repeat(200_000), ")".repeat(200_000));
+    let rejection = gateway.rejection(paths(json!({"transform_jq": on("POST /a", json!({"filter": filter}))})));
+    assert!(rejection.contains("nested too deeply"), "{rejection}");
+    gateway.with_paths(&Upstream::start(), json!({"transform_jq": on("POST /a", json!({"filter": "."}))}));
+}
