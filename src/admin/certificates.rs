@@ -15,6 +15,8 @@ use crate::base::document::{self, AtField};
 use crate::gateway::Gateway;
 use crate::identity::certificates::Certificate;
 
+const MAX_IDS: usize = 1000;
+
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/tyk/certs", get(list).post(add)).route("/tyk/certs/{ids}", get(read).delete(delete))
 }
@@ -42,6 +44,9 @@ async fn list(State(gateway): super::State, query: QueryParams) -> Reply {
 
 /// Several ids, with commas between, give a list.
 async fn read(State(gateway): super::State, PathParams(ids): PathParams) -> Reply {
+    if ids.split(',').count() > MAX_IDS {
+        return Err(AdminError::bad_request(format_args!("Expected at most {MAX_IDS} ids")));
+    }
     let mut found = Vec::new();
     for id in ids.split(',') {
         found.push(describe(&gateway, id).await?);

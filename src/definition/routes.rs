@@ -14,6 +14,9 @@ use crate::base::document::{AtField, Invalid};
 use crate::base::pattern;
 use crate::protocol::http::headers::without_port;
 
+/// The route table is a tree with a level for each segment.
+const MAX_LISTEN_PATH_LENGTH: usize = 1024;
+
 /// Where an API listens.
 #[derive(Debug)]
 pub struct Mount {
@@ -52,6 +55,12 @@ impl Mount {
     pub fn parse(domain: &str, listen_path: &str) -> Result<Self, Invalid> {
         if listen_path.is_empty() || listen_path.contains(char::is_whitespace) {
             return Err(Invalid::new("proxy.listen_path", "expected a path such as /orders/"));
+        }
+        if listen_path.len() > MAX_LISTEN_PATH_LENGTH {
+            return Err(Invalid::new(
+                "proxy.listen_path",
+                format_args!("expected at most {MAX_LISTEN_PATH_LENGTH} bytes"),
+            ));
         }
         let listen_path = format!("/{}", listen_path.trim_start_matches('/'));
         let mut depth = 0;

@@ -142,11 +142,36 @@ impl Operation {
     }
 }
 
-/// The document's components ride along, so that references to them resolve.
+/// The document's schemas that `schema` refers to, directly or through each other, by name.
+fn referenced_schemas(document: &Value, schema: &Value) -> Map<String, Value> {
+    let mut referenced = Map::new();
+    let mut unvisited = vec![schema];
+    while let Some(node) = unvisited.pop() {
+        match node {
+            Value::Array(items) => unvisited.extend(items),
+            Value::Object(members) => unvisited.extend(members.values()),
+            _ => continue,
+        }
+        let Some(pointer) = node["$ref"].as_str().and_then(|target| target.strip_prefix("#/components/schemas/"))
+        else {
+            continue;
+        };
+        let escaped =
+            percent_encoding::percent_decode_str(pointer.split('/').next().unwrap_or_default()).decode_utf8_lossy();
+        let name = escaped.replace("~1", "/").replace("~0", "~");
+        if let Some(target) = document["components"]["schemas"].get(&name)
+            && !referenced.contains_key(&name)
+        {
+            referenced.insert(name, target.clone());
+            unvisited.push(target);
+        }
+    }
+    referenced
+}
+
+/// The schemas that it refers to ride along, so that the references resolve.
 fn compile(document: &Value, schema: &Value) -> Result<Schema, Invalid> {
-    let components =
-        if schema.to_string().contains("$ref") { &document["components"]["schemas"] } else { &Value::Null };
-    let mut whole = json!({ "allOf": [schema], "components": { "schemas": components } });
+    let mut whole = json!({ "allOf": [schema], "components": { "schemas": referenced_schemas(document, schema) } });
     translate_dialect(&mut whole);
     let is_3_0 = document["openapi"].as_str().is_some_and(|version| version.starts_with("3.0"));
     Schema::compile_as(&whole, Some(if is_3_0 { Draft::Draft4 } else { Draft::Draft202012 }))

@@ -7,6 +7,8 @@ use crate::traffic::openapi::resolve;
 
 /// Where a schema that refers to itself is cut off.
 const MAX_DEPTH: usize = 6;
+/// Where any example that is made up from a schema is.
+const MAX_SIZE: usize = 256 << 10;
 
 /// The fields of a mock's row. Zero and empty arguments stand for the first that there is.
 pub fn response(
@@ -41,29 +43,34 @@ pub fn response(
 
 fn example(document: &Value, holder: &Value, name: &str) -> Option<Value> {
     let named = holder["examples"].as_object().into_iter().flatten().find(|(own, _)| name.is_empty() || *own == name);
-    let unnamed = || holder.get("example").cloned().unwrap_or_else(|| invent(document, &holder["schema"], 0));
+    let unnamed =
+        || holder.get("example").cloned().unwrap_or_else(|| invent(document, &holder["schema"], 0, &mut { MAX_SIZE }));
     named.map(|(_, example)| resolve(document, example)["value"].clone()).or_else(|| name.is_empty().then(unnamed))
 }
 
-fn invent(document: &Value, schema: &Value, depth: usize) -> Value {
+/// Takes about the example's size from `room`, and adds no member once that is used up.
+fn invent(document: &Value, schema: &Value, depth: usize, room: &mut usize) -> Value {
     let schema = resolve(document, schema);
     if let Some(given) =
         [&schema["example"], &schema["default"], &schema["enum"][0]].into_iter().find(|given| !given.is_null())
     {
+        *room = room.saturating_sub(given.to_string().len());
         return given.clone();
     }
-    let inner = |schema| invent(document, schema, depth + 1);
     match schema["type"].as_str() {
         _ if depth > MAX_DEPTH => Value::Null,
         Some("string") => "string".into(),
         Some("integer" | "number") => 0.into(),
         Some("boolean") => true.into(),
-        Some("array") => json!([inner(&schema["items"])]),
-        _ => schema["properties"]
-            .as_object()
-            .into_iter()
-            .flatten()
-            .map(|(name, schema)| (name.clone(), inner(schema)))
-            .collect(),
+        Some("array") => json!([invent(document, &schema["items"], depth + 1, room)]),
+        _ => {
+            let mut members = json!({});
+            for (name, property) in schema["properties"].as_object().into_iter().flatten() {
+                let Some(left) = room.checked_sub(name.len() + r#""":"string","#.len()) else { break };
+                *room = left;
+                members[name] = invent(document, property, depth + 1, room);
+            }
+            members
+        }
     }
 }

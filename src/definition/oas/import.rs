@@ -6,6 +6,8 @@ use super::EXTENSION;
 use super::middleware::METHODS;
 use crate::base::document::{self, Invalid, member_mut};
 
+const MAX_URL_LENGTH: usize = 8192;
+
 /// `option` gives the request's parameters, under Tyk's names.
 pub fn extend(document: &mut Value, option: impl Fn(&str) -> Option<String>) -> Result<(), Invalid> {
     let switch = |name| {
@@ -95,7 +97,12 @@ fn fresh_extension(document: &Value, has_upstream: bool) -> Result<Value, Invali
     let server = &document["servers"][0];
     let mut url = server["url"].as_str().unwrap_or_default().to_owned();
     for (name, variable) in server["variables"].as_object().into_iter().flatten() {
-        url = url.replace(&format!("{{{name}}}"), &document::as_text(&variable["default"]));
+        let placeholder = format!("{{{name}}}");
+        let default = document::as_text(&variable["default"]);
+        if url.len() + url.matches(&placeholder).count() * default.len() > MAX_URL_LENGTH {
+            return Err(Invalid::new("servers[0].url", format_args!("expected at most {MAX_URL_LENGTH} bytes")));
+        }
+        url = url.replace(&placeholder, &default);
     }
     if !has_upstream && !url.contains("://") {
         return Err(Invalid::new("servers[0].url", "expected an absolute URL, or the parameter upstreamURL"));

@@ -8,6 +8,8 @@ use crate::base::tls::{TLS_1_2, TLS_1_3};
 
 /// The most that one target's weight counts for.
 const MAX_WEIGHT: usize = 1000;
+/// A target is listed as often as its weight says. This bounds the text of that list.
+const MAX_TARGET_LIST_SIZE: usize = 4 << 20;
 
 pub fn info(info: &Node<'_>, out: &mut Writer) {
     out.copy(info, "", &[("id", "api_id"), ("orgId", "org_id"), ("name", "name"), ("expiration", "expiration")]);
@@ -75,13 +77,7 @@ pub fn upstream(upstream: &Node<'_>, out: &mut Writer) {
         out.copy(&timeout, VERSION, &[("duration", "global_enforce_timeout")]);
     }
     if let Some(balancing) = upstream.enabled("loadBalancing") {
-        let copies =
-            |target: &Node<'_>| vec![target.get("url").text(); target.get("weight").read::<usize>().min(MAX_WEIGHT)];
-        out.set(
-            "proxy.target_list",
-            balancing.get("targets").items().iter().flat_map(copies).collect::<Value>(),
-            &balancing,
-        );
+        out.set("proxy.target_list", weighted(&balancing.get("targets")), &balancing);
         out.copy(
             &balancing,
             "proxy",
@@ -101,6 +97,25 @@ pub fn upstream(upstream: &Node<'_>, out: &mut Writer) {
         out.set("uptime_tests.config.recheck_wait", uptime.get("hostDownRetestPeriod").seconds(), &uptime);
     }
     transport(upstream, out);
+}
+
+fn weighted(targets: &Node<'_>) -> Vec<String> {
+    let mut list = Vec::new();
+    let mut size = 0;
+    for target in targets.items() {
+        let url = target.get("url").text();
+        let weight = target.get("weight").read::<usize>().min(MAX_WEIGHT);
+        size += weight * url.len().max(16);
+        if size > MAX_TARGET_LIST_SIZE {
+            targets.fail(format!(
+                "expected URLs that, times their weights, take at most {} MiB",
+                MAX_TARGET_LIST_SIZE >> 20
+            ));
+            break;
+        }
+        list.extend(std::iter::repeat_n(url, weight));
+    }
+    list
 }
 
 fn service_discovery(discovery: &Node<'_>, out: &mut Writer) {

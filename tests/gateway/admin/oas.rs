@@ -86,3 +86,25 @@ fn an_api_reports_its_health() {
         [200, 403]
     );
 }
+
+#[test]
+fn a_document_cannot_multiply_itself() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let node = json!({"$ref": "#/components/schemas/Node"});
+    let properties: Value = (0..100).map(|n| (format!("p{n}"), node.clone())).collect();
+    let mock = json!({"mockResponse": {"enabled": true, "fromOASExamples": {"enabled": true}}});
+    let responses = json!({"200": {"content": {"application/json": {"schema": node}}}});
+    let document = merged(
+        Gateway::oas(&upstream, json!({"middleware": {"operations": {"get": mock}}})),
+        json!({"paths": {"/a": {"get": {"operationId": "get", "responses": responses}}}, "components": {"schemas": {"Node": {"properties": properties}}}}),
+    );
+    let api = gateway.load("/tyk/apis/oas", document);
+    assert!((1000..1 << 20).contains(&api.get("a", &api.plain_key()).send().body.len()));
+
+    let variables: Value =
+        (0..60).map(|n| (format!("v{n}"), json!({"default": format!("{{v{0}}}{{v{0}}}", n + 1)}))).collect();
+    let doubling = json!({"openapi": "3.0.3", "servers": [{"url": "http://a/{v0}", "variables": variables}]});
+    gateway.admin("POST", "/tyk/apis/oas/import", doubling).assert_refused(400, "at most 8192 bytes");
+    assert!(gateway.rejection(json!({"proxy": {"listen_path": "/a".repeat(1000)}})).contains("at most 1024 bytes"));
+}
