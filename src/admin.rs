@@ -32,7 +32,7 @@ use pingora::protocols::http::ServerSession;
 use pingora::server::ShutdownWatch;
 use tower::ServiceExt;
 
-use crate::base::deadline;
+use crate::base::{deadline, panic};
 use crate::gateway::Gateway;
 use crate::protocol::http::{body, headers};
 use crate::refusal::Refusal;
@@ -139,7 +139,7 @@ impl Admin {
             request.uri().query().unwrap_or_default()
         );
         *request.uri_mut() = trimmed.parse().map_err(|_| AdminError::bad_request("Request malformed"))?;
-        let Ok(response) = self.router.clone().oneshot(request).await;
+        let Ok(response) = panic::contain(self.router.clone().oneshot(request)).await.map_err(Refusal::from)?;
         Ok(response)
     }
 

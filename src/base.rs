@@ -9,6 +9,7 @@ pub mod hash;
 pub mod network;
 pub mod offload;
 pub mod outbound;
+pub mod panic;
 pub mod pattern;
 pub mod schema;
 pub mod share;

@@ -12,6 +12,7 @@ use futures::StreamExt;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
+use crate::base::panic;
 use crate::store::Store;
 
 pub use meter::{LimitKind, Meter, Meters, Quota, Rate};
@@ -83,7 +84,7 @@ impl Limiter {
         tokio::spawn(async move {
             loop {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
-                sweeper.sweep(false).await;
+                let _ = panic::contain(sweeper.sweep(false)).await;
             }
         });
         limiter

@@ -28,7 +28,7 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, Result};
 
 use crate::admin::Admin;
-use crate::base::{deadline, fairness};
+use crate::base::{deadline, fairness, panic};
 use crate::gateway::Gateway;
 use crate::protocol::http::headers::REQUEST_ID;
 use crate::refusal::Refusal;
@@ -99,7 +99,8 @@ impl ProxyHttp for Proxy {
             Box::pin(admin.serve(session)).await?;
             return Ok(true);
         }
-        match admit::admit(&self.gateway, session, ctx).await {
+        let outcome = panic::contain(admit::admit(&self.gateway, session, ctx)).await;
+        match outcome.unwrap_or(Err(Refusal::Internal)) {
             Ok(Outcome::Forward) => Ok(false),
             outcome => Box::pin(self.answer(session, ctx, outcome)).await.map(|()| true),
         }

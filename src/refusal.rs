@@ -10,7 +10,7 @@ use http::{HeaderValue, Response, StatusCode, header};
 use serde_json::{Value, json};
 
 use crate::base::clock;
-use crate::base::offload::Panicked;
+use crate::base::panic::Panicked;
 use crate::limits::{Exceeded, LimitKind};
 use crate::protocol::graphql;
 use crate::protocol::http::body::BodyError;

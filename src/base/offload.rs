@@ -2,14 +2,11 @@
 
 use std::sync::LazyLock;
 
+use super::panic::Panicked;
 use super::share::Shares;
 
 /// A tree can be many times the size of its body, so few large ones are built at once.
 static SLOTS: LazyLock<Shares> = LazyLock::new(|| Shares::new(4));
-
-/// The work panicked.
-#[derive(Debug)]
-pub struct Panicked;
 
 /// Runs `work` here if it is quick, and otherwise on another thread, within `owner`'s share of those.
 pub async fn run<T: Send + 'static>(

@@ -7,12 +7,18 @@ mod uptime;
 use std::sync::Arc;
 
 use super::Gateway;
+use crate::base::panic;
 
 /// Starts them on the current runtime.
 pub fn start(gateway: &Arc<Gateway>) {
     notices::start(gateway);
-    tokio::spawn(stream_review::run(gateway.clone()));
+    spawn(gateway, stream_review::run);
     if !gateway.config.uptime_tests.disable {
-        tokio::spawn(uptime::run(gateway.clone()));
+        spawn(gateway, uptime::run);
     }
+}
+
+fn spawn<F: Future<Output = ()> + Send>(gateway: &Arc<Gateway>, run: impl Fn(Arc<Gateway>) -> F + Send + 'static) {
+    let gateway = gateway.clone();
+    panic::spawn_restarting(move || run(gateway.clone()));
 }

@@ -32,5 +32,15 @@ pub fn start(config: &Config) -> WorkerGuard {
         LogFormat::Json => lines.json().flatten_event(true).boxed(),
     };
     let _ = tracing::subscriber::set_global_default(tracing_subscriber::registry().with(lines).with(targets));
+    let print = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        METRICS.panics.inc();
+        // The message is left out, since it may quote a request.
+        let place = panic.location().map(ToString::to_string);
+        tracing::error!(place, "a thread panicked, which is a fault in Sluice");
+        if std::env::var_os("RUST_BACKTRACE").is_some() {
+            print(panic);
+        }
+    }));
     guard
 }

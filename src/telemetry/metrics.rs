@@ -41,6 +41,7 @@ pub struct Metrics {
     pub connections: IntGauge,
     pub refused_connections: IntCounter,
     pub failed_upgrades: IntCounter,
+    pub panics: IntCounter,
 }
 
 fn register<M: Collector + Clone + 'static>(registry: &Registry, metric: prometheus::Result<M>) -> M {
@@ -110,6 +111,7 @@ impl Metrics {
             connections: gauge("sluice_open_connections", "Open connections from clients."),
             refused_connections: counter("sluice_refused_connections_total", "Connections over max_connections."),
             failed_upgrades: counter("sluice_failed_upgrades_total", "Upgrades whose new process did not come up."),
+            panics: counter("sluice_panics_total", "Faults in Sluice itself, each of which cost one request."),
             registry,
         }
     }

@@ -6,6 +6,7 @@ use tokio::sync::Notify;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 
+use crate::base::panic;
 use crate::gateway::Gateway;
 use crate::store::Notice;
 
@@ -31,6 +32,6 @@ async fn follow(gateway: Arc<Gateway>, mut notices: Receiver<Notice>, reload_wan
 async fn reload_when_wanted(gateway: Arc<Gateway>, reload_wanted: Arc<Notify>) {
     loop {
         reload_wanted.notified().await;
-        gateway.reload().await;
+        let _ = panic::contain(gateway.reload()).await;
     }
 }
