@@ -15,6 +15,7 @@ use crate::limits::{Exceeded, LimitKind};
 use crate::protocol::graphql;
 use crate::protocol::http::body::BodyError;
 use crate::protocol::http::path::InvalidPath;
+use crate::protocol::http::query::TooManyParameters;
 use crate::protocol::mcp::filter::Unreadable;
 use crate::protocol::mcp::{InvalidRequest, Kind};
 use crate::store::Unavailable;
@@ -142,6 +143,12 @@ impl From<BodyError> for Refusal {
 impl From<InvalidPath> for Refusal {
     fn from(InvalidPath(reason): InvalidPath) -> Self {
         Self::bad_request(reason)
+    }
+}
+
+impl From<TooManyParameters> for Refusal {
+    fn from(error: TooManyParameters) -> Self {
+        Self::bad_request(error.to_string())
     }
 }
 

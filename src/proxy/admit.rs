@@ -36,6 +36,8 @@ use crate::traffic::variables::Variables;
 use crate::upstream::ExchangeKind;
 
 const MAX_HEADER_SIZE: usize = 64 << 10;
+/// Leaves room for what definitions add to the largest header.
+const MAX_CHANGED_HEADER_SIZE: usize = 2 * MAX_HEADER_SIZE;
 /// The most of a body that Pingora can send on by itself after it has been read.
 const REPLAY_SIZE: usize = 64 << 10;
 
@@ -244,6 +246,14 @@ impl<'a> Admission<'a> {
         }
     }
 
+    /// Variables copy a caller's text, and a loop can do that again and again.
+    fn check_changed_size(&self, target: &str) -> Result<(), Refusal> {
+        if headers::size(self.request.headers()) + target.len() > MAX_CHANGED_HEADER_SIZE {
+            return Err(Refusal::HeaderTooLarge { limit: MAX_CHANGED_HEADER_SIZE });
+        }
+        Ok(())
+    }
+
     /// A mock's or a script's answer is filtered as the upstream's would be.
     fn answer(&mut self, mut response: Box<Response<Bytes>>) -> Result<Outcome, Refusal> {
         let accesses = self.ctx.admission.accesses();
@@ -301,8 +311,7 @@ impl<'a> Admission<'a> {
 }
 
 fn check_header(request: &RequestHeader) -> Result<(), Refusal> {
-    let fields: usize = request.headers.iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
-    if fields + request.raw_path().len() > MAX_HEADER_SIZE {
+    if headers::size(&request.headers) + request.raw_path().len() > MAX_HEADER_SIZE {
         return Err(Refusal::HeaderTooLarge { limit: MAX_HEADER_SIZE });
     }
     if !request.raw_path_is_utf8() {

@@ -79,7 +79,7 @@ impl Operation {
 
     pub fn check_parameters(&self, request: &InboundRequest<'_>) -> Result<(), String> {
         let mut given = json!({ "query": {}, "header": {}, "path": {}, "cookie": {} });
-        let in_query = query::to_json([request.query.as_bytes()]);
+        let in_query = query::to_json([request.query.as_bytes()]).map_err(|error| error.to_string())?;
         for parameter in &self.parameters {
             let texts = self.texts_of(parameter, request, &in_query);
             let typed = |text: &str| {

@@ -13,7 +13,7 @@ use crate::config::Includes;
 use crate::plugin::{EntryPoint, Language, Program};
 use crate::protocol::http::headers::{self, HeaderEdit};
 use crate::protocol::http::path::RequestPath;
-use crate::protocol::http::query;
+use crate::protocol::http::query::{self, TooManyParameters};
 use crate::refusal::json_response;
 
 endpoint_row!(VirtualRow {
@@ -123,16 +123,16 @@ fn compile(entry: EntryPoint, name: &str, source: String, includes: &Includes<'_
 }
 
 /// The `request` that a script is given. Its body must have been read.
-pub fn describe(request: &InboundRequest<'_>) -> Value {
+pub fn describe(request: &InboundRequest<'_>) -> Result<Value, TooManyParameters> {
     let body = request.body_read().cloned().unwrap_or_default();
     let form = if request.media_type() == "application/x-www-form-urlencoded" { &body[..] } else { &[] };
-    json!({
+    Ok(json!({
         "Method": request.method.as_str(), "Scheme": request.scheme(), "URL": request.url(), "RequestURI": request.url(),
         "Headers": headers::to_json(request.headers()), "SetHeaders": {}, "DeleteHeaders": [],
-        "Params": query::to_json([request.query.as_bytes(), form]), "AddParams": {}, "ExtendedParams": {}, "DeleteParams": [],
+        "Params": query::to_json([request.query.as_bytes(), form])?, "AddParams": {}, "ExtendedParams": {}, "DeleteParams": [],
         "Body": String::from_utf8_lossy(&body), "IgnoreBody": false,
         "ReturnOverrides": { "ResponseCode": 0, "ResponseError": "", "ResponseBody": "", "ResponseHeaders": {} },
-    })
+    }))
 }
 
 /// Carries out what middleware made of `given`. Returns its answer, if it has one.

@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 use super::InboundRequest;
 use crate::base::document::{self, Invalid};
 use crate::config::Config;
+use crate::protocol::http::query::TooManyParameters;
 use crate::protocol::http::{headers, query};
 
 #[derive(Debug, Default)]
@@ -84,9 +85,14 @@ pub(super) fn text_of(value: Option<&Value>) -> String {
 
 impl Variables {
     /// `form` is the request's body, if that is a form.
-    pub fn describe_request(&mut self, request: &InboundRequest<'_>, form: &[u8], request_id: &str) {
+    pub fn describe_request(
+        &mut self,
+        request: &InboundRequest<'_>,
+        form: &[u8],
+        request_id: &str,
+    ) -> Result<(), TooManyParameters> {
         let path = request.path.encoded();
-        let data = query::to_json([request.query.as_bytes(), form]);
+        let data = query::to_json([request.query.as_bytes(), form])?;
         let spelt = |prefix: &str, name: &str| format!("{prefix}_{}", name.replace('-', "_"));
         let context = &mut self.context;
         context.extend(
@@ -108,6 +114,7 @@ impl Variables {
             ("request_id", request_id.into()),
         ];
         context.extend(fixed.map(|(name, value)| (name.to_owned(), value)));
+        Ok(())
     }
 
     pub fn add_claims(&mut self, claims: &Value) {

@@ -49,7 +49,8 @@ impl ResourceMetadata {
     pub fn document(&self, request: &InboundRequest<'_>, path: &str) -> Response<Bytes> {
         let MetadataSettings { resource, authorization_servers, scopes_supported, .. } = &self.settings;
         let mut variables = Variables::default();
-        variables.describe_request(request, &[], "");
+        // With too many parameters, the variables stay empty.
+        let _ = variables.describe_request(request, &[], "");
         let resource =
             if resource.is_empty() { format!("{}{path}", origin(request)) } else { self.resource.render(&variables) };
         let mut document = json!({ "resource": resource, "authorization_servers": authorization_servers, "bearer_methods_supported": ["header"] });

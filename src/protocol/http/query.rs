@@ -5,6 +5,12 @@ use std::borrow::Cow;
 use http::{HeaderMap, header};
 use serde_json::{Map, Value, json};
 
+pub const MAX_PARAMETERS: usize = 10_000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("The request is over the limit of {MAX_PARAMETERS} parameters")]
+pub struct TooManyParameters;
+
 pub fn parameter<'a>(query: &'a str, name: &str) -> Option<Cow<'a, str>> {
     form_urlencoded::parse(query.as_bytes()).find(|(found, _)| found == name).map(|(_, value)| value)
 }
@@ -22,13 +28,21 @@ pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&str, &str, &str)> 
     })
 }
 
-/// Each name in some queries or forms, with the list of its values.
-pub fn to_json<'a>(forms: impl IntoIterator<Item = &'a [u8]>) -> Map<String, Value> {
+/// The names and values of some queries or forms.
+pub fn pairs<'a>(forms: impl IntoIterator<Item = &'a [u8]>) -> Result<Vec<Pair<'a>>, TooManyParameters> {
+    let pairs: Vec<_> = forms.into_iter().flat_map(form_urlencoded::parse).take(MAX_PARAMETERS + 1).collect();
+    if pairs.len() > MAX_PARAMETERS { Err(TooManyParameters) } else { Ok(pairs) }
+}
+
+pub type Pair<'a> = (Cow<'a, str>, Cow<'a, str>);
+
+/// Each name with the list of its values.
+pub fn to_json<'a>(forms: impl IntoIterator<Item = &'a [u8]>) -> Result<Map<String, Value>, TooManyParameters> {
     let mut all = Map::new();
-    for (name, value) in forms.into_iter().flat_map(form_urlencoded::parse) {
+    for (name, value) in pairs(forms)? {
         if let Value::Array(values) = all.entry(name).or_insert(json!([])) {
             values.push(value.into());
         }
     }
-    all
+    Ok(all)
 }

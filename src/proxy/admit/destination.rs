@@ -54,6 +54,9 @@ impl<'a> Admission<'a> {
             None => (if api.strips_listen_path { &request.below } else { &request.path }, &request.query),
         };
         let uri = target.request_target(path.encoded(), query, api.upstream.keeps_target_slash);
+        if version.changes.is_some() || self.variables.is_some() {
+            self.check_changed_size(&uri)?;
+        }
         self.cache_rule = self.cache_rule.or_else(|| version.caching.as_ref()?.rule(request));
         if target.scheme == Scheme::Loop {
             let looping = rewritten.map(|rewritten| rewritten.looping.clone()).unwrap_or_default();

@@ -64,7 +64,7 @@ impl Admission<'_> {
         let earlier = &self.variables.get_or_insert_default().meta_from_scripts;
         let mut meta: Map<_, _> = std::mem::take(&mut session.meta_data).into_iter().chain(earlier.clone()).collect();
         session.basic_auth_data = Password::default();
-        let request = scripts::describe(&self.request);
+        let request = scripts::describe(&self.request)?;
         let mut session = document::write(&session);
         session["meta_data"] = json!(meta);
 

@@ -70,7 +70,7 @@ impl<'a> Admission<'a> {
         if api.has_context && !variables.context.contains_key("request_id") {
             let is_form = self.request.media_type() == "application/x-www-form-urlencoded";
             let form = if is_form { self.request.body().await? } else { Bytes::new() };
-            variables.describe_request(&self.request, &form, self.ctx.arrival.id_text());
+            variables.describe_request(&self.request, &form, self.ctx.arrival.id_text())?;
         }
         if let Some(caller) = &self.current()?.caller {
             // What a script has just put there stands.

@@ -130,3 +130,19 @@ fn response_processors_and_a_change_to_head_leave_a_sound_response() {
     assert_eq!((response.header("X-Via"), response.header("Content-Type"), response.is_cut), ("edge", "", false));
     assert_eq!((upstream.last().method, api.get("other", "").send().json()), ("HEAD".into(), json!({"ok": true})));
 }
+
+#[test]
+fn variables_and_loops_cannot_multiply_a_request() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let header = version(json!({"global_headers": {"X-Note": "$tyk_context.request_data_note"}}));
+    let api = gateway.open_api(&upstream, merged(json!({"enable_context_vars": true}), header));
+    let post = |pairs: &[(&str, &str)]| api.request("POST", "a").form(pairs).send();
+    assert_eq!(post(&[("a", "1"); 10_000]).status, 200);
+    post(&[("a", "1"); 10_001]).assert_refused(400, "limit of 10000 parameters");
+    post(&[("note", &"x".repeat(200_000))]).assert_refused(431, "limit of 131072 bytes");
+
+    let doubling = json!({"match_pattern": "/(x+)$", "rewrite_to": "tyk://self/$1$1?loop_limit=100"});
+    let api = gateway.with_paths(&upstream, json!({"url_rewrites": on("GET /.*", doubling)}));
+    api.request("GET", "x").send().assert_refused(431, "limit of 131072 bytes");
+}
