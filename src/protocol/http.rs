@@ -5,3 +5,4 @@ pub mod cork;
 pub mod headers;
 pub mod path;
 pub mod query;
+pub mod signature;

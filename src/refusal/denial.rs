@@ -1,5 +1,7 @@
 //! Why a credential was not accepted, in Tyk's words.
 
+use crate::protocol::http::signature::InvalidSignature;
+
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 pub enum Denial {
     #[error("Authorization field missing")]
@@ -32,8 +34,8 @@ pub enum Denial {
     #[error("User not authorised")]
     Password,
 
-    #[error("Authorization field missing, malformed or invalid")]
-    HttpSignature,
+    #[error("{0}")]
+    HttpSignature(InvalidSignature),
     /// The definition chooses both.
     #[error("{1}")]
     TokenSignature(u16, String),
@@ -53,7 +55,7 @@ impl Denial {
             | Self::MalformedBearer
             | Self::MalformedBasic(_)
             | Self::NotInBody(_)
-            | Self::HttpSignature => 400,
+            | Self::HttpSignature(_) => 400,
             Self::JwtClaims(_) | Self::OpenId | Self::Password => 401,
             Self::TokenSignature(status, _) => *status,
             _ => 403,
