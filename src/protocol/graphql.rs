@@ -1,5 +1,6 @@
 //! GraphQL in proxy mode: reading a request, and checking it against the schema and a key's rights. No I/O.
 
+mod cost;
 mod request;
 mod rights;
 mod walk;
@@ -18,6 +19,25 @@ pub use rights::{FieldLimit, Rights, TypeFields};
 const MAX_TOKENS: usize = 50_000;
 const MAX_NESTING: usize = 128;
 const MAX_ERRORS: usize = 10;
+/// These two are for all queries of a request together.
+const MAX_TEXT_SIZE: usize = 2 << 20;
+const MAX_EXPANDED_SIZE: usize = 100_000;
+/// Validating more than this would hold up the thread's other requests.
+const QUICK_EXPANDED_SIZE: usize = 1000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    Quick,
+    Full,
+}
+
+#[derive(Debug)]
+pub enum Checked {
+    Forward,
+    /// The answer to an introspection query. It comes from the definition's schema, which may show less than the upstream's.
+    Answer(Value),
+    NeedsFullEffort,
+}
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -55,6 +75,7 @@ impl From<&str> for Fault {
 #[derive(Debug)]
 pub struct Graph {
     schema: Valid<apollo_compiler::Schema>,
+    schema_size: cost::SchemaSize,
     allows_introspection: bool,
 }
 
@@ -68,7 +89,11 @@ impl Graph {
         }
         let schema = apollo_compiler::Schema::parse_and_validate(&settings.schema, "schema");
         let schema = schema.map_err(|invalid| Invalid::new("schema", messages(&invalid.errors).join("; ")))?;
-        Ok(Some(Self { schema, allows_introspection: !settings.introspection.disabled }))
+        Ok(Some(Self {
+            schema_size: cost::SchemaSize::of(&schema),
+            schema,
+            allows_introspection: !settings.introspection.disabled,
+        }))
     }
 
     /// Whether nothing could be refused but an invalid query.
@@ -76,18 +101,23 @@ impl Graph {
         self.allows_introspection && rights.is_none()
     }
 
-    /// Returns the answer to an introspection query. That comes from the definition's schema, which may show less
-    /// than the upstream's.
-    pub fn check(&self, queries: &[Query], rights: Option<&Rights>) -> Result<Option<Value>, Fault> {
-        let mut answer = None;
+    pub fn check(&self, queries: &[Query], rights: Option<&Rights>, effort: Effort) -> Result<Checked, Fault> {
+        if queries.iter().map(|query| query.text.len()).sum::<usize>() > MAX_TEXT_SIZE {
+            return Err(over_limit(MAX_TEXT_SIZE, "bytes of queries"));
+        }
+        let mut expanded_size = 0_usize;
         for query in queries {
             let mut parser = Parser::new().token_limit(MAX_TOKENS).recursion_limit(MAX_NESTING);
             let fault = |invalid: WithErrors<ExecutableDocument>| Fault::Invalid(messages(&invalid.errors));
-            let document = parser
-                .parse_executable(&self.schema, &query.text, "query")
-                .map_err(fault)?
-                .validate(&self.schema)
-                .map_err(fault)?;
+            let document = parser.parse_executable(&self.schema, &query.text, "query").map_err(fault)?;
+            expanded_size = expanded_size.saturating_add(cost::expanded_size(&document));
+            if expanded_size > MAX_EXPANDED_SIZE {
+                return Err(over_limit(MAX_EXPANDED_SIZE, "fields, with its fragments spread"));
+            }
+            if effort == Effort::Quick && expanded_size > QUICK_EXPANDED_SIZE {
+                return Ok(Checked::NeedsFullEffort);
+            }
+            let document = document.validate(&self.schema).map_err(fault)?;
             let chosen = document.operations.get(query.operation.as_deref()).map_err(request_fault)?;
 
             // Every operation is judged, since servers differ on which one they run.
@@ -102,9 +132,12 @@ impl Graph {
             if queries.len() > 1 || !chosen.is_introspection(&document) {
                 return Err("an introspection query must stand alone".into());
             }
-            answer = Some(self.introspect(&document, chosen, &query.variables)?);
+            return match effort {
+                Effort::Quick => Ok(Checked::NeedsFullEffort),
+                Effort::Full => self.introspect(&document, chosen, &query.variables).map(Checked::Answer),
+            };
         }
-        Ok(answer)
+        Ok(Checked::Forward)
     }
 
     fn introspect(
@@ -114,6 +147,10 @@ impl Graph {
         variables: &Value,
     ) -> Result<Value, Fault> {
         introspection::check_max_depth(document, operation).map_err(request_fault)?;
+        let limit = self.schema_size.introspection_limit();
+        if self.schema_size.introspection_cost(document, &operation.selection_set) > limit {
+            return Err(over_limit(limit, "values of introspection"));
+        }
         let variables = serde_json::from_value(variables.clone()).unwrap_or_default();
         let variables = apollo_compiler::request::coerce_variable_values(&self.schema, operation, &variables)
             .map_err(request_fault)?;
@@ -126,6 +163,10 @@ impl Graph {
         );
         Ok(json!(answer.map_err(request_fault)?))
     }
+}
+
+fn over_limit(limit: usize, unit: &str) -> Fault {
+    Fault::Invalid(vec![format!("the request is over the limit of {limit} {unit}")])
 }
 
 fn request_fault(error: apollo_compiler::request::RequestError) -> Fault {

@@ -8,11 +8,11 @@ use http::{Response, StatusCode};
 use super::Admission;
 use crate::base::offload;
 use crate::definition::Api;
-use crate::protocol::graphql::{self, Graph};
+use crate::protocol::graphql::{self, Checked, Effort, Graph};
 use crate::refusal::{Refusal, json_response};
 use crate::upstream::ExchangeKind;
 
-/// Validating more than this would hold up the thread's other requests.
+/// Parsing more than this would hold up the thread's other requests.
 const INLINE_SIZE: usize = 2 << 10;
 
 impl Admission<'_> {
@@ -34,11 +34,16 @@ impl Admission<'_> {
         let body = self.request.plain_body().await?;
         let query = self.request.query.clone();
         let media_type = self.request.media_type();
-        let introspects =
-            [&body[..], query.as_bytes()].iter().any(|text| memchr::memmem::find(text, b"__schema").is_some());
-        let is_quick = body.len() + query.len() <= INLINE_SIZE && !introspects;
-        let check = move || graph.check(&graphql::read(&query, &media_type, &body)?, rights.as_deref());
-        let answer = offload::run(&api.id, is_quick, check).await?.map_err(Refusal::Graphql)?;
-        Ok(answer.map(|answer| Box::new(json_response(StatusCode::OK, &answer))))
+        let is_small = body.len() + query.len() <= INLINE_SIZE;
+        let check = move |effort| graph.check(&graphql::read(&query, &media_type, &body)?, rights.as_deref(), effort);
+        let mut checked = if is_small { check(Effort::Quick) } else { Ok(Checked::NeedsFullEffort) };
+        if let Ok(Checked::NeedsFullEffort) = checked {
+            checked = offload::run(&api.id, false, move || check(Effort::Full)).await?;
+        }
+        match checked.map_err(Refusal::Graphql)? {
+            Checked::Forward => Ok(None),
+            Checked::Answer(answer) => Ok(Some(Box::new(json_response(StatusCode::OK, &answer)))),
+            Checked::NeedsFullEffort => Err(Refusal::Internal),
+        }
     }
 }

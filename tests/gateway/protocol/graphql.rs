@@ -82,3 +82,45 @@ fn introspection_shows_the_definitions_schema_and_other_modes_are_refused() {
     assert!(gateway.rejection(settings("supergraph", SCHEMA)).contains("graphql.execution_mode"));
     assert!(gateway.rejection(settings("proxyOnly", "type Query { a: Missing }")).contains("line 1"));
 }
+
+fn graph_api<'a>(gateway: &'a Gateway, schema: &str) -> Api<'a> {
+    gateway
+        .api(&Upstream::start(), json!({"graphql": {"enabled": true, "execution_mode": "proxyOnly", "schema": schema}}))
+}
+
+#[test]
+fn a_query_costs_no_more_than_its_limits_and_the_usual_introspection_fits() {
+    let gateway = Gateway::start(json!({}));
+    let fields: String = (0..300).map(|n| format!("f{n}(a: [Int!], b: String): [User!]! ")).collect();
+    let api =
+        graph_api(&gateway, &format!("type User {{ name: String friend: User }} type Query {{ me: User {fields} }}"));
+    let key = api.plain_key();
+    let ask = |query: String| api.request("POST", "").key(&key).json(json!({"query": query})).send();
+    let is_over = |query: String, limit: &str| {
+        let answer = ask(query);
+        assert!(answer.status == 400 && answer.text().contains(limit), "{}", answer.text());
+    };
+
+    let unwrapped = format!("{}kind name{}", "kind name ofType {".repeat(9), "}".repeat(9));
+    let usual = format!(
+        "{{ __schema {{ queryType {{ name }} types {{ ...T }} directives {{ name description locations args {{ ...V }} }} }} }}
+        fragment T on __Type {{ kind name description inputFields {{ ...V }} interfaces {{ ...R }} possibleTypes {{ ...R }}
+            fields(includeDeprecated: true) {{ name description args {{ ...V }} type {{ ...R }} isDeprecated deprecationReason }}
+            enumValues(includeDeprecated: true) {{ name description isDeprecated deprecationReason }} }}
+        fragment V on __InputValue {{ name description type {{ ...R }} defaultValue }} fragment R on __Type {{ {unwrapped} }}"
+    );
+    assert!(ask(usual).text().contains("f299"));
+
+    let aliased = |selection: &str| (0..15).map(|n| format!("a{n}: {selection} ")).collect::<String>();
+    let [types, fields, names] = ["types { ...T }", "fields { ...F }", "name"].map(aliased);
+    is_over(
+        format!("{{ __schema {{ {types} }} }} fragment T on __Type {{ {fields} }} fragment F on __Field {{ {names} }}"),
+        "introspection",
+    );
+    let chain: String = (0..30)
+        .map(|n| format!("fragment F{n} on User {{ a: friend {{ ...F{0} }} b: friend {{ ...F{0} }} }}", n + 1))
+        .collect();
+    is_over(format!("{{ me {{ ...F0 }} }} {chain} fragment F30 on User {{ name }}"), "100000 fields");
+    let operations: String = (0..500).map(|n| format!("query q{n} {{ me {{ ...F }} }}")).collect();
+    is_over(format!("{operations} fragment F on User {{ {} }}", "name ".repeat(500)), "100000 fields");
+}
