@@ -18,11 +18,8 @@ pub struct Rights {
 
 impl Rights {
     pub(super) fn allows(&self, parent: &str, field: &str) -> bool {
-        self.allowed_types.is_empty() || lists(&self.allowed_types, parent, field)
-    }
-
-    pub(super) fn restricts(&self, parent: &str, field: &str) -> bool {
-        lists(&self.restricted_types, parent, field)
+        self.allowed_types.is_empty()
+            || self.allowed_types.iter().any(|listed| listed.name == parent && listed.has(field))
     }
 
     /// A root field's own limit takes the place of the key's.
@@ -33,6 +30,8 @@ impl Rights {
     }
 }
 
-fn lists(types: &[TypeFields], parent: &str, field: &str) -> bool {
-    types.iter().any(|listed| listed.name == parent && listed.fields.iter().any(|name| name == field || name == "*"))
+impl TypeFields {
+    pub(super) fn has(&self, field: &str) -> bool {
+        self.fields.iter().any(|name| name == field || name == "*")
+    }
 }

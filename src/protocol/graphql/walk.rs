@@ -12,12 +12,13 @@ pub struct Walk<'a> {
     document: &'a ExecutableDocument,
     rights: Option<&'a Rights>,
     fragment_depths: HashMap<&'a Name, usize>,
+    overlaps: HashMap<(&'a str, &'a str), bool>,
     pub introspects: bool,
 }
 
 impl<'a> Walk<'a> {
     pub fn new(schema: &'a Schema, document: &'a ExecutableDocument, rights: Option<&'a Rights>) -> Self {
-        Self { schema, document, rights, fragment_depths: HashMap::new(), introspects: false }
+        Self { schema, document, rights, fragment_depths: HashMap::new(), overlaps: HashMap::new(), introspects: false }
     }
 
     pub fn operation(&mut self, operation: &'a Operation) -> Result<(), Fault> {
@@ -58,7 +59,7 @@ impl<'a> Walk<'a> {
         Ok(depth)
     }
 
-    fn field(&mut self, parent: &str, field: &'a Field, nesting: usize) -> Result<usize, Fault> {
+    fn field(&mut self, parent: &'a str, field: &'a Field, nesting: usize) -> Result<usize, Fault> {
         match field.name.as_str() {
             "__typename" => Ok(1),
             "__schema" | "__type" => {
@@ -72,12 +73,15 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// A field that is restricted on a type cannot be reached through its interface, nor the other way round.
-    fn permits(&self, rights: &Rights, parent: &str, field: &str) -> bool {
-        let overlaps = |other: &str| {
-            other == parent || self.schema.is_subtype(parent, other) || self.schema.is_subtype(other, parent)
-        };
-        let mut restricted = rights.restricted_types.iter().map(|listed| listed.name.as_str());
-        rights.allows(parent, field) && !restricted.any(|other| overlaps(other) && rights.restricts(other, field))
+    /// A field that is restricted on a type cannot be reached through any other type that the same object may have.
+    fn permits(&mut self, rights: &'a Rights, parent: &'a str, field: &str) -> bool {
+        let mut restricting = rights.restricted_types.iter().filter(|listed| listed.has(field));
+        rights.allows(parent, field) && !restricting.any(|listed| self.overlap(parent, &listed.name))
+    }
+
+    fn overlap(&mut self, one: &'a str, other: &'a str) -> bool {
+        let is_a = |name: &str, wider: &str| name == wider || self.schema.is_subtype(wider, name);
+        let share_a_type = || self.schema.types.keys().any(|name| is_a(name, one) && is_a(name, other));
+        *self.overlaps.entry((one, other)).or_insert_with(share_a_type)
     }
 }

@@ -124,3 +124,14 @@ fn a_query_costs_no_more_than_its_limits_and_the_usual_introspection_fits() {
     let operations: String = (0..500).map(|n| format!("query q{n} {{ me {{ ...F }} }}")).collect();
     is_over(format!("{operations} fragment F on User {{ {} }}", "name ".repeat(500)), "100000 fields");
 }
+
+#[test]
+fn a_restricted_field_is_not_reached_through_a_sibling_interface() {
+    let gateway = Gateway::start(json!({}));
+    let schema = "interface Contact { email: String } interface Member { email: String } type Shop { email: String }
+        type User implements Contact & Member { email: String } type Query { member: Member shop: Shop }";
+    let api = graph_api(&gateway, schema);
+    let key = api.key(json!({"restricted_types": [{"name": "Contact", "fields": ["email"]}]}), json!({}));
+    let ask = |query: &str| api.request("POST", "").key(&key).json(json!({"query": query})).status();
+    assert_eq!(["{member{email}}", "{shop{email}}"].map(ask), [400, 200]);
+}
