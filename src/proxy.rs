@@ -150,7 +150,7 @@ impl ProxyHttp for Proxy {
         let chunk = chunk.as_deref().unwrap_or_default();
         fairness::count(chunk.len());
         ctx.accounting.request_chunk(chunk);
-        Ok(ctx.exchange()?.sent(chunk.len(), is_last)?)
+        Ok(ctx.exchange()?.sent(chunk, is_last)?)
     }
 
     /// Runs for each informational header too. It is the last hook that can wait before the client hears anything.

@@ -22,7 +22,7 @@ pub use check::{UptimeCheck, UptimeSettings};
 use discovery::{Discovery, DiscoverySettings};
 pub use resolver::Resolver;
 pub use target::{Scheme, Target};
-pub use transport::{ExchangeKind, Transport, TransportSettings};
+pub use transport::{Transport, TransportSettings};
 
 /// A definition's `proxy` section.
 #[derive(Debug, Default, Deserialize)]

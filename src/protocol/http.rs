@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod cork;
+pub mod exchange;
 pub mod headers;
 pub mod path;
 pub mod query;

@@ -24,6 +24,7 @@ use crate::base::network;
 use crate::definition::{Api, Routed, Version, VersionChoice};
 use crate::gateway::{ApiAccess, Gateway, Snapshot};
 use crate::protocol::http::body;
+use crate::protocol::http::exchange::ExchangeKind;
 use crate::protocol::http::headers::{self, host};
 use crate::protocol::http::path::RequestPath;
 use crate::protocol::mcp::RpcRequest;
@@ -33,7 +34,6 @@ use crate::traffic::InboundRequest;
 use crate::traffic::cache::CacheRule;
 use crate::traffic::lists::EndpointAccess;
 use crate::traffic::variables::Variables;
-use crate::upstream::ExchangeKind;
 
 const MAX_HEADER_SIZE: usize = 64 << 10;
 /// Leaves room for what definitions add to the largest header.
@@ -107,7 +107,7 @@ pub async fn admit(
 
     check_header(session.req_header())?;
     let path = RequestPath::normalise(session.req_header().uri.path(), options.skip_url_cleaning)?;
-    let kind = kind_of(session);
+    let kind = settle_kind(session);
     let mut request = InboundRequest::new(session, config, ctx.arrival.client(), path);
     if let Some(metadata) = front::resource_metadata(&snapshot, &request) {
         return Ok(Outcome::Answer(Box::new(metadata)));
@@ -320,13 +320,16 @@ fn check_header(request: &RequestHeader) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn kind_of(session: &ServerSession) -> ExchangeKind {
-    let given = &session.req_header().headers;
-    if headers::tokens(given, header::UPGRADE).any(|protocol| protocol.eq_ignore_ascii_case(b"websocket")) {
-        ExchangeKind::WebSocket
-    } else if session.is_http2() && headers::has_content_type(given, "application/grpc") {
-        ExchangeKind::Grpc
-    } else {
-        ExchangeKind::Plain
+/// Leaves no `Upgrade` but a WebSocket's, since nothing that follows a switch of protocols is judged.
+fn settle_kind(session: &mut ServerSession) -> ExchangeKind {
+    let has_body = !session.is_body_empty();
+    let request = session.req_header_mut();
+    let kind = ExchangeKind::of(&request.method, request.version, &request.headers, has_body);
+    if request.headers.contains_key(header::UPGRADE) {
+        request.remove_header(&header::UPGRADE);
     }
+    if kind == ExchangeKind::WebSocket {
+        let _ = request.insert_header(header::UPGRADE, "websocket");
+    }
+    kind
 }

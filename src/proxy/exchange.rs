@@ -16,11 +16,12 @@ use crate::base::deadline;
 use crate::config::Config;
 use crate::definition::{Api, Version};
 use crate::gateway::Gateway;
+use crate::protocol::http::exchange::{ExchangeKind, GrpcFrames};
 use crate::protocol::http::headers;
 use crate::refusal::Refusal;
 use crate::report::events::Events;
 use crate::traffic::{self, InboundRequest};
-use crate::upstream::{Breaker, ExchangeKind, Scheme, Target, Transition};
+use crate::upstream::{Breaker, Scheme, Target, Transition};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
@@ -42,7 +43,9 @@ pub struct UpstreamExchange {
     pause_timeout: Duration,
     /// Set once the response has begun: the longest pause from then on.
     idle_timeout: Option<Duration>,
+    /// For gRPC, on each message. Zero for none.
     body_limit: u64,
+    grpc_frames: GrpcFrames,
     body_sent: u64,
     awaits_body: bool,
 }
@@ -62,6 +65,8 @@ impl UpstreamExchange {
             .into_iter()
             .flatten()
             .find(|timeout| !timeout.is_zero());
+        // gRPC needs HTTP/2, which such a target is never spoken to in.
+        let kind = if kind == ExchangeKind::Grpc && target.scheme == Scheme::Http { ExchangeKind::Plain } else { kind };
         let is_grpc = kind == ExchangeKind::Grpc;
         let options = &config.http_server_options;
         Ok(Self {
@@ -85,7 +90,8 @@ impl UpstreamExchange {
             }),
             pause_timeout: if is_grpc { config.stream_idle_timeout.get() } else { options.read_timeout.get() },
             idle_timeout: None,
-            body_limit: if kind == ExchangeKind::Plain { options.max_request_body_size } else { 0 },
+            body_limit: if kind == ExchangeKind::WebSocket { 0 } else { options.max_request_body_size },
+            grpc_frames: GrpcFrames::default(),
             body_sent: 0,
             awaits_body: false,
         })
@@ -143,6 +149,7 @@ impl UpstreamExchange {
     pub async fn peer(&mut self, gateway: &Gateway) -> Result<Box<HttpPeer>, Refusal> {
         deadline::suspend();
         self.body_sent = 0;
+        self.grpc_frames = GrpcFrames::default();
         let mut peer =
             self.api.upstream.transport.peer(&self.target, self.kind, &gateway.resolver, &gateway.certificates).await?;
         peer.options.tracer = Some(deadline::tracer());
@@ -214,9 +221,14 @@ impl UpstreamExchange {
         self.await_next(awaits_body);
     }
 
-    pub fn sent(&mut self, length: usize, is_last: bool) -> Result<(), Refusal> {
-        self.body_sent += length as u64;
-        if self.body_limit > 0 && self.body_sent > self.body_limit {
+    pub fn sent(&mut self, chunk: &[u8], is_last: bool) -> Result<(), Refusal> {
+        self.body_sent += chunk.len() as u64;
+        let is_within_limit = match self.kind {
+            _ if self.body_limit == 0 => true,
+            ExchangeKind::Grpc => self.grpc_frames.feed(chunk, self.body_limit),
+            _ => self.body_sent <= self.body_limit,
+        };
+        if !is_within_limit {
             return Err(Refusal::BodyTooLarge { limit: self.body_limit });
         }
         self.await_next(!is_last);

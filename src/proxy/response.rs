@@ -11,12 +11,12 @@ use super::context::RequestContext;
 use crate::base::fairness;
 use crate::gateway::Gateway;
 use crate::governance::session_owners::Ownership;
+use crate::protocol::http::exchange::ExchangeKind;
 use crate::protocol::http::headers::{self, Headers, REQUEST_ID};
 use crate::protocol::http::{body, cork};
 use crate::protocol::mcp::SESSION_ID;
 use crate::refusal::Refusal;
 use crate::report::events::Event;
-use crate::upstream::ExchangeKind;
 
 const QUOTA_LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
 const QUOTA_REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
@@ -33,6 +33,9 @@ pub fn prepare(
         return Ok(());
     }
     let exchange = ctx.exchange.as_mut().ok_or(Refusal::Internal)?;
+    if is_upgrade && exchange.kind() != ExchangeKind::WebSocket {
+        return Err(Refusal::UpstreamFailed);
+    }
     exchange.report(response.status.is_server_error(), &gateway.events);
     if !is_upgrade {
         remove_hop_by_hop(response);

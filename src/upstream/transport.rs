@@ -19,6 +19,7 @@ use crate::base::hash;
 use crate::base::tls::TLS_1_3;
 use crate::config::{Config, Includes};
 use crate::identity::certificates::{self, CertificateRef, Certificates};
+use crate::protocol::http::exchange::ExchangeKind;
 use crate::refusal::Refusal;
 
 /// Below the 5 s after which Node and uvicorn close an idle connection.
@@ -32,13 +33,6 @@ pub struct TransportSettings {
     ssl_insecure_skip_verify: bool,
     ssl_min_version: u16,
     proxy_url: String,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum ExchangeKind {
-    Plain,
-    WebSocket,
-    Grpc,
 }
 
 #[derive(Debug)]

@@ -9,8 +9,8 @@ use super::Admission;
 use crate::base::offload;
 use crate::definition::Api;
 use crate::protocol::graphql::{self, Checked, Effort, Graph};
+use crate::protocol::http::exchange::ExchangeKind;
 use crate::refusal::{Refusal, json_response};
-use crate::upstream::ExchangeKind;
 
 /// Parsing more than this would hold up the thread's other requests.
 const INLINE_SIZE: usize = 2 << 10;

@@ -9,10 +9,10 @@ use super::destination::Rewritten;
 use super::{Admission, Step};
 use crate::access::Holder;
 use crate::definition::{Api, MessageChanges, Version};
+use crate::protocol::http::exchange::ExchangeKind;
 use crate::protocol::http::headers::HeaderEdit;
 use crate::refusal::Refusal;
 use crate::traffic::variables::Variables;
-use crate::upstream::ExchangeKind;
 
 impl<'a> Admission<'a> {
     /// Every entry is matched against the request as it came to this API.

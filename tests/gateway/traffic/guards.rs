@@ -75,3 +75,17 @@ fn a_schema_cannot_be_slipped_past_and_a_refusal_costs_no_quota() {
     assert!(gateway.rejection(validating(json!({"$ref": upstream.url}))).contains("validate_json[0].schema"));
     assert_eq!(upstream.seen().len(), 1);
 }
+
+#[test]
+fn an_upgrade_header_alone_lifts_nothing() {
+    let gateway = Gateway::start(json!({"http_server_options": {"max_request_body_size": 1000}}));
+    let upstream = Upstream::start();
+    let graph = json!({"graphql": {"enabled": true, "execution_mode": "proxyOnly", "schema": "type Query { a: Int }"}});
+    let upgrading = |request: Request, to: &str| request.header("Upgrade", to).header("Connection", "Upgrade");
+    let invalid = gateway.open_api(&upstream, graph).request("POST", "").json(json!({"query": "{b}"}));
+    assert_eq!(upgrading(invalid, "websocket").status(), 400);
+    let api = gateway.open_api(&upstream, json!({}));
+    assert_eq!(upgrading(api.request("POST", "a"), "websocket").body([b'x'; 2000]).chunked().status(), 413);
+    assert_eq!(upgrading(api.request("GET", "a"), "h2c").status(), 200);
+    assert_eq!(upstream.last().header("upgrade"), "");
+}
