@@ -14,5 +14,5 @@ pub mod transform;
 pub mod variables;
 
 pub(crate) use endpoints::endpoint_row;
-pub use endpoints::{Endpoint, Endpoints, MatchOptions, Row};
+pub use endpoints::{Endpoint, Endpoints, MatchOptions, Purpose, Row};
 pub use inbound::{InboundRequest, client_address, peer_address};

@@ -13,7 +13,7 @@ use crate::limits::{LimitKind, Meter, Throttle};
 use crate::protocol::graphql;
 use crate::protocol::mcp::{Kind, RuleSet};
 use crate::refusal::Refusal;
-use crate::traffic::{Endpoint, Endpoints, MatchOptions};
+use crate::traffic::{Endpoint, Endpoints, MatchOptions, Purpose};
 
 /// For each [`Kind`], by name.
 type NamedRates = [HashMap<String, Arc<Meter>>; 4];
@@ -46,7 +46,12 @@ impl Right {
         let scope = right.allowance_scope.as_str();
         let rate =
             |part: &str, limit: &Limit| meters.rate(LimitKind::KeyRate, &[scope, id, part], limit.as_rate(), config);
-        let matching = MatchOptions { anchors: config.anchors(), ignore_case: false };
+        let matching = MatchOptions {
+            anchors: config.anchors(),
+            ignore_case: config.ignore_endpoint_case,
+            purpose: Purpose::Guard,
+        };
+        let for_urls = MatchOptions { ignore_case: false, purpose: Purpose::Permit, ..matching };
 
         let mut mcp = RuleSet::default();
         right.name_lists().into_iter().try_for_each(|(kind, lists)| mcp.set(kind, &lists.allowed, &lists.blocked))?;
@@ -61,7 +66,7 @@ impl Right {
 
         // A pattern that does not compile allows nothing, and leaves the others in force.
         let urls =
-            right.allowed_urls.iter().filter_map(|entry| Some((matching.expression(&entry.url, false).ok()?, entry)));
+            right.allowed_urls.iter().filter_map(|entry| Some((for_urls.expression(&entry.url, false).ok()?, entry)));
         let urls =
             urls.filter(|(_, entry)| !entry.url.trim_matches(['^', '$']).is_empty()).flat_map(|(expression, entry)| {
                 entry
@@ -93,8 +98,11 @@ impl Right {
             quota: meters.quota(LimitKind::KeyQuota, &[scope, id], limit.as_quota()),
             throttle: (retries > 0 && !throttle.interval.is_zero()).then_some(throttle),
             rate: rate("", limit),
-            urls: (!right.allowed_urls.is_empty()).then(|| Endpoints::new(urls)).transpose().at("allowed_urls")?,
-            endpoint_rates: Endpoints::new(endpoint_rates.at("endpoints")?.into_iter().flatten())?,
+            urls: (!right.allowed_urls.is_empty())
+                .then(|| Endpoints::new(Purpose::Permit, urls))
+                .transpose()
+                .at("allowed_urls")?,
+            endpoint_rates: Endpoints::new(Purpose::Guard, endpoint_rates.at("endpoints")?.into_iter().flatten())?,
             named_rates,
             versions: (!api.is_empty()).then(|| right.versions.clone()),
             graphql: (!document::is_default(&graphql)).then(|| Arc::new(graphql)),

@@ -15,7 +15,7 @@ use crate::traffic::header_changes::{HeaderChanges, HeaderRow};
 use crate::traffic::rewrite::Rewrite;
 use crate::traffic::scripts::Script;
 use crate::traffic::transform::Transform;
-use crate::traffic::{Endpoints, MatchOptions};
+use crate::traffic::{Endpoints, MatchOptions, Purpose};
 
 /// An entry of `response_processors`.
 #[derive(Debug, Default, Deserialize)]
@@ -81,6 +81,8 @@ impl Changes {
         };
         let headers =
             |row: &HeaderRow| HeaderChanges::compile(&row.delete_headers, &row.add_headers, config).at("add_headers");
+        // A header or a transform may be what keeps a secret in, or a caller's forgery out.
+        let guarding = matching.to(Purpose::Guard);
         let request = MessageChanges {
             everywhere: global(
                 settings.global_headers_disabled,
@@ -88,11 +90,11 @@ impl Changes {
                 &settings.global_headers,
             )
             .at("global_headers")?,
-            headers: matching.compile(&paths.transform_headers, headers).at("extended_paths.transform_headers")?,
-            templates: matching
+            headers: guarding.compile(&paths.transform_headers, headers).at("extended_paths.transform_headers")?,
+            templates: guarding
                 .compile(&paths.transform, |row| Transform::template(row, includes))
                 .at("extended_paths.transform")?,
-            filters: matching.compile(&paths.transform_jq, Transform::jq).at("extended_paths.transform_jq")?,
+            filters: guarding.compile(&paths.transform_jq, Transform::jq).at("extended_paths.transform_jq")?,
         };
         let own = global(
             settings.global_response_headers_disabled,
@@ -101,13 +103,13 @@ impl Changes {
         );
         let response = MessageChanges {
             everywhere: [context.processors, &own.at("global_response_headers")?].concat(),
-            headers: matching
+            headers: guarding
                 .compile(&paths.transform_response_headers, headers)
                 .at("extended_paths.transform_response_headers")?,
-            templates: matching
+            templates: guarding
                 .compile(&paths.transform_response, |row| Transform::template(row, includes))
                 .at("extended_paths.transform_response")?,
-            filters: matching
+            filters: guarding
                 .compile(&paths.transform_jq_response, Transform::jq)
                 .at("extended_paths.transform_jq_response")?,
         };

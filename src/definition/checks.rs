@@ -60,8 +60,7 @@ impl RequestChecks {
 
     /// A body that does not declare its length is read, to find it out.
     pub async fn check_size(&self, request: &mut InboundRequest<'_>) -> Result<(), Refusal> {
-        let Some(limit) =
-            self.size.into_iter().chain(self.sizes.find_guard(&request.endpoint()).copied().flatten()).min()
+        let Some(limit) = self.size.into_iter().chain(self.sizes.find(&request.endpoint()).copied().flatten()).min()
         else {
             return Ok(());
         };
@@ -76,8 +75,8 @@ impl RequestChecks {
     }
 
     pub async fn validate(&self, request: &mut InboundRequest<'_>) -> Result<(), Refusal> {
-        let schema = self.schemas.find_guard(&request.endpoint());
-        let operation = self.operations.find_guard(&request.endpoint());
+        let schema = self.schemas.find(&request.endpoint());
+        let operation = self.operations.find(&request.endpoint());
         if let Some((schema, status)) = schema {
             check_body(schema, request, *status).await?;
         }

@@ -21,7 +21,7 @@ use crate::traffic::cache::{CachePlan, Caching};
 use crate::traffic::header_changes::HeaderChanges;
 use crate::traffic::lists::{EndpointAccess, ListRow, PathLists};
 use crate::traffic::mock::Mock;
-use crate::traffic::{Endpoint, Endpoints, InboundRequest, MatchOptions};
+use crate::traffic::{Endpoint, Endpoints, InboundRequest, MatchOptions, Purpose};
 use crate::upstream::{Breaker, Target};
 
 #[derive(Debug, Default, Deserialize)]
@@ -188,6 +188,7 @@ impl Version {
         let matching = MatchOptions {
             anchors: config.anchors(),
             ignore_case: settings.ignore_endpoint_case || config.ignore_endpoint_case,
+            purpose: Purpose::Route,
         };
         let plain = &settings.paths;
         let paths = &settings.extended_paths;
@@ -221,8 +222,8 @@ impl Version {
             target: target.transpose().at("override_target")?,
             lists,
             mocks: matching.compile(&paths.mock_response, Mock::of_row).at("extended_paths.mock_response")?,
-            rates: matching.compile(&paths.rate_limit, rate).at("extended_paths.rate_limit")?,
-            checks: RequestChecks::compile(settings, matching, context)?.map(Box::new),
+            rates: matching.to(Purpose::Guard).compile(&paths.rate_limit, rate).at("extended_paths.rate_limit")?,
+            checks: RequestChecks::compile(settings, matching.to(Purpose::Guard), context)?.map(Box::new),
             changes: Changes::compile(settings, matching, context)?.map(Box::new),
             caching: caching.map(Box::new),
             timeouts: matching.compile(&paths.hard_timeouts, timeout).at("extended_paths.hard_timeouts")?,

@@ -60,7 +60,7 @@ impl Question {
         let asked = self.path.split('?').next().unwrap_or_default().trim_start_matches('/');
         let below = RequestPath::normalise(&format!("/{asked}"), false)?.below(listen_path);
         let path = RequestPath::normalise(&format!("{listen_path}{}", below.encoded()), false)?;
-        let endpoint = Endpoint::new(&method, &path, &below, None);
+        let endpoint = Endpoint { method: &method, path: &path, below: &below, unversioned: None };
         // Without a path, a call is taken to go to whichever endpoint the caller may use.
         let has_endpoint = !is_call || !self.path.is_empty();
         let shown =

@@ -274,6 +274,9 @@ impl<'a> Admission<'a> {
 
     fn judge_endpoint(&mut self, api: &Api, version: &'a Version, via: Via<'_>) -> Result<EndpointAccess<'a>, Refusal> {
         if self.is_passed_preflight(api) {
+            let asked = self.request.headers().get(header::ACCESS_CONTROL_REQUEST_METHOD);
+            let asked = asked.and_then(|method| Method::from_bytes(method.as_bytes()).ok());
+            version.lists.judge_preflight(&self.request.endpoint(), asked.as_ref())?;
             return Ok(EndpointAccess::Open);
         }
         version.judge(api, &self.request.endpoint(), matches!(via, Via::Loop { .. }))

@@ -95,7 +95,7 @@ impl Caching {
             detailed: matching
                 .compile(rows, |row| rule.refined(row).map(Arc::new))
                 .at("extended_paths.advance_cache_config")?,
-            listed: Endpoints::new(safe)?,
+            listed: Endpoints::new(matching.purpose, safe)?,
             for_safe_requests: covers_safe_requests.then(|| rule.clone()),
         }))
     }

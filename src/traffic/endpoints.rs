@@ -8,23 +8,33 @@ use crate::base::pattern::{Anchors, PathTable};
 use crate::protocol::http::path::RequestPath;
 
 /// A request, as endpoint rules see it.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Copy)]
 pub struct Endpoint<'a> {
     pub method: &'a Method,
-    /// A pattern may be written for the path below the listen path, or for the whole of it.
-    pub paths: SmallVec<[&'a str; 3]>,
+    // A pattern may be written for the whole path, for the part below the listen path, or for that without a version.
+    pub path: &'a RequestPath,
+    pub below: &'a RequestPath,
+    pub unversioned: Option<&'a RequestPath>,
 }
 
 impl<'a> Endpoint<'a> {
-    pub fn new(
-        method: &'a Method,
-        path: &'a RequestPath,
-        below: &'a RequestPath,
-        unversioned: Option<&'a RequestPath>,
-    ) -> Self {
-        let paths = [below.decoded(), path.decoded(), unversioned.map_or("", RequestPath::decoded)];
-        Self { method, paths: SmallVec::from_buf_and_len(paths, 2 + usize::from(unversioned.is_some())) }
+    fn paths(self) -> impl Iterator<Item = &'a RequestPath> {
+        [self.below, self.path].into_iter().chain(self.unversioned)
     }
+}
+
+/// What a table's entries do, which decides the readings of a path that they apply to.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum Purpose {
+    /// Changes where a request goes, or how. Applies whether or not an escaped slash is taken for a slash.
+    #[default]
+    Route,
+    /// Keeps something back. Applies under any reading, and to HEAD as to GET.
+    Guard,
+    /// Lets a caller in. An escaped slash is part of its segment, so it can fill a parameter.
+    Permit,
+    /// Lets in anyone at all. Applies only if it does both ways of reading an escaped slash.
+    Open,
 }
 
 /// How an API's endpoint patterns match.
@@ -32,6 +42,7 @@ impl<'a> Endpoint<'a> {
 pub struct MatchOptions {
     pub anchors: Anchors,
     pub ignore_case: bool,
+    pub purpose: Purpose,
 }
 
 /// An entry in one of the lists of `extended_paths`.
@@ -70,18 +81,32 @@ macro_rules! endpoint_row {
 pub(crate) use endpoint_row;
 
 #[derive(Debug)]
-pub struct Endpoints<T>(PathTable<(String, T)>);
+pub struct Endpoints<T> {
+    /// Each entry with its method.
+    table: PathTable<(String, T)>,
+    purpose: Purpose,
+}
 
 impl<T> Default for Endpoints<T> {
     fn default() -> Self {
-        Self(PathTable::default())
+        Self { table: PathTable::default(), purpose: Purpose::default() }
     }
 }
 
 impl MatchOptions {
+    pub fn to(self, purpose: Purpose) -> Self {
+        Self { purpose, ..self }
+    }
+
     /// The checked expression for one pattern.
     pub fn expression(self, pattern: &str, ignore_case: bool) -> Result<String, Invalid> {
-        let expression = self.anchors.expand(pattern, self.ignore_case || ignore_case);
+        let mut expression = self.anchors.expand(pattern, self.ignore_case || ignore_case);
+        // A server that takes `/secret/` for `/secret` does the reverse too.
+        if self.purpose == Purpose::Guard
+            && let Some(start) = expression.strip_suffix("/$")
+        {
+            expression = format!("{start}/?$");
+        }
         crate::base::pattern::check(&expression)?;
         Ok(expression)
     }
@@ -96,42 +121,60 @@ impl MatchOptions {
             let expression = self.expression(pattern, ignore_case).map_err(|invalid| invalid.within("path"))?;
             Ok(Some((expression, row.method().to_owned(), compile(row)?)))
         })?;
-        Endpoints::new(compiled.into_iter().flatten())
+        Endpoints::new(self.purpose, compiled.into_iter().flatten())
     }
 }
 
 impl<T> Endpoints<T> {
     /// Takes each entry with its expression and its method.
-    pub fn new(rows: impl IntoIterator<Item = (String, String, T)>) -> Result<Self, Invalid> {
-        PathTable::new(rows.into_iter().map(|(expression, method, entry)| (expression, (method, entry)))).map(Self)
+    pub fn new(purpose: Purpose, rows: impl IntoIterator<Item = (String, String, T)>) -> Result<Self, Invalid> {
+        let table = PathTable::new(rows.into_iter().map(|(expression, method, entry)| (expression, (method, entry))))?;
+        Ok(Self { table, purpose })
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.table.is_empty()
     }
 
     pub fn pattern_memory(&self) -> usize {
-        self.0.memory()
+        self.table.memory()
     }
 
-    /// For a guard. Many servers take `/secret/` for `/secret`, and answer HEAD as they do GET.
-    pub fn find_guard(&self, endpoint: &Endpoint<'_>) -> Option<&T> {
+    /// The first entry that applies. Methods match in any letter case, since some servers read them so.
+    #[inline]
+    pub fn find(&self, endpoint: &Endpoint<'_>) -> Option<&T> {
         if self.is_empty() {
             return None;
         }
-        let trimmed = endpoint.paths.iter().filter_map(|path| path.strip_suffix('/'));
-        let both = Endpoint { method: endpoint.method, paths: endpoint.paths.iter().copied().chain(trimmed).collect() };
-        let as_get = || {
-            self.find(&Endpoint { method: &Method::GET, ..both.clone() }).filter(|_| endpoint.method == Method::HEAD)
-        };
-        self.find(&both).or_else(as_get)
+        let found = self.find_by(endpoint, |method| method.eq_ignore_ascii_case(endpoint.method.as_str()));
+        if found.is_none() && self.purpose == Purpose::Guard && endpoint.method.as_str().eq_ignore_ascii_case("HEAD") {
+            return self.find_by(endpoint, |method| method.eq_ignore_ascii_case("GET"));
+        }
+        found
     }
 
-    /// Methods match in any letter case, since some servers read them so.
-    #[inline]
-    pub fn find(&self, endpoint: &Endpoint<'_>) -> Option<&T> {
-        let applies =
-            |(method, _): &(String, T)| method.is_empty() || method.eq_ignore_ascii_case(endpoint.method.as_str());
-        self.0.find(&endpoint.paths, applies).map(|(_, entry)| entry)
+    pub fn has_for_any_method(&self, endpoint: &Endpoint<'_>) -> bool {
+        self.find_by(endpoint, |_| true).is_some()
+    }
+
+    fn find_by(&self, endpoint: &Endpoint<'_>, is_method: impl Fn(&str) -> bool) -> Option<&T> {
+        let find = |readings: &mut dyn Iterator<Item = &str>| {
+            let mut distinct = SmallVec::<[&str; 4]>::new();
+            for reading in readings {
+                if !distinct.contains(&reading) {
+                    distinct.push(reading);
+                }
+            }
+            let (_, entry) = self.table.find(&distinct, |(method, _)| method.is_empty() || is_method(method))?;
+            Some(entry)
+        };
+        let mut by_segment = endpoint.paths().map(RequestPath::by_segment);
+        let mut decoded = endpoint.paths().map(RequestPath::decoded);
+        match self.purpose {
+            Purpose::Route => find(&mut by_segment.chain(decoded)),
+            Purpose::Guard => find(&mut endpoint.paths().flat_map(RequestPath::every_reading)),
+            Purpose::Permit => find(&mut by_segment),
+            Purpose::Open => find(&mut by_segment).and_then(|_| find(&mut decoded)),
+        }
     }
 }

@@ -64,7 +64,7 @@ impl<'a> InboundRequest<'a> {
     }
 
     pub fn endpoint(&self) -> Endpoint<'_> {
-        Endpoint::new(&self.method, &self.path, &self.below, self.unversioned.as_ref())
+        Endpoint { method: &self.method, path: &self.path, below: &self.below, unversioned: self.unversioned.as_ref() }
     }
 
     /// The part of the path that the listen path covers, less a final slash.

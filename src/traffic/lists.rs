@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 
+use http::Method;
 use serde::Deserialize;
 
 use super::mock::Mock;
-use super::{Endpoint, Endpoints, MatchOptions, Row, endpoint_row};
+use super::{Endpoint, Endpoints, MatchOptions, Purpose, Row, endpoint_row};
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::pattern::{Rule, RuleList};
 use crate::refusal::Refusal;
@@ -53,16 +54,16 @@ impl PathLists {
         matching: MatchOptions,
     ) -> Result<Self, Invalid> {
         Ok(Self {
-            ignored: list(ignored, matching).at("ignored")?,
-            blocked: list(blocked, matching).at("black_list")?,
-            allowed: list(allowed, matching).at("white_list")?,
-            internal: list(internal, matching).at("internal")?,
+            ignored: list(ignored, matching.to(Purpose::Open)).at("ignored")?,
+            blocked: list(blocked, matching.to(Purpose::Guard)).at("black_list")?,
+            allowed: list(allowed, matching.to(Purpose::Permit)).at("white_list")?,
+            internal: list(internal, matching.to(Purpose::Guard)).at("internal")?,
         })
     }
 
     /// The entry that [`Self::judge`] goes by, for a request from a client.
     pub fn rule(&self, endpoint: &Endpoint<'_>) -> Option<Rule<'_>> {
-        let blocked = self.internal.find_guard(endpoint).or_else(|| self.blocked.find_guard(endpoint));
+        let blocked = self.internal.find(endpoint).or_else(|| self.blocked.find(endpoint));
         let (list, entry) = match blocked {
             Some(entry) => (RuleList::Blocked, Some(entry)),
             None => (RuleList::Allowed, self.ignored.find(endpoint).or_else(|| self.allowed.find(endpoint))),
@@ -71,13 +72,28 @@ impl PathLists {
             .then(|| Rule { list, pattern: entry.map(|(pattern, _)| pattern.as_str()) })
     }
 
+    /// For an OPTIONS request that goes upstream without a credential. `asked` is the method that it asks about.
+    pub fn judge_preflight(&self, endpoint: &Endpoint<'_>, asked: Option<&Method>) -> Result<(), Refusal> {
+        let is_guarded = |method| {
+            let endpoint = Endpoint { method, ..*endpoint };
+            self.internal.find(&endpoint).is_some() || self.blocked.find(&endpoint).is_some()
+        };
+        let is_listed = self.allowed.is_empty()
+            || self.allowed.has_for_any_method(endpoint)
+            || self.ignored.has_for_any_method(endpoint);
+        if !is_listed || is_guarded(endpoint.method) || asked.is_some_and(is_guarded) {
+            return Err(Refusal::EndpointForbidden);
+        }
+        Ok(())
+    }
+
     /// A block wins over everything else. An internal endpoint is reached only by a loop.
     pub fn judge(&self, endpoint: &Endpoint<'_>, has_looped: bool) -> Result<EndpointAccess<'_>, Refusal> {
-        let is_internal = self.internal.find_guard(endpoint).is_some();
+        let is_internal = self.internal.find(endpoint).is_some();
         if is_internal && !has_looped {
             return Err(Refusal::EndpointForbidden);
         }
-        let (reply, otherwise) = if let Some((_, reply)) = self.blocked.find_guard(endpoint) {
+        let (reply, otherwise) = if let Some((_, reply)) = self.blocked.find(endpoint) {
             (reply, Err(Refusal::EndpointForbidden))
         } else if let Some((_, reply)) = self.ignored.find(endpoint) {
             (reply, Ok(EndpointAccess::Open))
@@ -115,5 +131,5 @@ fn list(rows: &[ListRow], matching: MatchOptions) -> Result<Entries, Invalid> {
         };
         row.method_actions.iter().map(entry).collect()
     })?;
-    Endpoints::new(compiled.into_iter().flatten())
+    Endpoints::new(matching.purpose, compiled.into_iter().flatten())
 }

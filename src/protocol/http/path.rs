@@ -1,4 +1,4 @@
-//! A request's path, in the one form that is routed, judged and sent upstream.
+//! A request's path: the one form that is routed and sent upstream, and the ways in which a server may read that.
 
 use std::borrow::Cow;
 
@@ -13,8 +13,47 @@ pub struct InvalidPath(pub &'static str);
 pub struct RequestPath {
     /// Without dot segments or needless escapes. This is what the upstream gets.
     encoded: String,
-    /// With every escape decoded and slashes merged, when that differs. This is what rules see.
-    decoded: Option<String>,
+    /// `None` when every server reads the path as it is written.
+    readings: Option<Box<Readings>>,
+}
+
+/// Each has its escapes decoded and its slashes merged.
+#[derive(Debug, Clone, PartialEq, Eq)]
+struct Readings {
+    /// An escaped slash stays `%2F`, inside its segment. So most routers read it.
+    by_segment: String,
+    /// An escaped slash is a slash. So WSGI, nginx and Go's plain router read it.
+    decoded: String,
+    /// Those two with a backslash for a slash, as on Windows, or without `;` and what follows it, as in a servlet.
+    others: Vec<String>,
+}
+
+impl Readings {
+    fn of(encoded: &str) -> Option<Box<Self>> {
+        let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let by_segment = |path: &str| {
+            let segments: Vec<_> = path.split('/').map(|segment| decode(segment).replace('/', "%2F")).collect();
+            resolve(&segments.join("/"), false)
+        };
+        let without_parameters = |path: &str| {
+            let segments: Vec<_> =
+                path.split('/').map(|segment| segment.split(';').next().unwrap_or_default()).collect();
+            segments.join("/")
+        };
+        let mut readings =
+            Self { by_segment: by_segment(encoded), decoded: resolve(&decode(encoded), false), others: Vec::new() };
+        let mut others = vec![by_segment(&without_parameters(encoded)), decode(&without_parameters(encoded))];
+        others.extend([without_parameters(&readings.decoded), readings.decoded.clone(), readings.by_segment.clone()]);
+        for other in others {
+            for other in [resolve(&other.replace('\\', "/"), false), resolve(&other, false)] {
+                if other != readings.by_segment && other != readings.decoded && !readings.others.contains(&other) {
+                    readings.others.push(other);
+                }
+            }
+        }
+        let is_plain = readings.by_segment == encoded && readings.decoded == encoded && readings.others.is_empty();
+        (!is_plain).then(|| Box::new(readings))
+    }
 }
 
 impl RequestPath {
@@ -22,9 +61,9 @@ impl RequestPath {
         if !raw.starts_with('/') {
             return Err(InvalidPath("The path must start with a slash"));
         }
-        let is_suspect = |pair: &[u8]| matches!(pair, [_, b'%' | b'\\'] | [b'/', b'.' | b'/']);
+        let is_suspect = |pair: &[u8]| matches!(pair, [_, b'%' | b'\\' | b';'] | [b'/', b'.' | b'/']);
         if !raw.as_bytes().windows(2).any(is_suspect) {
-            return Ok(Self { encoded: raw.to_owned(), decoded: None });
+            return Ok(Self { encoded: raw.to_owned(), readings: None });
         }
         let encoded = resolve(&decode_unreserved(raw)?, keeps_empty_segments);
         let decoded = percent_decode_str(&encoded).decode_utf8_lossy();
@@ -33,8 +72,7 @@ impl RequestPath {
         if decoded.contains('\0') || decoded.split(['/', '\\']).any(is_dots) {
             return Err(InvalidPath("The path has a disguised dot segment or a NUL"));
         }
-        let decoded = Some(resolve(&decoded, false)).filter(|decoded| *decoded != encoded);
-        Ok(Self { encoded, decoded })
+        Ok(Self { readings: Readings::of(&encoded), encoded })
     }
 
     pub fn encoded(&self) -> &str {
@@ -42,7 +80,19 @@ impl RequestPath {
     }
 
     pub fn decoded(&self) -> &str {
-        self.decoded.as_deref().unwrap_or(&self.encoded)
+        self.readings.as_ref().map_or(&self.encoded, |readings| &readings.decoded)
+    }
+
+    /// Decoded, but for an escaped slash, which stays `%2F`.
+    pub fn by_segment(&self) -> &str {
+        self.readings.as_ref().map_or(&self.encoded, |readings| &readings.by_segment)
+    }
+
+    /// All that a server may take the path for. Many take `/secret/` for `/secret`.
+    pub fn every_reading(&self) -> impl Iterator<Item = &str> {
+        let others = self.readings.iter().flat_map(|readings| readings.others.iter().chain([&readings.by_segment]));
+        let readings = others.map(String::as_str).chain([self.decoded()]);
+        readings.flat_map(|path| [Some(path), path.strip_suffix('/').filter(|trimmed| !trimmed.is_empty())]).flatten()
     }
 
     /// The path below `prefix`, or all of it if it does not lie there.
@@ -56,8 +106,8 @@ impl RequestPath {
     pub fn tail(&self, start: usize) -> Self {
         let rest = self.encoded.get(start..).unwrap_or_default();
         let encoded = if rest.starts_with('/') { rest.to_owned() } else { format!("/{rest}") };
-        let decoded = self.decoded.as_ref().map(|_| resolve(&percent_decode_str(&encoded).decode_utf8_lossy(), false));
-        Self { encoded, decoded }
+        let readings = if self.readings.is_some() { Readings::of(&encoded) } else { None };
+        Self { encoded, readings }
     }
 }
 
@@ -110,6 +160,20 @@ mod tests {
         }
         let uncleaned = RequestPath::normalise("/a//b/../c/", true).unwrap();
         assert_eq!((uncleaned.encoded(), uncleaned.decoded()), ("/a//c/", "/a/c/"));
+    }
+
+    #[test]
+    fn has_each_reading_that_a_server_may_have() {
+        for (raw, reading) in [
+            ("/p/a%2fb/c", "/p/a%2Fb/c"),
+            ("/p/a%2fb/c", "/p/a/b/c"),
+            ("/a;v=1/b;x", "/a/b"),
+            ("/a%5Cb", "/a/b"),
+            ("/a/", "/a"),
+            ("/a;x%2Fy/b%2Fc/", "/a/b/c"),
+        ] {
+            assert!(RequestPath::normalise(raw, false).unwrap().every_reading().any(|found| found == reading), "{raw}");
+        }
     }
 
     #[test]

@@ -27,7 +27,6 @@ impl<'a> Admission<'a> {
         let method = changes.and_then(|changes| changes.methods.find(&endpoint));
 
         let rewrite = changes.and_then(|changes| changes.rewrites.find(&endpoint));
-        drop(endpoint);
 
         let mut rewritten = None;
         if let Some(changes) = changes {
@@ -87,9 +86,8 @@ impl<'a> Admission<'a> {
 
     async fn change_request(&mut self, changes: &MessageChanges, variables: &mut Variables) -> Result<(), Refusal> {
         let endpoint = self.request.endpoint();
-        let transforms = [changes.templates.find_guard(&endpoint), changes.filters.find_guard(&endpoint)];
-        let own = changes.headers.find_guard(&endpoint);
-        drop(endpoint);
+        let transforms = [changes.templates.find(&endpoint), changes.filters.find(&endpoint)];
+        let own = changes.headers.find(&endpoint);
         for transform in transforms.into_iter().flatten() {
             let transformed = transform
                 .run(&self.request.plain_body().await?, None, variables, &self.gateway.workers, self.request.api_id)
@@ -106,9 +104,8 @@ impl<'a> Admission<'a> {
 
     fn plan_response(&mut self, changes: &MessageChanges, variables: &Variables) {
         let endpoint = self.request.endpoint();
-        let edits = changes.headers.find_guard(&endpoint).into_iter().chain(changes.everywhere.iter().map(Arc::as_ref));
-        let transforms = [changes.templates.find_guard(&endpoint), changes.filters.find_guard(&endpoint)];
-        drop(endpoint);
+        let edits = changes.headers.find(&endpoint).into_iter().chain(changes.everywhere.iter().map(Arc::as_ref));
+        let transforms = [changes.templates.find(&endpoint), changes.filters.find(&endpoint)];
         let plan = self.ctx.response.plan_or_default();
         plan.prepend(
             edits.map(|headers| headers.render(variables)),

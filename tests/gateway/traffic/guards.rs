@@ -89,3 +89,40 @@ fn an_upgrade_header_alone_lifts_nothing() {
     assert_eq!(upgrading(api.request("GET", "a"), "h2c").status(), 200);
     assert_eq!(upstream.last().header("upgrade"), "");
 }
+
+#[test]
+fn a_guard_holds_under_every_reading_of_a_path() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let get = |path: &str| json!({"method": "GET", "path": path});
+    let api = gateway.with_paths(&upstream, json!({"black_list": [get("/p/{id}/vars"), get("/a/b"), get("/folder/")]}));
+    for path in ["p/team%2Frepo/vars", "p/7/vars/", "a%2Fb", "a;v=1/b", "a%5Cb", "folder"] {
+        assert_eq!(api.request("GET", path).status(), 403, "{path}");
+    }
+    let api = gateway.with_paths(&upstream, json!({"rate_limit": on("GET /slow", json!({"rate": 1, "per": 60}))}));
+    assert_eq!(["slow", "slow/", "slow;a"].map(|path| api.request("GET", path).status()), [200, 429, 429]);
+    let api = gateway.api(&upstream, json!({}));
+    let limit = json!([{"path": "/slow", "methods": [{"name": "GET", "limit": {"rate": 1, "per": 60}}]}]);
+    let key = api.key(json!({"endpoints": limit}), json!({}));
+    assert_eq!(["slow", "slow/"].map(|path| api.get(path, &key).status()), [200, 429]);
+}
+
+#[test]
+fn an_escaped_slash_fills_a_parameter_of_an_allow_list_and_opens_nothing() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let lists = json!({"white_list": on("GET /p/{id}/vars", json!({})), "ignored": on("GET /open/{id}", json!({}))});
+    let api = gateway.api(&upstream, paths(lists));
+    let key = api.key(json!({"allowed_urls": [{"url": "/p/{id}/vars", "methods": ["GET"]}]}), json!({}));
+    assert_eq!(["p/team%2Frepo/vars", "p%2F7/vars"].map(|path| api.get(path, &key).status()), [200, 403]);
+    assert_eq!(["open/a", "open/a%2Fb", "open%2Fa"].map(|path| api.request("GET", path).status()), [200, 403, 403]);
+}
+
+#[test]
+fn a_preflight_that_is_passed_on_reaches_no_guarded_path() {
+    let gateway = Gateway::start(json!({}));
+    let lists = json!({"internal": [{"path": "/a/inner"}], "black_list": on("PUT /a/b", json!({})), "white_list": on("GET /a/.*", json!({}))});
+    let api = gateway.api(&Upstream::start(), merged(paths(lists), json!({"CORS": {"options_passthrough": true}})));
+    let ask = |(method, path)| api.request("OPTIONS", path).header("Access-Control-Request-Method", method).status();
+    assert_eq!([("GET", "a/b"), ("PUT", "a/b"), ("GET", "a/inner"), ("GET", "c")].map(ask), [200, 403, 403, 403]);
+}
