@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use http::HeaderValue;
 use url::{Host, Position, Url};
 
+use crate::protocol::http::query;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Scheme {
     Http,
@@ -80,7 +82,7 @@ impl Target {
         }
     }
 
-    /// The target's own path and query, followed by the request's.
+    /// The target's own path and query, followed by the request's. The request cannot repeat the target's parameters.
     pub fn request_target(&self, path: &str, query: &str, keeps_slash: bool) -> String {
         let base = self.path.trim_end_matches('/');
         let rest = path.strip_prefix('/').unwrap_or(path);
@@ -90,7 +92,9 @@ impl Target {
             "" => joined.push_str(base),
             _ => joined.extend([base, "/", rest]),
         }
-        let queries = [self.query.as_str(), query].into_iter().filter(|query| !query.is_empty());
+        let free = (!self.query.is_empty()).then(|| query::without_those_of(query, &self.query));
+        let queries =
+            [self.query.as_str(), free.as_deref().unwrap_or(query)].into_iter().filter(|query| !query.is_empty());
         joined.extend(["?", "&"].into_iter().zip(queries).flat_map(<[&str; 2]>::from));
         joined
     }
@@ -106,6 +110,7 @@ mod tests {
             ("http://a", "", "", false, "/"),
             ("http://a/", "/x/", "q=1", false, "/x/?q=1"),
             ("http://a/base?fixed=1", "/x", "q=1", false, "/base/x?fixed=1&q=1"),
+            ("http://a/?fixed=1", "/", "Fixed[]=2&q=1&x=1;fixed=3", false, "/?fixed=1&q=1"),
             ("http://a/base/", "/", "", false, "/base"),
             ("http://a/base/", "/", "", true, "/base/"),
         ] {

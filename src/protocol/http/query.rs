@@ -19,6 +19,30 @@ pub fn without_parameter(query: &str, name: &str) -> String {
     query.split('&').filter(|pair| parameter(pair, name).is_none()).collect::<Vec<_>>().join("&")
 }
 
+/// The values of all that some server takes for the parameter `name`.
+pub fn values_like<'a>(query: &'a str, name: &str) -> impl Iterator<Item = Cow<'a, str>> {
+    let name = plain_name(name);
+    let pairs = query.split(';').flat_map(|part| form_urlencoded::parse(part.as_bytes()));
+    pairs.filter(move |(found, _)| plain_name(found) == name).map(|(_, value)| value)
+}
+
+/// `query`, less every parameter that some server takes for one of those in `fixed`.
+pub fn without_those_of(query: &str, fixed: &str) -> String {
+    let names: Vec<_> = form_urlencoded::parse(fixed.as_bytes()).map(|(name, _)| name).collect();
+    let is_free = |pair: &&str| names.iter().all(|name| values_like(pair, name).next().is_none());
+    query.split('&').filter(is_free).collect::<Vec<_>>().join("&")
+}
+
+/// Servers variously ignore a name's case, take `a[]` and `a[0]` for `a`, and take a dot or a space for an underscore.
+fn plain_name(name: &str) -> String {
+    let name = name.split('\0').next().unwrap_or_default().trim_start();
+    let name = match name.strip_suffix(']').and_then(|name| name.rsplit_once('[')) {
+        Some((list, index)) if index.bytes().all(|byte| byte.is_ascii_digit()) => list,
+        _ => name,
+    };
+    name.to_lowercase().replace(['.', ' '], "_")
+}
+
 /// Each cookie's name and value, with the text that they came from.
 pub fn cookies(headers: &HeaderMap) -> impl Iterator<Item = (&str, &str, &str)> {
     let lines = headers.get_all(header::COOKIE).into_iter().filter_map(|line| str::from_utf8(line.as_bytes()).ok());

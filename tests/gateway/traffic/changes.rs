@@ -146,3 +146,28 @@ fn variables_and_loops_cannot_multiply_a_request() {
     let api = gateway.with_paths(&upstream, json!({"url_rewrites": on("GET /.*", doubling)}));
     api.request("GET", "x").send().assert_refused(431, "limit of 131072 bytes");
 }
+
+#[test]
+fn a_caller_changes_no_host_and_repeats_no_fixed_parameter() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let rewriting = |pattern: &str, to: &str| {
+        gateway.with_paths(
+            &upstream,
+            json!({"url_rewrites": on("GET /.*", json!({"match_pattern": pattern, "rewrite_to": to}))}),
+        )
+    };
+    let api = rewriting("/old(.*)", &format!("{}$1", upstream.url));
+    assert_eq!(["old/x", "old", "old5"].map(|path| api.request("GET", path).status()), [200, 200, 400]);
+    let api = rewriting("/old(.*)", &format!("http://127.0.0.$1:{}/", upstream.port));
+    assert_eq!(["old1", "old/x"].map(|path| api.request("GET", path).status()), [200, 400]);
+
+    for (pattern, to, expected) in [
+        ("/users/(.*)", "/find?id=$1&role=reader", "/find?id=5&role=reader"),
+        ("/users/(.*)", "/people/$1?role=reader", "/people/5?role=reader&page=2"),
+        (r"/users/5\?(.*)", "/find?$1&role=reader", "/find?page=2&role=reader"),
+    ] {
+        rewriting(pattern, to).request("GET", "users/5?role=admin&page=2&ROLE%5B%5D=admin").send();
+        assert_eq!(upstream.last().path, expected);
+    }
+}
