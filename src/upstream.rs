@@ -94,6 +94,11 @@ impl Upstream {
         }
     }
 
+    /// Whether `target` is this very one of the listed targets, and not one that a rewrite names.
+    pub fn has(&self, target: &Arc<Target>) -> bool {
+        matches!(&self.targets, Targets::Listed(targets) if targets.iter().any(|own| Arc::ptr_eq(own, target)))
+    }
+
     /// A target to try in place of one that could not be reached.
     pub fn other_than(&self, failed: &Target) -> Option<Arc<Target>> {
         let Targets::Listed(targets) = &self.targets else { return None };

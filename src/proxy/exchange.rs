@@ -109,8 +109,11 @@ impl UpstreamExchange {
         &self.target
     }
 
-    pub fn uri(&self) -> &Uri {
-        &self.uri
+    /// All that tells this request's destination from another's. Balanced targets count as one.
+    pub fn destination(&self) -> String {
+        let target =
+            if self.api.upstream.has(&self.target) { None } else { Some((self.target.scheme, self.target.address())) };
+        format!("{target:?} {:?} {:?} {}", self.host.as_ref().map(HeaderValue::as_bytes), self.method, self.uri)
     }
 
     /// Since the request was admitted.

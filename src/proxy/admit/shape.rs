@@ -133,7 +133,8 @@ impl<'a> Admission<'a> {
             None => format!("{} {}", access.api.cache_epoch(), self.ctx.arrival.client()),
         };
         let accesses: Vec<_> = self.ctx.admission.accesses().iter().map(admitted_as).collect();
-        let owner = format!("{accesses:?} {} {}", self.request.session.req_header().uri, self.ctx.exchange()?.uri());
+        let owner =
+            format!("{accesses:?} {} {}", self.request.session.req_header().uri, self.ctx.exchange()?.destination());
         let key = rule.key(&owner, &self.request);
         let cached = self.gateway.responses.get(&key);
         if cached.is_none() {

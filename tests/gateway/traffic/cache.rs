@@ -81,3 +81,21 @@ fn invalidation_reaches_every_node_and_the_size_is_bounded() {
     };
     assert!(hits() == 0 && hits() < 40);
 }
+
+#[test]
+fn two_targets_of_a_rewrite_share_no_response() {
+    let gateway = Gateway::start(json!({}));
+    let [first, second] = ["a", "b"].map(|tenant| {
+        let upstream = Upstream::start();
+        upstream.answer_json(json!(tenant));
+        upstream
+    });
+    let trigger = json!({"options": {"header_matches": {"X-Tenant": {"match_rx": "b"}}}, "rewrite_to": format!("{}/data", second.url)});
+    let rewrite = json!({"match_pattern": "/data", "rewrite_to": format!("{}/data", first.url), "triggers": [trigger]});
+    let caching = json!({"cache_options": {"enable_cache": true, "cache_all_safe_requests": true}});
+    let api = gateway.open_api(&first, merged(paths(json!({"url_rewrites": on("GET /data", rewrite)})), caching));
+    for tenant in ["a", "b", "a", "b"] {
+        assert_eq!(api.request("GET", "data").header("X-Tenant", tenant).send().json(), tenant);
+    }
+    assert_eq!([first.seen().len(), second.seen().len()], [1, 1]);
+}
