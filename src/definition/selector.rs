@@ -59,15 +59,25 @@ impl Selector {
         })
     }
 
-    pub fn read(&self, request: &InboundRequest<'_>) -> Option<String> {
+    pub fn read(&self, request: &InboundRequest<'_>) -> Result<Option<String>, Refusal> {
+        let only = |mut names: Vec<String>| {
+            names.dedup();
+            if names.len() > 1 {
+                Err(Refusal::bad_request("The request names more than one version"))
+            } else {
+                Ok(names.pop())
+            }
+        };
         let name = match &self.source {
-            VersionSource::Header(name) => request.headers().get(name).map(headers::text),
-            VersionSource::Parameter(name) => query::parameter(&request.query, name).map(String::from),
+            VersionSource::Header(name) => only(request.headers().get_all(name).iter().map(headers::text).collect())?,
+            VersionSource::Parameter(name) => {
+                only(query::values_like(&request.query, name).map(String::from).collect())?
+            }
             VersionSource::Path(pattern) => first_segment(request)
                 .filter(|name| pattern.as_ref().is_none_or(|pattern| pattern.is_match(*name)))
                 .map(String::from),
         };
-        name.filter(|name| !name.is_empty())
+        Ok(name.filter(|name| !name.is_empty()))
     }
 
     /// For a request that names a version. A segment that stays in the path is looked past only if it `is_known`.

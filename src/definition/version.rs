@@ -137,8 +137,9 @@ impl Versions {
     }
 
     pub fn choose(&self, request: &mut InboundRequest<'_>) -> Result<VersionChoice<'_>, Refusal> {
-        let named = self.table.as_ref().and_then(|table| table.selector.read(request));
-        if let Some((table, name)) = self.table.as_ref().zip(named.as_ref()) {
+        let Some(table) = &self.table else { return self.named(None) };
+        let named = table.selector.read(request)?;
+        if let Some(name) = &named {
             table.selector.consume(request, table.entries.contains_key(name))?;
         }
         self.named(named.as_deref())

@@ -59,3 +59,16 @@ fn an_unknown_version_can_fall_back_to_the_default() {
     );
     assert_eq!((api.get("a?v=9&b=1", "").status(), upstream.last().path), (200, "/a?b=1".into()));
 }
+
+#[test]
+fn a_request_names_one_version_or_is_refused() {
+    let gateway = Gateway::start(json!({}));
+    let versions = json!({"not_versioned": false, "default_version": "v1", "versions": {"v1": {}, "v2": {}}});
+    let in_place = |location| json!({"version_data": versions, "definition": {"location": location, "key": "v"}});
+    let api = gateway.api(&Upstream::start(), in_place("url-param"));
+    let key = api.key(json!({"versions": ["v1"]}), json!({}));
+    let status = |query| api.get(&format!("a?{query}"), &key).status();
+    assert_eq!(["v=v1&v=v1", "v=v1&v=v2", "v=&v=v2", "V=v2", "v%5B%5D=v2"].map(status), [200, 400, 400, 403, 403]);
+    let api = gateway.open_api(&Upstream::start(), in_place("header"));
+    assert_eq!(api.request("GET", "a").header("v", "v1").header("v", "v2").status(), 400);
+}
