@@ -18,8 +18,10 @@ pub struct Operation {
     /// Of an object with the parameters under `query`, `header`, `path` and `cookie`.
     parameter_schema: Schema,
     needs_body: bool,
-    /// The media types, each with its schema if it is JSON.
+    /// The media types, each with its schema if it may be JSON.
     bodies: Vec<(String, Option<Schema>)>,
+    /// The wildcards among them whose schema is a string's.
+    takes_files: Vec<String>,
 }
 
 #[derive(Debug)]
@@ -64,8 +66,10 @@ impl Operation {
 
         let body = resolve(document, &operation["requestBody"]);
         let media = |(kind, content): (&String, &Value)| {
-            let schema =
-                content.get("schema").filter(|_| kind.contains("json")).map(|schema| compile(document, schema));
+            let schema = content
+                .get("schema")
+                .filter(|_| kind.contains("json") || kind.contains('*'))
+                .map(|schema| compile(document, schema));
             Ok((kind.split(';').next().unwrap_or_default().to_ascii_lowercase(), schema.transpose()?))
         };
         Ok(Self {
@@ -73,6 +77,15 @@ impl Operation {
             parameters,
             parameter_schema: compile(document, &json!({ "properties": locations }))?,
             needs_body: body["required"] == true,
+            takes_files: body["content"]
+                .as_object()
+                .into_iter()
+                .flatten()
+                .filter(|(kind, content)| {
+                    kind.contains('*') && resolve(document, &content["schema"])["type"] == "string"
+                })
+                .map(|(kind, _)| kind.to_ascii_lowercase())
+                .collect(),
             bodies: body["content"].as_object().into_iter().flatten().map(media).collect::<Result<_, Invalid>>()?,
         })
     }
@@ -104,9 +117,9 @@ impl Operation {
         let declared = [media_type, &family, "*/*"]
             .into_iter()
             .find_map(|wanted| self.bodies.iter().find(|(kind, _)| kind == wanted));
-        declared
-            .map(|(_, schema)| schema.as_ref())
-            .ok_or_else(|| "the Content-Type is not one that the operation takes".to_owned())
+        let (kind, schema) = declared.ok_or("the Content-Type is not one that the operation takes")?;
+        // Under a wildcard, a server may well read JSON whatever the request calls it, unless the schema is of a file.
+        Ok(schema.as_ref().filter(|_| media_type.contains("json") || !self.takes_files.contains(kind)))
     }
 
     fn texts_of(

@@ -108,3 +108,20 @@ fn a_document_cannot_multiply_itself() {
     gateway.admin("POST", "/tyk/apis/oas/import", doubling).assert_refused(400, "at most 8192 bytes");
     assert!(gateway.rejection(json!({"proxy": {"listen_path": "/a".repeat(1000)}})).contains("at most 1024 bytes"));
 }
+
+#[test]
+fn a_body_is_validated_under_a_wildcard_media_type() {
+    let gateway = Gateway::start(json!({}));
+    let post = |schema: Value, media_type: &str, body: &str| {
+        let validate = json!({"middleware": {"operations": {"add": {"validateRequest": {"enabled": true}}}}});
+        let operation = json!({"operationId": "add", "requestBody": {"content": {"*/*": {"schema": schema}}}});
+        let document =
+            merged(Gateway::oas(&Upstream::start(), validate), json!({"paths": {"/a": {"post": operation}}}));
+        let api = gateway.load("/tyk/apis/oas", document);
+        api.request("POST", "a").key(&api.plain_key()).header("Content-Type", media_type).body(body).status()
+    };
+    let named = json!({"required": ["name"]});
+    assert_eq!(post(named.clone(), "application/json", r#"{"name": 1}"#), 200);
+    assert_eq!(["application/json", "text/plain"].map(|kind| post(named.clone(), kind, "{}")), [422, 422]);
+    assert_eq!(post(json!({"type": "string", "format": "binary"}), "image/png", "PNG"), 200);
+}
