@@ -30,6 +30,10 @@ pub struct Bill<'a> {
     pub throttle: Option<Throttle>,
 }
 
+/// The counters that one request has been counted on.
+#[derive(Default)]
+pub struct Charged(SmallVec<[u64; 4]>);
+
 impl<'a> Bill<'a> {
     pub fn add(&mut self, meter: Option<&'a Arc<Meter>>, permits: u64) {
         let Some(meter) = meter else { return };
@@ -37,6 +41,12 @@ impl<'a> Bill<'a> {
             Some((_, total)) => *total += permits,
             None => self.items.push((meter, permits)),
         }
+    }
+
+    /// Takes off what the same request has paid before, and notes the rest as paid.
+    pub fn deduct(&mut self, charged: &mut Charged) {
+        self.items.retain(|(meter, _)| !charged.0.contains(&meter.counter_id()));
+        charged.0.extend(self.items.iter().map(|(meter, _)| meter.counter_id()));
     }
 }
 

@@ -1,6 +1,7 @@
 //! A meter is one limit as this node counts it: a counter in the store, and the lease on it.
 
-use std::sync::Arc;
+use std::hash::BuildHasher;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -78,8 +79,15 @@ impl Meters {
         if let Some(meter) = meters.iter().find(|meter| meter.counter == counter && meter.smoothing == smoothing) {
             return meter.clone();
         }
-        let meter =
-            Arc::new(Meter { kind, counter, smoothing, state: Mutex::default(), round_trip: Default::default() });
+        static HASHER: LazyLock<std::hash::RandomState> = LazyLock::new(Default::default);
+        let meter = Arc::new(Meter {
+            kind,
+            counter_id: HASHER.hash_one(&counter.name),
+            counter,
+            smoothing,
+            state: Mutex::default(),
+            round_trip: Default::default(),
+        });
         meters.push(meter.clone());
         meter
     }
@@ -101,6 +109,8 @@ fn name(prefix: &str, parts: &[&str]) -> String {
 #[derive(Debug)]
 pub struct Meter {
     kind: LimitKind,
+    /// The same for all meters of one counter.
+    counter_id: u64,
     counter: Counter,
     smoothing: Option<Smoothing>,
     state: Mutex<State>,
@@ -117,6 +127,10 @@ struct State {
 }
 
 impl Meter {
+    pub(super) fn counter_id(&self) -> u64 {
+        self.counter_id
+    }
+
     pub(super) fn name(&self) -> &str {
         &self.counter.name
     }

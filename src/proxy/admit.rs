@@ -23,6 +23,7 @@ use super::notifications::Notifications;
 use crate::base::network;
 use crate::definition::{Api, Routed, Version, VersionChoice};
 use crate::gateway::{ApiAccess, Gateway, Snapshot};
+use crate::limits::Charged;
 use crate::protocol::http::body;
 use crate::protocol::http::exchange::ExchangeKind;
 use crate::protocol::http::headers::{self, host};
@@ -86,6 +87,7 @@ struct Admission<'a> {
     rpc: RpcRequest,
     variables: Option<Box<Variables>>,
     cache_rule: Option<&'a Arc<CacheRule>>,
+    charged: Charged,
     hops: usize,
 }
 
@@ -126,6 +128,7 @@ pub async fn admit(
         rpc: RpcRequest::default(),
         variables: None,
         cache_rule: None,
+        charged: Charged::default(),
         hops: 0,
     };
     let mut via = Via::Client;

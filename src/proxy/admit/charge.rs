@@ -6,15 +6,14 @@ use serde_json::json;
 
 use super::{Admission, Via};
 use crate::definition::{Api, Version};
-use crate::gateway::ApiAccess;
-use crate::limits::{Bill, LimitStatus, Monitor, QuotaStatus};
+use crate::limits::{Bill, Charged, LimitStatus, Monitor, QuotaStatus};
 use crate::protocol::mcp::Kind;
 use crate::proxy::response;
 use crate::refusal::Refusal;
 use crate::report::events::Event;
 
 impl Admission<'_> {
-    /// However a request loops, each key and each API counts it once, unless the loop says otherwise.
+    /// However a request loops, each counter counts it once, unless the loop says otherwise.
     pub(super) async fn charge(
         &mut self,
         api: &Api,
@@ -25,15 +24,9 @@ impl Admission<'_> {
         let gateway = self.gateway;
         let now = Instant::now();
         let ctx = &mut *self.ctx;
-        let (access, earlier) = ctx.admission.accesses().split_last().ok_or(Refusal::Internal)?;
-        let earlier = if matches!(via, Via::Loop { counts_again: true, .. }) { &[] } else { earlier };
-        let is_new = |is_same: &dyn Fn(&ApiAccess) -> bool| !earlier.iter().any(is_same);
-        let label = |access: &ApiAccess| access.caller.as_ref().map(|caller| caller.grant.label.clone());
-        let is_new_api = is_new(&|other| other.api.id == api.id);
-        let right = access.right.as_deref().filter(|_| is_new(&|other| label(other) == label(access)));
-        let has_org_limits = gateway.config.enforce_org_quotas
-            && !api.org_id.is_empty()
-            && is_new(&|other| other.api.org_id == api.org_id);
+        let access = ctx.admission.accesses().last().ok_or(Refusal::Internal)?;
+        let right = access.right.as_deref();
+        let has_org_limits = gateway.config.enforce_org_quotas && !api.org_id.is_empty();
         let org = if has_org_limits { gateway.keys.org(&api.org_id, now).await? } else { None };
 
         // Rates go first, so that a request that is over both hears of the one that passes sooner.
@@ -41,17 +34,22 @@ impl Admission<'_> {
         if api.counts_key_rates {
             let endpoint = self.request.endpoint();
             bill.add(right.and_then(|right| right.rate(&endpoint)), permits);
-            bill.add(version.rates.find(&endpoint).unwrap_or(&api.rate).as_ref().filter(|_| is_new_api), permits);
+            bill.add(version.rates.find(&endpoint).unwrap_or(&api.rate).as_ref(), permits);
             bill.throttle = right.and_then(|right| right.throttle);
-            let calls = self.rpc.calls.iter().filter(|_| is_new_api || right.is_some());
+            let calls = self.rpc.calls.iter();
             for (kind, name) in calls.flat_map(|call| [Some((Kind::Method, &*call.method)), call.used()]).flatten() {
                 bill.add(access.right.as_ref().and_then(|right| right.named_rate(kind, name)), 1);
-                bill.add(api.mcp.as_ref().and_then(|mcp| mcp.rate(kind, name)).filter(|_| is_new_api), 1);
+                bill.add(api.mcp.as_ref().and_then(|mcp| mcp.rate(kind, name)), 1);
             }
         }
         bill.add(org.as_ref().and_then(|org| org.rate.as_ref()), permits);
         bill.add(right.and_then(|right| right.quota.as_ref()).filter(|_| api.counts_key_quotas), permits);
         bill.add(org.as_ref().and_then(|org| org.quota.as_ref()), permits);
+        if matches!(via, Via::Loop { counts_again: true, .. }) {
+            self.charged = Charged::default();
+        }
+        bill.deduct(&mut self.charged);
+
         let mut status = LimitStatus::default();
         let charged = gateway.limiter.charge(&bill, now, &mut status).await;
         drop(bill);

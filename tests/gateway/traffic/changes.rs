@@ -171,3 +171,14 @@ fn a_caller_changes_no_host_and_repeats_no_fixed_parameter() {
         assert_eq!(upstream.last().path, expected);
     }
 }
+
+#[test]
+fn a_key_is_counted_also_when_the_first_api_of_a_loop_counts_nothing() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let inner = gateway.api(&upstream, json!({}));
+    let front =
+        gateway.api(&upstream, json!({"disable_quota": true, "proxy": {"target_url": format!("tyk://{}", inner.id)}}));
+    let key = front.key(json!({}), inner.session(json!({}), json!({"quota_max": 2, "quota_renewal_rate": 600})));
+    assert_eq!(front.get("a", &key).statuses(3), [200, 200, 403]);
+}
