@@ -11,11 +11,14 @@ use super::routes::{Routed, Routes};
 use super::{Api, Definition};
 use crate::base::document::{self, Diagnostic, Diagnostics, Invalid};
 use crate::config::Config;
+use crate::identity::auth::CredentialNames;
 
 #[derive(Debug, Default)]
 pub struct Catalog {
     by_id: BTreeMap<String, Loaded>,
     routes: Routes,
+    /// Of all APIs together, since a request may loop to any of them.
+    credential_names: CredentialNames,
 }
 
 #[derive(Debug, Clone)]
@@ -57,6 +60,7 @@ impl Catalog {
         }
         // Listed even if it loses its route, so that it can be read, mended and deleted.
         self.by_id.insert(api.id.clone(), loaded.clone());
+        api.authentication.add_credentials_to(&mut self.credential_names);
         if api.is_active && !api.is_internal {
             let added = self.routes.add(api, config.http_server_options.enable_strict_routes);
             added.map_err(|other| {
@@ -68,6 +72,10 @@ impl Catalog {
 
     pub fn route(&self, host: &str, path: &str) -> Option<Routed<'_>> {
         self.routes.find(host, path)
+    }
+
+    pub fn credential_names(&self) -> &CredentialNames {
+        &self.credential_names
     }
 
     pub fn definition(&self, id: &str) -> Option<&Arc<Definition>> {

@@ -25,6 +25,7 @@ pub use discovery::{ResourceMetadata, WELL_KNOWN};
 pub use jwt::Claims;
 pub use mutual_tls::AllowedCertificates;
 pub use settings::Settings;
+pub use source::CredentialNames;
 use source::{CredentialSource, without_bearer};
 
 /// Where the credentials for one request are looked up.
@@ -209,19 +210,22 @@ impl Authentication {
     pub fn strip(&self, request: &mut InboundRequest<'_>) {
         for Method { source, proof } in &self.methods {
             source.strip(request);
-            if let Proof::Token(token) = proof {
-                token.strip_signature(request);
+            if let Proof::Token(token) = proof
+                && let Some(source) = token.signature_source()
+            {
+                source.strip(request);
             }
         }
     }
 
-    /// Takes whatever may be a credential out of a copy of a request.
-    pub fn redact(&self, headers: &mut http::HeaderMap, query: &mut String) {
-        for name in ["authorization", "proxy-authorization", "cookie", "x-tyk-authorization"] {
-            headers.remove(name);
-        }
-        for method in &self.methods {
-            method.source.redact(headers, query);
+    pub fn add_credentials_to(&self, names: &mut CredentialNames) {
+        for Method { source, proof } in &self.methods {
+            source.add_to(names);
+            if let Proof::Token(token) = proof
+                && let Some(source) = token.signature_source()
+            {
+                source.add_to(names);
+            }
         }
     }
 

@@ -234,7 +234,7 @@ impl<'a> Admission<'a> {
         if has_looped || network::any_contains(&settings.ignored_ips, self.request.client) {
             return;
         }
-        let redact = |head: &mut _, query: &mut _| api.authentication.redact(head, query);
+        let redact = |head: &mut _, query: &mut _| self.snapshot.catalog.credential_names().redact(head, query);
         let mut record = AnalyticsRecord::new(backlog.clone(), tracking, &self.request, redact);
         record.is_detailed |= settings.enable_detailed_recording;
         self.ctx.accounting.start_analytics(record);

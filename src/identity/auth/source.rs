@@ -1,6 +1,7 @@
 //! Where in a request a credential is found.
 
 use std::borrow::Cow;
+use std::collections::HashSet;
 use std::sync::LazyLock;
 
 use http::{HeaderName, header};
@@ -36,6 +37,28 @@ pub struct CredentialSource {
     cookie: Option<String>,
 }
 
+/// The headers and parameters in which some API looks for a credential.
+#[derive(Debug, Default)]
+pub struct CredentialNames {
+    headers: HashSet<HeaderName>,
+    parameters: HashSet<String>,
+}
+
+impl CredentialNames {
+    /// Takes whatever may be a credential out of a copy of a request.
+    pub fn redact(&self, headers: &mut http::HeaderMap, query: &mut String) {
+        for name in ["authorization", "proxy-authorization", "cookie", "x-tyk-authorization"] {
+            headers.remove(name);
+        }
+        for name in &self.headers {
+            headers.remove(name);
+        }
+        for name in &self.parameters {
+            *query = query::without_parameter(query, name);
+        }
+    }
+}
+
 impl CredentialSource {
     pub fn compile(settings: &SourceSettings) -> Result<Self, Invalid> {
         let is_named = !settings.disable_header && !settings.auth_header_name.is_empty();
@@ -68,13 +91,9 @@ impl CredentialSource {
         self.cookie.as_ref().and_then(cookie).filter(given).or_else(parameter).or_else(header)
     }
 
-    pub fn redact(&self, headers: &mut http::HeaderMap, query: &mut String) {
-        if let Some(name) = &self.header {
-            headers.unset(name);
-        }
-        if let Some(name) = &self.parameter {
-            *query = query::without_parameter(query, name);
-        }
+    pub fn add_to(&self, names: &mut CredentialNames) {
+        names.headers.extend(self.header.clone());
+        names.parameters.extend(self.parameter.clone());
     }
 
     pub fn strip(&self, request: &mut InboundRequest<'_>) {

@@ -77,10 +77,8 @@ impl Token {
         Ok(grant)
     }
 
-    pub fn strip_signature(&self, request: &mut InboundRequest<'_>) {
-        if let Some(signature) = &self.signature {
-            signature.source.strip(request);
-        }
+    pub fn signature_source(&self) -> Option<&CredentialSource> {
+        self.signature.as_ref().map(|signature| &signature.source)
     }
 }
 

@@ -88,3 +88,20 @@ fn changes_to_a_key_are_told_by_its_hash() {
     gateway.ok("DELETE", &format!("/tyk/keys/{}", text(&added["key"])), Value::Null);
     assert_eq!(["TokenCreated", "TokenDeleted"].map(|name| hook.event(name)["key"] == added["key_hash"]), [true; 2]);
 }
+
+#[test]
+fn analytics_hold_no_credential_of_a_loops_target() {
+    let redis = Redis::start(&[]);
+    let settings = json!({"enable_analytics": true, "analytics_config": {"enable_detailed_recording": true}});
+    let gateway = Gateway::start(merged(redis.settings(), settings));
+    let upstream = Upstream::start();
+    let inner = gateway.api(&upstream, json!({"auth": {"auth_header_name": "X-Api-Key"}}));
+    let front = gateway.open_api(&upstream, json!({"proxy": {"target_url": format!("tyk://{}", inner.id)}}));
+    assert_eq!(front.request("GET", "a").header("X-Api-Key", &inner.plain_key()).header("X-Other", "1").status(), 200);
+    let read = "local r = redis.call('LINDEX', KEYS[1], 0); return r and cmsgpack.unpack(r).RawRequest";
+    let recorded = || redis.run(&["EVAL", read, "1", "analytics-tyk-system-analytics"]);
+    eventually(|| !recorded().is_empty());
+    let request =
+        String::from_utf8(base64::Engine::decode(&base64::prelude::BASE64_STANDARD, recorded()).unwrap()).unwrap();
+    assert!(request.contains("X-Other") && !request.contains("X-Api-Key"), "{request}");
+}
