@@ -23,6 +23,16 @@ pub use notice::Notice;
 #[error("the store is unavailable: {0}")]
 pub struct Unavailable(String);
 
+/// How often a read, change and write starts over because another writer came between.
+pub const MAX_ATTEMPTS: usize = 100;
+
+impl Unavailable {
+    /// For when those attempts are used up.
+    pub fn contended() -> Self {
+        Self("the record is being changed by too many writers at once".to_owned())
+    }
+}
+
 pub type Result<T> = std::result::Result<T, Unavailable>;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -30,6 +40,12 @@ pub struct Stored {
     pub value: String,
     /// How long until the store deletes it.
     pub lifetime: Option<Duration>,
+}
+
+impl Stored {
+    pub fn new(value: impl Into<String>, lifetime: Option<Duration>) -> Self {
+        Self { value: value.into(), lifetime }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -52,7 +68,7 @@ pub enum ScoreChange {
 trait Backend: Send + Sync {
     async fn get(&self, name: &str) -> Result<Option<Stored>>;
     async fn set(&self, name: &str, value: &str, lifetime: Option<Duration>) -> Result<()>;
-    async fn swap(&self, name: &str, expected: Option<&str>, value: &str, lifetime: Option<Duration>) -> Result<bool>;
+    async fn swap(&self, name: &str, expected: Option<&str>, new: Option<&Stored>) -> Result<bool>;
     async fn delete(&self, name: &str) -> Result<bool>;
     async fn names(&self, prefix: &str) -> Result<Vec<String>>;
     async fn change_scores(&self, set: &str, change: ScoreChange) -> Result<()>;
@@ -98,19 +114,27 @@ impl Store {
         measured("get", self.backend.get(name)).await
     }
 
+    /// For a value that does not depend on what was there. Any other goes through [`Self::swap`].
     pub async fn set(&self, name: &str, value: &str, lifetime: Option<Duration>) -> Result<()> {
         measured("set", self.backend.set(name, value, lifetime)).await
     }
 
-    /// Sets the value only if it is now `expected`. Of several nodes that try, one succeeds.
-    pub async fn swap(
-        &self,
-        name: &str,
-        expected: Option<&str>,
-        value: &str,
-        lifetime: Option<Duration>,
-    ) -> Result<bool> {
-        measured("set", self.backend.swap(name, expected, value, lifetime)).await
+    /// Writes `new`, or deletes for `None`, only if the value is now `expected`. Of several nodes that try, one succeeds.
+    pub async fn swap(&self, name: &str, expected: Option<&str>, new: Option<&Stored>) -> Result<bool> {
+        measured("set", self.backend.swap(name, expected, new)).await
+    }
+
+    /// Reads, changes and writes, and starts over if another writer came between. `change` gives `None` to leave things as they are.
+    /// Returns whether it wrote.
+    pub async fn update(&self, name: &str, mut change: impl FnMut(Option<&Stored>) -> Option<Stored>) -> Result<bool> {
+        for _ in 0..MAX_ATTEMPTS {
+            let old = self.get(name).await?;
+            let Some(new) = change(old.as_ref()) else { return Ok(false) };
+            if self.swap(name, old.as_ref().map(|old| old.value.as_str()), Some(&new)).await? {
+                return Ok(true);
+            }
+        }
+        Err(Unavailable::contended())
     }
 
     /// Of several nodes that delete one name, only one is told that it existed.

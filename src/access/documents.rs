@@ -7,7 +7,7 @@ use std::time::Instant;
 use super::cache::{Cache, Lookup, RecordName};
 use crate::config::Config;
 use crate::limits::Meters;
-use crate::store::{self, Notice, Store};
+use crate::store::{self, Notice, Store, Stored};
 
 pub trait CachedDocument: Sized + Send + Sync + 'static {
     /// Comes before each one's id in the store.
@@ -50,16 +50,32 @@ impl<T: CachedDocument> DocumentStore<T> {
     }
 
     pub async fn put(&self, id: &str, text: &str) -> store::Result<()> {
-        self.change(id, async |name| self.store.set(name, text, None).await).await
+        let written = self.store.set(&Self::name(id), text, None).await;
+        self.announce(Self::name(id)).await.and(written)
     }
 
-    /// Returns whether the store still held `expected`.
-    pub async fn swap(&self, id: &str, expected: Option<&str>, text: &str) -> store::Result<bool> {
-        self.change(id, async |name| self.store.swap(name, expected, text, None).await).await
+    /// Returns whether the id was free.
+    pub async fn create(&self, id: &str, text: &str) -> store::Result<bool> {
+        self.update(id, |old| old.is_none().then(|| text.to_owned())).await
+    }
+
+    /// See [`Store::update`].
+    pub async fn update(
+        &self,
+        id: &str,
+        mut change: impl FnMut(Option<&str>) -> Option<String>,
+    ) -> store::Result<bool> {
+        let name = Self::name(id);
+        let change = |old: Option<&Stored>| Some(Stored::new(change(old.map(|old| old.value.as_str()))?, None));
+        match self.store.update(&name, change).await {
+            Ok(false) => Ok(false),
+            written => self.announce(name).await.and(written),
+        }
     }
 
     pub async fn delete(&self, id: &str) -> store::Result<bool> {
-        self.change(id, async |name| self.store.delete(name).await).await
+        let deleted = self.store.delete(&Self::name(id)).await;
+        self.announce(Self::name(id)).await.and(deleted)
     }
 
     pub fn on_notice(&self, notice: &Notice) {
@@ -67,12 +83,10 @@ impl<T: CachedDocument> DocumentStore<T> {
     }
 
     /// Tells every node also of a write that failed, since one that timed out may have happened.
-    async fn change<R>(&self, id: &str, write: impl AsyncFnOnce(&str) -> store::Result<R>) -> store::Result<R> {
-        let name = Self::name(id);
-        let written = write(&name).await;
+    async fn announce(&self, name: String) -> store::Result<()> {
         let notice = Notice::KeysChanged(vec![name]);
         self.on_notice(&notice);
-        self.store.publish(&notice).await.and(written)
+        self.store.publish(&notice).await
     }
 
     fn name(id: &str) -> String {

@@ -55,6 +55,14 @@ pub struct CounterOwner<'a> {
     pub config: &'a Config,
 }
 
+impl Session {
+    /// The session with its policies applied, if that can be enforced. Compiles its patterns to find out.
+    pub fn enforced(&self, policies: &Policies, config: &Config) -> Result<Self, Invalid> {
+        Grant::compile(self.clone(), policies, CounterOwner { id: "", meters: &Meters::default(), config })?;
+        merge::apply(self.clone(), policies)
+    }
+}
+
 impl Grant {
     pub fn compile(session: Session, policies: &Policies, owner: CounterOwner<'_>) -> Result<Self, Invalid> {
         static SERIALS: AtomicU64 = AtomicU64::new(1);

@@ -7,12 +7,12 @@ use std::time::{Duration, Instant};
 use super::cache::{Cache, Lookup, RecordName};
 use super::grant::{CounterOwner, Grant};
 use super::holder::GrantLookup;
-use super::{Holder, Policies, Session, Subject, merge, token};
+use super::{Holder, Policies, Session, Subject, token};
 use crate::base::document::{self, Invalid};
 use crate::config::Config;
 use crate::limits::{LimitKind, Meter, Meters, Monitor, Quota};
 use crate::refusal::Refusal;
-use crate::store::{self, Notice, Store};
+use crate::store::{self, Notice, Store, Stored};
 
 const KEY_PREFIX: &str = "apikey-";
 const ORG_PREFIX: &str = "orgkey.";
@@ -159,12 +159,6 @@ impl KeyStore {
         self.store.names(ORG_PREFIX).await
     }
 
-    /// The session as it is enforced, if it can be.
-    pub fn effective(&self, session: &Session, policies: &Policies) -> Result<Session, Invalid> {
-        self.try_out("", session.clone(), policies)?;
-        merge::apply(session.clone(), policies)
-    }
-
     /// A grant to ask questions of. It is not cached, and nothing should be charged to it.
     pub fn try_out(&self, id: &str, session: Session, policies: &Policies) -> Result<Grant, Invalid> {
         Grant::compile(session, policies, CounterOwner { id, meters: &Meters::default(), config: &self.config })
@@ -172,20 +166,44 @@ impl KeyStore {
 
     /// Changes a stored session in place, and starts over if another writer came between. Returns whether it exists.
     pub async fn amend(&self, id: &str, change: impl Fn(&mut Session) + Sync) -> store::Result<bool> {
-        loop {
-            let record = self.by_id(id).await?;
-            let (Some(Ok(mut session)), Some(stored)) = (record.session(), &record.stored) else { return Ok(false) };
+        let amend = |old: Option<&Stored>| {
+            let mut session: Session = document::read(&document::parse(old?.value.as_bytes()).ok()?).ok()?;
             change(&mut session);
-            let text = document::write(&session).to_string();
-            if self.store.swap(&record.record_name.name, Some(&stored.value), &text, stored.lifetime).await? {
-                return self.announce(id).await.map(|()| true);
-            }
+            Some(Stored::new(document::write(&session).to_string(), old?.lifetime))
+        };
+        match self.store.update(&key_record_name(id.to_owned()).name, amend).await {
+            Ok(false) => Ok(false),
+            written => self.announce(id).await.and(written),
         }
     }
 
-    pub async fn save(&self, record: &KeyRecord, session: &Session, lifetime: Option<Duration>) -> store::Result<()> {
-        let saved = self.store.set(&record.record_name.name, &document::write(session).to_string(), lifetime).await;
-        self.announce(record.id()).await.and(saved)
+    /// Returns false, and writes nothing, if the record has changed since it was read.
+    pub async fn replace(
+        &self,
+        record: &KeyRecord,
+        session: &Session,
+        lifetime: Option<Duration>,
+    ) -> store::Result<bool> {
+        self.swap(record, Some(Stored::new(document::write(session).to_string(), lifetime))).await
+    }
+
+    /// Like [`Self::replace`], for a caller who goes on with what the record held.
+    pub async fn take(&self, record: &KeyRecord) -> store::Result<bool> {
+        self.swap(record, None).await
+    }
+
+    async fn swap(&self, record: &KeyRecord, new: Option<Stored>) -> store::Result<bool> {
+        let expected = record.stored.as_ref().map(|stored| stored.value.as_str());
+        match self.store.swap(&record.record_name.name, expected, new.as_ref()).await {
+            Ok(false) => Ok(false),
+            written => self.announce(record.id()).await.and(written),
+        }
+    }
+
+    /// For a session that owes nothing to what the record held.
+    pub async fn put(&self, record: &KeyRecord, session: &Session, lifetime: Option<Duration>) -> store::Result<()> {
+        let written = self.store.set(&record.record_name.name, &document::write(session).to_string(), lifetime).await;
+        self.announce(record.id()).await.and(written)
     }
 
     pub async fn delete(&self, record: &KeyRecord) -> store::Result<bool> {

@@ -26,7 +26,7 @@ async fn add(State(gateway): super::State, query: QueryParams, body: Bytes) -> R
     let certificate = Certificate::from_pem(&String::from_utf8_lossy(&body)).map_err(refused)?;
     let id = query.get("org_id").unwrap_or_default() + &certificate.fingerprint;
     document::check_id(&id).at("org_id")?;
-    if !gateway.certificates.swap(&id, None, &certificate.to_sealed_pem(&gateway.config)).await? {
+    if !gateway.certificates.create(&id, &certificate.to_sealed_pem(&gateway.config)).await? {
         return Err(refused(&format!("Certificate with {id} id already exists")));
     }
     Ok(Json(json!({ "id": id, "status": "ok", "message": "Certificate added" })))

@@ -16,6 +16,7 @@ use crate::base::document::{self, AtField, Invalid};
 use crate::base::{clock, hash};
 use crate::gateway::{Gateway, Snapshot};
 use crate::report::events::Handlers;
+use crate::store::{self, Unavailable};
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new()
@@ -83,19 +84,23 @@ async fn add(gateway: &Arc<Gateway>, name: Option<&str>, query: &QueryParams, do
         return Err(AdminError::bad_request("Key must be used with an existent certificate"));
     }
     let token = access::mint(&session.org_id, certificate.or(name), &gateway.config);
-    let record = gateway.keys.by_token(&token).await?;
     session.date_created = clock::rfc_3339_now();
-    if record.stored.is_none() {
-        session.start_trial(&gateway.snapshot().policies);
+    for _ in 0..store::MAX_ATTEMPTS {
+        let record = gateway.keys.by_token(&token).await?;
+        let mut session = session.clone();
+        if record.stored.is_none() {
+            session.start_trial(&gateway.snapshot().policies);
+        }
+        if save(gateway, &record, session, !query.flag("suppress_reset")).await? {
+            announce(gateway, &record, "TokenCreated", "Key generated.");
+            let mut answer = reply::done("added", &token)?;
+            if gateway.config.hash_keys {
+                answer["key_hash"] = record.id().into();
+            }
+            return Ok(answer);
+        }
     }
-    save(gateway, &record, session, !query.flag("suppress_reset")).await?;
-
-    announce(gateway, &record, "TokenCreated", "Key generated.");
-    let mut answer = reply::done("added", &token)?;
-    if gateway.config.hash_keys {
-        answer["key_hash"] = record.id().into();
-    }
-    Ok(answer)
+    Err(Unavailable::contended().into())
 }
 
 async fn read(State(gateway): super::State, PathParams(name): PathParams, query: QueryParams) -> Reply {
@@ -116,18 +121,22 @@ async fn update(
     JsonBody(document): JsonBody,
 ) -> Reply {
     let mut session = Session::read(&document)?;
-    let found = find(&gateway, &name, &query, Some(&session.org_id)).await?;
-    let (record, old) = found.ok_or(AdminError::not_found("Key is not found"))?;
-    let old = old.unwrap_or_default();
     let resets_quota = !query.flag("suppress_reset");
-    session.date_created = old.date_created;
-    if !resets_quota {
-        session.quota_renews = old.quota_renews;
-        session.last_updated = old.last_updated;
+    for _ in 0..store::MAX_ATTEMPTS {
+        let found = find(&gateway, &name, &query, Some(&session.org_id)).await?;
+        let (record, old) = found.ok_or(AdminError::not_found("Key is not found"))?;
+        let old = old.unwrap_or_default();
+        session.date_created = old.date_created;
+        if !resets_quota {
+            session.quota_renews = old.quota_renews;
+            session.last_updated = old.last_updated;
+        }
+        if save(&gateway, &record, session.clone(), resets_quota).await? {
+            announce(&gateway, &record, "TokenUpdated", "Key modified.");
+            return reply::done("modified", record.token.as_deref().unwrap_or(&name));
+        }
     }
-    save(&gateway, &record, session, resets_quota).await?;
-    announce(&gateway, &record, "TokenUpdated", "Key modified.");
-    reply::done("modified", record.token.as_deref().unwrap_or(&name))
+    Err(Unavailable::contended().into())
 }
 
 async fn delete(State(gateway): super::State, PathParams(name): PathParams, query: QueryParams) -> Reply {
@@ -160,17 +169,19 @@ struct PolicyChange {
 async fn set_policies(State(gateway): super::State, PathParams(id): PathParams, JsonBody(document): JsonBody) -> Reply {
     let PolicyChange { policy, mut apply_policies } = document::read(&document)?;
     apply_policies.extend(Some(policy).filter(|policy| !policy.is_empty()));
-    let record = gateway.keys.by_id(&id).await?;
-    let session = record.session().ok_or(AdminError::not_found("Key not found"))?.map_err(unreadable)?;
-    let session = Session {
-        apply_policies,
-        apply_policy_id: String::new(),
-        last_updated: clock::unix_now().to_string(),
-        ..session
-    };
-    require_rights(&gateway, &session, &enforceable(&gateway, &session).await?)?;
-    gateway.keys.save(&record, &session, record.stored.as_ref().and_then(|stored| stored.lifetime)).await?;
-    reply::done("updated", &id)
+    for _ in 0..store::MAX_ATTEMPTS {
+        let record = gateway.keys.by_id(&id).await?;
+        let mut session = record.session().ok_or(AdminError::not_found("Key not found"))?.map_err(unreadable)?;
+        session.apply_policies.clone_from(&apply_policies);
+        session.apply_policy_id.clear();
+        session.last_updated = clock::unix_now().to_string();
+        require_rights(&gateway, &session, &enforceable(&gateway, &session).await?)?;
+        let lifetime = record.stored.as_ref().and_then(|stored| stored.lifetime);
+        if gateway.keys.replace(&record, &session, lifetime).await? {
+            return reply::done("updated", &id);
+        }
+    }
+    Err(Unavailable::contended().into())
 }
 
 /// To the configuration's handlers, since a key belongs to no one API.
@@ -214,7 +225,7 @@ pub async fn enforceable(gateway: &Arc<Gateway>, session: &Session) -> Result<Se
             let snapshot = gateway.snapshot();
             session.validate()?;
             check_mcp_settings(&session, &snapshot)?;
-            Ok(gateway.keys.effective(&session, &snapshot.policies)?)
+            Ok(session.enforced(&snapshot.policies, &gateway.config)?)
         })
         .await
 }
@@ -240,12 +251,13 @@ fn require_rights(gateway: &Gateway, session: &Session, effective: &Session) -> 
 }
 
 /// Stores the session as it was given. Its policies are applied each time it is read.
+/// Returns false if the record has changed meanwhile.
 async fn save(
     gateway: &Arc<Gateway>,
     record: &KeyRecord,
     mut session: Session,
     resets_quota: bool,
-) -> Result<(), AdminError> {
+) -> Result<bool, AdminError> {
     let effective = enforceable(gateway, &session).await?;
     require_rights(gateway, &session, &effective)?;
     let given = std::mem::take(&mut session.basic_auth_data);
@@ -265,5 +277,5 @@ async fn save(
             gateway.keys.reset_quota(record, &effective).await?;
         }
     }
-    Ok(gateway.keys.save(record, &session, snapshot.lifetime_of(&effective, &gateway.config)).await?)
+    Ok(gateway.keys.replace(record, &session, snapshot.lifetime_of(&effective, &gateway.config)).await?)
 }

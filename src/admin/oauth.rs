@@ -48,14 +48,11 @@ struct Registration {
 }
 
 impl Registration {
-    fn into_client(self, old: OauthClient) -> OauthClient {
-        OauthClient {
-            redirecturi: self.redirect_uri,
-            policyid: self.policy_id,
-            description: self.description,
-            meta_data: json!(self.meta_data),
-            ..old
-        }
+    fn apply_to(&self, client: &mut OauthClient) {
+        client.redirecturi.clone_from(&self.redirect_uri);
+        client.policyid.clone_from(&self.policy_id);
+        client.description.clone_from(&self.description);
+        client.meta_data = json!(self.meta_data);
     }
 }
 
@@ -135,7 +132,8 @@ async fn create(State(gateway): super::State, JsonBody(document): JsonBody) -> R
     }
     let id = if wanted.client_id.is_empty() { hash::random_id() } else { wanted.client_id.clone() };
     let secret = if wanted.secret.is_empty() { fresh_secret() } else { wanted.secret.clone() };
-    let client = wanted.into_client(OauthClient { id, secret, ..OauthClient::default() });
+    let mut client = OauthClient { id, secret, ..OauthClient::default() };
+    wanted.apply_to(&mut client);
     for api in apis {
         gateway.oauth_store(api).save_client(&client).await?;
     }
@@ -164,8 +162,7 @@ async fn update(State(gateway): super::State, PathParams(ids): Ids, JsonBody(doc
             ));
         }
     }
-    let client = wanted.into_client(old);
-    store.save_client(&client).await?;
+    let client = store.amend_client(&old.id, |client| wanted.apply_to(client)).await?.ok_or_else(no_client)?;
     Ok(Json(shown(&client)))
 }
 
@@ -173,13 +170,14 @@ async fn update(State(gateway): super::State, PathParams(ids): Ids, JsonBody(doc
 async fn rotate(State(gateway): super::State, PathParams(ids): Ids) -> Reply {
     let snapshot = gateway.snapshot();
     let secret = fresh_secret();
-    let (_, old) = find(&gateway, &snapshot, &ids).await?;
+    let (own, old) = find(&gateway, &snapshot, &ids).await?;
     for (store, client) in everywhere(&gateway, &snapshot, &old.id, None).await? {
-        if client.secret == old.secret {
-            store.save_client(&OauthClient { secret: secret.clone(), ..client }).await?;
+        if client.secret == old.secret && store.api_id != own.api_id {
+            store.amend_client(&old.id, |client| client.secret = secret.clone()).await?;
         }
     }
-    Ok(Json(shown(&OauthClient { secret, ..old })))
+    let client = own.amend_client(&old.id, |client| client.secret = secret.clone()).await?;
+    Ok(Json(shown(&client.ok_or_else(no_client)?)))
 }
 
 async fn delete_client(State(gateway): super::State, PathParams(ids): Ids) -> Reply {

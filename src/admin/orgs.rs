@@ -50,7 +50,7 @@ async fn write(
         gateway.limiter.settle_key(record.id()).await;
         gateway.keys.reset_quota(&record, &session).await?;
     }
-    gateway.keys.save(&record, &session, None).await?;
+    gateway.keys.put(&record, &session, None).await?;
     reply::done(reply::action(&method), &org)
 }
 

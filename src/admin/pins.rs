@@ -6,7 +6,7 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::routing::get;
 use axum::{Json, Router};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use super::definitions;
 use super::reply::{self, AdminError, JsonBody, PathParams, Reply};
@@ -41,19 +41,13 @@ async fn approve(State(gateway): super::State, PathParams(id): PathParams, JsonB
             "expected a name that no other tool has",
         )));
     }
-    loop {
-        let text = gateway.pins.documents.text(&id).await?;
-        let mut pending: Vec<Value> = text.as_deref().map(PinDocument::parse).unwrap_or_default().pending;
+    let approve = |old: Option<&str>| {
+        let mut pending = old.map(PinDocument::parse).unwrap_or_default().pending;
         pending.retain(|tool| !tools.contains(tool));
-        if gateway
-            .pins
-            .documents
-            .swap(&id, text.as_deref(), &json!(PinDocument { tools: tools.clone(), pending }).to_string())
-            .await?
-        {
-            return reply::done("pinned", &id);
-        }
-    }
+        Some(json!(PinDocument { tools: tools.clone(), pending }).to_string())
+    };
+    gateway.pins.documents.update(&id, approve).await?;
+    reply::done("pinned", &id)
 }
 
 async fn unpin(State(gateway): super::State, PathParams(id): PathParams) -> Reply {

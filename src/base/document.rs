@@ -156,6 +156,21 @@ pub fn member_mut<'a>(document: &'a mut Value, path: &str) -> &'a mut Value {
     })
 }
 
+/// Makes in `target` the changes that lead from `before` to `after`, member by member.
+pub fn apply_changes(before: &Value, after: &Value, target: &mut Value) {
+    match (before, after, target) {
+        _ if before == after => {}
+        (Value::Object(before), Value::Object(after), Value::Object(target)) => {
+            target.retain(|name, _| after.contains_key(name) || !before.contains_key(name));
+            for (name, value) in after.iter().filter(|(name, value)| before.get(*name) != Some(value)) {
+                let empty = Value::Object(Map::new());
+                apply_changes(before.get(name).unwrap_or(&empty), value, target.entry(name).or_insert(value.clone()));
+            }
+        }
+        (_, _, target) => target.clone_from(after),
+    }
+}
+
 pub fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }

@@ -133,19 +133,21 @@ async fn record(
     events: &Events,
 ) -> store::Result<()> {
     let Some((api, _)) = reports.first() else { return Ok(()) };
-    while let Some(text) = documents.text(&api.id).await? {
-        let mut document = PinDocument::parse(&text);
-        let entered: Vec<_> = reports.iter().map(|(_, check)| check).filter(|check| document.enter(check)).collect();
-        if !entered.is_empty() && !documents.swap(&api.id, Some(&text), &json!(document).to_string()).await? {
-            continue;
-        }
-        for check in entered {
-            let PinCheck::Unapproved(tool) = check else { continue };
-            tracing::warn!(api = api.id, tool = tool["name"].as_str(), "a tool is new or has changed, and is withheld");
-            let meta = || json!({ "Message": "A tool is withheld until it is approved", "APIID": api.id, "Tool": tool["name"] });
-            events.raise(&api.handlers, "ToolDefinitionChanged", meta);
-        }
-        break;
+    let mut entered = Vec::new();
+    let enter = |old: Option<&str>| {
+        let mut document = PinDocument::parse(old?);
+        entered = reports.iter().map(|(_, check)| check).filter(|check| document.enter(check)).collect();
+        (!entered.is_empty()).then(|| json!(document).to_string())
+    };
+    if !documents.update(&api.id, enter).await? {
+        return Ok(());
+    }
+    for check in entered {
+        let PinCheck::Unapproved(tool) = check else { continue };
+        tracing::warn!(api = api.id, tool = tool["name"].as_str(), "a tool is new or has changed, and is withheld");
+        let meta =
+            || json!({ "Message": "A tool is withheld until it is approved", "APIID": api.id, "Tool": tool["name"] });
+        events.raise(&api.handlers, "ToolDefinitionChanged", meta);
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::clock;
 use crate::base::document::Invalid;
-use crate::store::{Counter, Store};
+use crate::store::{Counter, Store, Stored};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, Serialize)]
 #[serde(default)]
@@ -118,8 +118,10 @@ impl Allowance {
         let text = crate::base::document::write(&level).to_string();
         // Long enough to step all the way down. An allowance that is forgotten starts again at the threshold.
         let lifetime = clock::seconds(delay.as_secs_f64() * (2 + permits / smoothing.step) as f64) + counter.period;
-        let is_replaced =
-            store.swap(&name(counter), self.stored.as_deref(), &text, Some(lifetime)).await.unwrap_or(false);
+        let is_replaced = store
+            .swap(&name(counter), self.stored.as_deref(), Some(&Stored::new(&text, Some(lifetime))))
+            .await
+            .unwrap_or(false);
         if is_replaced {
             *self = Self { level, stored: Some(text) };
         }

@@ -1,28 +1,33 @@
 //! What the gateway does for a script: Tyk's script API.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 
 use async_trait::async_trait;
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD};
 use http::header;
+use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::batch::{Batch, Item};
 use crate::access::{self, Session};
 use crate::base::document::{self, Invalid};
-use crate::base::outbound;
+use crate::base::{offload, outbound};
 use crate::definition::Api;
 use crate::gateway::Gateway;
 use crate::plugin::HostFunctions;
 use crate::protocol::http::headers;
+use crate::store::{self, Unavailable};
 
 const MAX_LOG_LENGTH: usize = 4096;
+const MAX_SHOWN_SESSIONS: usize = 64;
 
 pub struct ScriptHost<'a> {
-    pub gateway: &'a Gateway,
-    pub api: &'a Api,
+    gateway: &'a Gateway,
+    api: &'a Api,
+    /// The sessions that the script has been shown last, by id. What it writes back is taken as changes to these.
+    shown: Mutex<VecDeque<(String, Value)>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -69,7 +74,17 @@ impl HostFunctions for ScriptHost<'_> {
     }
 }
 
-impl ScriptHost<'_> {
+impl<'a> ScriptHost<'a> {
+    pub fn new(gateway: &'a Gateway, api: &'a Api) -> Self {
+        Self { gateway, api, shown: Mutex::default() }
+    }
+
+    pub fn note_shown(&self, id: &str, session: &Value) {
+        let mut shown = self.shown.lock();
+        shown.truncate(MAX_SHOWN_SESSIONS - 1);
+        shown.push_front((id.to_owned(), session.clone()));
+    }
+
     async fn make_request(&self, request: HttpRequest) -> Result<Value, Invalid> {
         let HttpRequest { method, mut body, mut headers, domain, resource, form_data } = request;
         if body.is_empty() && !form_data.is_empty() {
@@ -109,28 +124,52 @@ impl ScriptHost<'_> {
 
     async fn read_key(&self, name: &str) -> Result<Value, Invalid> {
         let record = self.gateway.keys.by_name(name, &self.api.org_id).await.map_err(|error| error.to_string())?;
-        let Some(session) = record.and_then(|record| record.session()) else {
+        let Some((record, Some(session))) = record.as_ref().map(|record| (record, record.session())) else {
             return Ok(json!({ "status": "error", "message": "Key not found" }));
         };
-        Ok(document::write(&session?))
+        let session = document::write(&session?);
+        self.note_shown(record.id(), &session);
+        Ok(session)
     }
 
+    /// Only what the script has changed is written, so it undoes nothing that an operator has done meanwhile.
     async fn write_key(&self, name: &str, session: Session, resets_quota: bool) -> Result<Value, Invalid> {
-        let keys = &self.gateway.keys;
+        let Gateway { keys, config, limiter, .. } = self.gateway;
         let snapshot = self.gateway.snapshot();
-        let config = &self.gateway.config;
-        let effective = session.validate().and_then(|()| keys.effective(&session, &snapshot.policies))?;
-        let write = async {
-            let record = match keys.by_name(name, &session.org_id).await? {
+        let unavailable = |error: Unavailable| Invalid::from(error.to_string());
+        let own_token = access::mint(&session.org_id, Some(name), config);
+        for _ in 0..store::MAX_ATTEMPTS {
+            let record = match keys.by_name(name, &session.org_id).await.map_err(unavailable)? {
                 Some(record) => record,
-                None => keys.by_token(&access::mint(&session.org_id, Some(name), config)).await?,
+                None => keys.by_token(&own_token).await.map_err(unavailable)?,
             };
+            let shown = self.shown.lock().iter().find(|(id, _)| id == record.id()).map(|(_, shown)| shown.clone());
+            let merged = match (shown, record.session()) {
+                (Some(_), None) => return Err("the key has been deleted".into()),
+                (Some(shown), Some(Ok(current))) => {
+                    let mut merged = document::write(&current);
+                    document::apply_changes(&shown, &document::write(&session), &mut merged);
+                    Session::read(&merged)?
+                }
+                _ => session.clone(),
+            };
+            let check = {
+                let session = merged.clone();
+                let policies = snapshot.policies.clone();
+                let config = config.clone();
+                move || session.validate().and_then(|()| session.enforced(&policies, &config))
+            };
+            let effective =
+                offload::run(&self.api.id, false, check).await.map_err(|_| "the key could not be checked")??;
             if resets_quota {
-                self.gateway.limiter.settle_key(record.id()).await;
-                keys.reset_quota(&record, &effective).await?;
+                limiter.settle_key(record.id()).await;
+                keys.reset_quota(&record, &effective).await.map_err(unavailable)?;
             }
-            keys.save(&record, &session, snapshot.lifetime_of(&effective, config)).await
-        };
-        write.await.map(|()| Value::Null).map_err(|error| error.to_string().into())
+            if keys.replace(&record, &merged, snapshot.lifetime_of(&effective, config)).await.map_err(unavailable)? {
+                self.note_shown(record.id(), &document::write(&session));
+                return Ok(Value::Null);
+            }
+        }
+        Err(unavailable(Unavailable::contended()))
     }
 }

@@ -152,15 +152,19 @@ impl Backend for Embedded {
             .await
     }
 
-    async fn swap(&self, name: &str, expected: Option<&str>, value: &str, lifetime: Option<Duration>) -> Result<bool> {
+    async fn swap(&self, name: &str, expected: Option<&str>, new: Option<&Stored>) -> Result<bool> {
         let name = name.to_owned();
         let expected = expected.map(str::to_owned);
-        let value = value.to_owned();
+        let new = new.cloned();
         self.write(Survives::PowerLoss, move |transaction, now| {
             if read_entry(transaction, &name, now)?.map(|stored| stored.value) != expected {
                 return Ok(false);
             }
-            write_entry(transaction, &name, &value, lifetime, now).map(|()| true)
+            match new {
+                Some(new) => write_entry(transaction, &name, &new.value, new.lifetime, now)?,
+                None => drop(transaction.execute("DELETE FROM entries WHERE name = ?1", [&name])?),
+            }
+            Ok(true)
         })
         .await
     }

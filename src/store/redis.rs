@@ -78,8 +78,11 @@ impl Backend for Redis {
         self.link.call(async |client| client.set(name, value, expiry, None, false).await).await
     }
 
-    async fn swap(&self, name: &str, expected: Option<&str>, value: &str, lifetime: Option<Duration>) -> Result<bool> {
-        let arguments = [value.into(), integer(lifetime.map_or(0, milliseconds))];
+    async fn swap(&self, name: &str, expected: Option<&str>, new: Option<&Stored>) -> Result<bool> {
+        let arguments = match new {
+            Some(new) => [new.value.as_str().into(), integer(new.lifetime.map_or(0, milliseconds))],
+            None => ["".into(), integer(-1)],
+        };
         self.run(&SWAP, name, arguments.into_iter().chain(expected.map(Value::from)).collect()).await
     }
 

@@ -11,6 +11,7 @@ mod admin {
     mod console;
     mod keys;
     mod oas;
+    mod races;
 }
 mod cli;
 mod definition {

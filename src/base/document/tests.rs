@@ -81,3 +81,12 @@ fn never_panics_on_random_bytes() {
         }
     }
 }
+
+#[test]
+fn changes_are_applied_beside_those_of_another_writer() {
+    let before = json!({"alias": "a", "meta": {"n": 1, "gone": 1}, "rate": 1});
+    let after = json!({"alias": "a", "meta": {"n": 2}, "rate": 1, "tags": ["t"]});
+    let mut current = json!({"is_inactive": true, "meta": {"n": 1, "gone": 1, "theirs": 1}, "rate": 5});
+    apply_changes(&before, &after, &mut current);
+    assert_eq!(current, json!({"is_inactive": true, "meta": {"n": 2, "theirs": 1}, "rate": 5, "tags": ["t"]}));
+}

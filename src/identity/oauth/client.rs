@@ -77,6 +77,19 @@ impl OauthStore<'_> {
         self.outdate_index().await
     }
 
+    /// Returns the client as it is now, unless it is gone.
+    pub async fn amend_client(self, id: &str, change: impl Fn(&mut OauthClient)) -> store::Result<Option<OauthClient>> {
+        let mut amended = None;
+        let amend = |old: Option<&str>| {
+            amended = old.and_then(|old| OauthClient::compile(old, self.config));
+            let client = amended.as_mut()?;
+            change(client);
+            Some(document::write(client).to_string())
+        };
+        self.clients.update(&client_id(self.api_id, id), amend).await?;
+        Ok(amended)
+    }
+
     pub async fn delete_client(self, id: &str) -> store::Result<bool> {
         let existed = self.clients.delete(&client_id(self.api_id, id)).await?;
         self.outdate_index().await.map(|()| existed)

@@ -41,7 +41,7 @@ impl OauthStore<'_> {
     /// Stores an access token as a key that lasts for `key_lifetime`, and its refresh token if it has one.
     pub async fn add_token(self, record: &TokenRecord, session: &Session, key_lifetime: Duration) -> store::Result<()> {
         let key = self.keys.by_token(&record.access_token).await?;
-        self.keys.save(&key, session, Some(key_lifetime)).await?;
+        self.keys.put(&key, session, Some(key_lifetime)).await?;
         self.keep("access", key.id(), record, self.config.oauth_token_expire.get()).await?;
         let listed = ScoreChange::Add(key.id().to_owned(), session.expires);
         self.store.change_scores(&self.name("client-tokens", &record.client.id), listed).await?;

@@ -68,7 +68,10 @@ impl Admission<'_> {
         let mut session = document::write(&session);
         session["meta_data"] = json!(meta);
 
-        let host = ScriptHost { gateway: self.gateway, api };
+        let host = ScriptHost::new(self.gateway, api);
+        if let Some(grant) = &grant {
+            host.note_shown(grant.id.expose(), &session);
+        }
         let returned = self
             .gateway
             .workers

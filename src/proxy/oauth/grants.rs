@@ -58,7 +58,7 @@ impl OauthEndpoints<'_> {
         .and_then(|session| {
             session
                 .validate()
-                .and(self.gateway.keys.effective(&session, &self.gateway.snapshot().policies))
+                .and(session.enforced(&self.gateway.snapshot().policies, &self.gateway.config))
                 .map(|_| session)
         })
         .map_err(|invalid| Refusal::bad_request(format!("The token's rules cannot be used: {invalid}")))?;
