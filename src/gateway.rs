@@ -15,7 +15,7 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
 use crate::access::KeyStore;
-use crate::base::document::{self, Diagnostic, Diagnostics, Invalid};
+use crate::base::document::{self, Diagnostic, Diagnostics, FolderLock, Invalid};
 use crate::base::outbound::HttpClient;
 use crate::config::Config;
 use crate::definition::Api;
@@ -122,6 +122,7 @@ impl Gateway {
     pub async fn reload(self: &Arc<Self>) -> Vec<Diagnostic> {
         self.blocking(|gateway| {
             let mut warned = gateway.files.lock();
+            let _folders = gateway.lock_folders();
             let mut diagnostics = Diagnostics::default();
             let snapshot = gateway.snapshot().reload(&gateway.config, &mut diagnostics);
             let apis = snapshot.catalog.definitions().len();
@@ -153,9 +154,14 @@ impl Gateway {
     ) -> T {
         self.blocking(|gateway| {
             let _files = gateway.files.lock();
+            let _folders = gateway.lock_folders();
             edit(&gateway.config, &gateway.snapshot())
         })
         .await
+    }
+
+    fn lock_folders(&self) -> FolderLock {
+        FolderLock::acquire([self.config.app_path.as_path(), self.config.policies.folder()])
     }
 
     /// Acts on a notice, and has the other nodes do the same.

@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::Session;
 use super::rights::{AccessRights, Limit};
-use crate::base::document::{self, AtField, Diagnostics, Invalid};
+use crate::base::document::{self, AtField, Diagnostic, Diagnostics, Invalid};
 use crate::config::PolicySource;
 
 #[derive(Debug, Clone, PartialEq)]
@@ -35,6 +36,12 @@ struct Heading {
     key_expires_in: i64,
 }
 
+impl Heading {
+    fn id_or<'a>(&'a self, fallback: &'a str) -> &'a str {
+        [self.id.as_str(), &self.database_id].into_iter().find(|id| !id.is_empty()).unwrap_or(fallback)
+    }
+}
+
 /// Which parts of a key a policy sets. With none named, it sets all.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize)]
 #[serde(default)]
@@ -55,11 +62,12 @@ impl Partitions {
 impl Policy {
     /// `fallback_id` names a policy that does not name itself.
     pub fn read(document: &Value, fallback_id: &str, file: &Path) -> Result<Self, Invalid> {
-        let Heading { id, database_id, partitions, key_expires_in } = document::read(document)?;
+        let heading: Heading = document::read(document)?;
+        let Heading { partitions, key_expires_in, .. } = heading;
         if partitions.per_api && partitions.is_partial() {
             return Err(Invalid::new("partitions.per_api", "expected either per_api or the other partitions"));
         }
-        let id = [id, database_id].into_iter().find(|id| !id.is_empty()).unwrap_or_else(|| fallback_id.to_owned());
+        let id = heading.id_or(fallback_id).to_owned();
         Ok(Self {
             id,
             partitions,
@@ -154,16 +162,29 @@ impl Policies {
         Self { by_id, generation }
     }
 
+    /// The policy as its file has it now, which may be a change that waits for a reload.
+    pub fn on_disk(&self, id: &str, source: &PolicySource) -> Result<Option<Policy>, Diagnostic> {
+        let mut diagnostics = Diagnostics::default();
+        let policy = self.reload(source, &mut diagnostics).get(id).cloned();
+        // A broken file gives its last good policy, and writing that back would undo the edit that broke it.
+        let is_own = |error: &Diagnostic| policy.as_ref().is_some_and(|policy| policy.file == error.file);
+        match diagnostics.errors.into_iter().find(is_own) {
+            Some(error) if source.single_file().is_none() || error.invalid.field.starts_with(id) => Err(error),
+            _ => Ok(policy),
+        }
+    }
+
     /// Writes a policy where the next reload will find it. `None` deletes it. Returns whether it was there before.
     pub fn store(&self, id: &str, document: Option<&Value>, source: &PolicySource) -> io::Result<bool> {
         let Some(file) = source.single_file() else {
-            let file = self
-                .get(id)
-                .map_or_else(|| source.policy_path.join(format!("{id}.json")), |policy| policy.file.clone());
-            let existed = file.exists();
-            return document
-                .map_or_else(|| document::remove_file(&file), |document| document::save(&file, document))
-                .map(|()| existed);
+            let own = self.file_of(id, &source.policy_path)?;
+            match (document, &own) {
+                (Some(document), Some(file)) => document::save(file, document)?,
+                (Some(document), None) => document::save(&document::free_name(&source.policy_path, id), document)?,
+                (None, Some(file)) => document::remove_file(file)?,
+                (None, None) => {}
+            }
+            return Ok(own.is_some());
         };
         let all = if file.exists() { document::load(file) } else { Ok(json!({})) };
         let mut all: Map<String, Value> = all.and_then(|all| document::read(&all)).map_err(io::Error::other)?;
@@ -172,6 +193,20 @@ impl Policies {
             None => all.shift_remove(id),
         };
         document::save(file, &all.into()).map(|()| existed.is_some())
+    }
+
+    /// The file that holds the policy now. A file's name need not be its policy's id.
+    fn file_of(&self, id: &str, folder: &Path) -> io::Result<Option<PathBuf>> {
+        let loaded = self.get(id).map(|policy| policy.file.clone()).filter(|file| file.exists());
+        let holds_it =
+            |file: &PathBuf| match document::load(file).and_then(|document| document::read::<Heading>(&document)) {
+                Ok(heading) => heading.id_or(&file.file_stem().unwrap_or_default().to_string_lossy()) == id,
+                Err(_) => loaded.as_ref() == Some(file),
+            };
+        match loaded.clone().filter(holds_it) {
+            Some(file) => Ok(Some(file)),
+            None => Ok(document::json_files(folder)?.into_iter().find(holds_it)),
+        }
     }
 }
 
@@ -191,6 +226,9 @@ fn entries(document: &Value, file: &Path, source: &PolicySource) -> Result<Vec<E
 }
 
 impl PolicySource {
+    pub fn folder(&self) -> &Path {
+        self.single_file().and_then(Path::parent).unwrap_or(&self.policy_path)
+    }
     fn single_file(&self) -> Option<&Path> {
         document::is_default(&self.policy_path).then_some(&self.policy_record_name)
     }

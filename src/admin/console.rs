@@ -18,6 +18,7 @@ use super::explain::{self, NamedCaller};
 use super::reply::{self, AdminError, JsonBody, PathParams, Reply};
 use crate::access::{self, McpRights, Policies, Policy, Session};
 use crate::base::document::{self, Invalid};
+use crate::config::Config;
 use crate::definition::{Api, Format};
 use crate::gateway::{Gateway, Snapshot};
 use crate::protocol::mcp::Kind;
@@ -76,10 +77,14 @@ impl ProposedRules {
     /// `None` when the rules are the key's own.
     fn policy(&self, api: &str, policies: &Policies) -> Result<Option<Policy>, Invalid> {
         let Some(id) = self.source.strip_prefix("policy:") else { return Ok(None) };
-        let mut policy = policies.get(id).ok_or(Invalid::new("source", "expected a policy that exists"))?.clone();
+        self.applied_to(policies.get(id).cloned(), api).map(Some)
+    }
+
+    fn applied_to(&self, policy: Option<Policy>, api: &str) -> Result<Policy, Invalid> {
+        let mut policy = policy.ok_or(Invalid::new("source", "expected a policy that exists"))?;
         self.apply(&mut policy.terms, api)?;
         *document::member_mut(&mut policy.document, "access_rights") = document::write(&policy.terms.access_rights);
-        Ok(Some(policy))
+        Ok(policy)
     }
 }
 
@@ -217,12 +222,15 @@ async fn save_rules(State(gateway): super::State, PathParams(id): PathParams, Js
     let snapshot = gateway.snapshot();
     let proposed = document::read::<ProposedRules>(&document["draft"])?;
     let api = mcp_api(&snapshot, &id)?;
-    if let Some(policy) = proposed.policy(&id, &snapshot.policies)? {
-        gateway
-            .edit_files(move |config, snapshot| {
-                snapshot.policies.store(&policy.id, Some(&policy.document), &config.policies)
-            })
-            .await?;
+    let source = proposed.source.clone();
+    if let Some(policy_id) = source.strip_prefix("policy:").map(str::to_owned) {
+        let save = move |config: &Config, snapshot: &Snapshot| {
+            let on_disk = snapshot.policies.on_disk(&policy_id, &config.policies);
+            let on_disk = on_disk.map_err(|error| AdminError::new(http::StatusCode::CONFLICT, error))?;
+            let policy = proposed.applied_to(on_disk, &id)?;
+            Ok::<_, AdminError>(snapshot.policies.store(&policy.id, Some(&policy.document), &config.policies)?)
+        };
+        gateway.edit_files(save).await?;
         gateway.reload().await;
         gateway.store.publish(&Notice::Reload).await?;
     } else {
@@ -234,5 +242,5 @@ async fn save_rules(State(gateway): super::State, PathParams(id): PathParams, Js
         proposed.apply(&mut session, &id)?;
         gateway.keys.amend(record.id(), |session| drop(proposed.apply(session, &id))).await?;
     }
-    reply::done("modified", &proposed.source)
+    reply::done("modified", &source)
 }

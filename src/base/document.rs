@@ -18,7 +18,9 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
 pub use extent::{MAX_VALUES, check_values};
-pub use file::{Diagnostic, Diagnostics, check_id, json_files, load, remove_file, replace_file, save};
+pub use file::{
+    Diagnostic, Diagnostics, FolderLock, check_id, free_name, json_files, load, remove_file, replace_file, save,
+};
 pub use strict::{has_lookalike, parse_strictly, reads_as};
 pub use text::without_lone_surrogates;
 pub use unread::{Unread, is_switched_on};

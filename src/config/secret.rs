@@ -76,6 +76,7 @@ impl Config {
             return Ok(None);
         }
         let file = self.state_path.join("sluice.secret");
+        let _lock = document::FolderLock::acquire([self.state_path.as_path()]);
         let stored = match fs::read_to_string(&file) {
             Ok(text) if !text.trim().is_empty() => Ok(text.trim().to_owned()),
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),

@@ -135,6 +135,10 @@ pub fn save(definition: &Definition, existing: Option<&Files>, folder: &Path) ->
     }
     // The OAS document goes first: it decides, so a crash between the two leaves a whole definition.
     let companion = with_suffix(&main, suffix);
+    if companion.exists() && existing.is_none_or(|files| files.companion.as_ref() != Some(&companion)) {
+        // It may be what a crash between the two writes has left.
+        check_holds(&companion, &definition.api.id)?;
+    }
     document::save(&companion, &oas)?;
     document::save(&main, &classic)?;
     existing
@@ -150,9 +154,21 @@ pub fn locate(id: &str, folder: &Path, loaded: Option<&Files>) -> io::Result<Opt
         return Ok(None);
     }
     let is_companion = |file: &PathBuf| document::load(file).is_ok_and(|document| is_oas_document(&document));
-    if loaded.is_none() && is_companion(&main) {
-        return Err(io::Error::new(io::ErrorKind::AlreadyExists, format!("{id}.json belongs to another definition")));
-    }
     let companion = SUFFIXES.iter().map(|(_, suffix)| with_suffix(&main, suffix)).find(is_companion);
-    Ok(Some(Files { main, companion }))
+    let files = Files { main, companion };
+    // A file that was loaded with this id, and has broken since, is there to be mended.
+    if loaded.is_none() || files.load().is_ok() {
+        check_holds(files.principal(), id)?;
+    }
+    Ok(Some(files))
+}
+
+fn check_holds(file: &Path, id: &str) -> io::Result<()> {
+    let document = document::load(file).unwrap_or_default();
+    let field: &[&str] = if is_oas_document(&document) { &[EXTENSION, "info", "id"] } else { &["api_id"] };
+    if field.iter().try_fold(&document, |object, name| document::member(object, name)).is_some_and(|own| own == id) {
+        return Ok(());
+    }
+    let name = file.file_name().unwrap_or_default().display();
+    Err(io::Error::new(io::ErrorKind::AlreadyExists, format!("{name} belongs to another definition")))
 }

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
@@ -59,6 +60,38 @@ pub fn json_files(folder: &Path) -> io::Result<Vec<PathBuf>> {
     files.retain(|file| file.extension().is_some_and(|extension| extension == "json"));
     files.sort();
     Ok(files)
+}
+
+/// Keeps other Sluice processes out of some folders until it is dropped. Two share them during an upgrade.
+pub struct FolderLock {
+    _folders: Vec<File>,
+}
+
+impl FolderLock {
+    /// Blocks. A folder that does not exist yet, or whose file system has no locks, is passed over.
+    pub fn acquire<'a>(folders: impl IntoIterator<Item = &'a Path>) -> Self {
+        let mut opened = Vec::new();
+        for folder in folders {
+            let Ok(folder) = File::open(Path::new(".").join(folder)) else { continue };
+            let Ok(facts) = folder.metadata() else { continue };
+            opened.push(((facts.dev(), facts.ino()), folder));
+        }
+        // Each once, and in one order for every process.
+        opened.sort_by_key(|(identity, _)| *identity);
+        opened.dedup_by_key(|(identity, _)| *identity);
+        Self { _folders: opened.into_iter().map(|(_, folder)| folder).filter(|folder| folder.lock().is_ok()).collect() }
+    }
+}
+
+/// `STEM.json`, or else the first of `STEM-2.json` and so on that does not exist.
+pub fn free_name(folder: &Path, stem: &str) -> PathBuf {
+    let mut file = folder.join(format!("{stem}.json"));
+    let mut number = 1;
+    while file.exists() {
+        number += 1;
+        file = folder.join(format!("{stem}-{number}.json"));
+    }
+    file
 }
 
 /// Writes a file so that a crash or a full disk leaves either the old contents or the new.

@@ -53,3 +53,44 @@ fn an_update_does_not_undo_a_rotation(gateway: &Gateway) {
         assert_eq!([&stored["secret"], &stored["description"]], [&rotated["secret"], &description["description"]]);
     }
 }
+
+#[test]
+fn the_console_keeps_an_edit_that_waits_for_a_reload() {
+    let gateway = Gateway::start(json!({}));
+    let api = gateway.mcp(&Upstream::start(), json!({}));
+    let id = api.policy(json!({}), json!({}));
+    let route = format!("/tyk/policies/{id}");
+    let draft = json!({"draft": {"source": format!("policy:{id}"), "rules": {"tools": {"blocked": ["a"]}}}});
+    let save = || gateway.admin("PUT", &format!("/sluice/apis/{}/rules", api.id), draft.clone()).status;
+    gateway.ok("PUT", &route, merged(gateway.get(&route), json!({"is_inactive": true})));
+    assert_eq!(save(), 200);
+    let policy = gateway.get(&route);
+    assert!(policy["is_inactive"] == true && policy.to_string().contains("blocked"), "{policy}");
+
+    let file = gateway.write(&format!("policies/{id}.json"), "{ half an edit");
+    assert_eq!((save(), std::fs::read_to_string(file).unwrap().as_str()), (409, "{ half an edit"));
+}
+
+#[test]
+fn a_new_policy_or_api_leaves_the_file_of_another_alone() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    gateway.write("policies/gold.json", json!({"id": "5f3a"}).to_string());
+    assert_eq!(gateway.admin("DELETE", "/tyk/policies/gold", Value::Null).status, 404);
+    gateway.ok("POST", "/tyk/policies", json!({"id": "gold"}));
+    gateway.ok("PUT", "/tyk/policies/gold", json!({"id": "gold", "rate": 5, "per": 1}));
+    gateway.write("apps/orders.json", Gateway::classic(&upstream, json!({"api_id": "77"})).to_string());
+    gateway.write("apps/shop-oas.json", Gateway::classic(&upstream, json!({"api_id": "78"})).to_string());
+    gateway
+        .admin("POST", "/tyk/apis", Gateway::classic(&upstream, json!({"api_id": "orders"})))
+        .assert_refused(409, "orders.json");
+    gateway
+        .admin("POST", "/tyk/apis/oas", Gateway::oas(&upstream, json!({"info": {"id": "shop"}})))
+        .assert_refused(409, "shop-oas.json");
+    assert_eq!(gateway.reload(), "");
+    assert_eq!(gateway.get("/tyk/policies/gold")["rate"], 5);
+    assert_eq!(
+        [gateway.get("/tyk/policies"), gateway.get("/tyk/apis")].map(|all| all.as_array().unwrap().len()),
+        [2, 2]
+    );
+}
