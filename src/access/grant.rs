@@ -70,10 +70,11 @@ impl Grant {
         let policy_ids = session.policy_ids().to_vec();
         let policy_org = policy_ids.first().and_then(|id| policies.get(id)).map(|policy| policy.terms.org_id.clone());
         let key_limit = session.limit();
+        let counters = CounterOwner { id: session.counter_id(owner.id), ..owner };
         let mut rights = Vec::new();
         let mut pattern_memory = 0;
         for (api, right) in &session.access_rights {
-            let right = Right::compile(api, right, &key_limit, owner).at(format_args!("access_rights.{api}"))?;
+            let right = Right::compile(api, right, &key_limit, counters).at(format_args!("access_rights.{api}"))?;
             pattern_memory += right.pattern_memory();
             if pattern_memory > MAX_PATTERN_MEMORY {
                 let limit = MAX_PATTERN_MEMORY >> 20;
@@ -85,6 +86,8 @@ impl Grant {
             rights.push((api.clone(), right));
         }
         let is_master = session.access_rights.is_empty() && policy_org.is_none() && owner.config.allow_master_keys;
+        let everywhere =
+            if is_master { Some(Right::compile("", &AccessRight::default(), &key_limit, counters)?) } else { None };
         let label = token::label_of(owner.id, owner.config);
         Ok(Self {
             identity: if session.sluice_identity.is_empty() { &label } else { &session.sluice_identity }.clone(),
@@ -92,9 +95,7 @@ impl Grant {
             id: owner.id.to_owned().into(),
             serial: SERIALS.fetch_add(1, Relaxed),
             rights,
-            everywhere: is_master
-                .then(|| Right::compile("", &AccessRight::default(), &key_limit, owner))
-                .transpose()?,
+            everywhere,
             policy_org,
             policy_ids,
             credentials: Credentials::of(&session),

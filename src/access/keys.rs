@@ -216,16 +216,17 @@ impl KeyStore {
         let scopes: BTreeSet<&str> =
             effective.access_rights.values().map(|right| right.allowance_scope.as_str()).chain([""]).collect();
         for scope in scopes {
-            self.store.delete(&Quota::counter_name(&[scope, record.id()])).await?;
+            self.store.delete(&Quota::counter_name(&[scope, effective.counter_id(record.id())])).await?;
         }
         Ok(())
     }
 
     /// Fills in what is left of each quota, and when it renews.
     pub async fn report_quotas(&self, record: &KeyRecord, effective: &mut Session) -> store::Result<()> {
+        let id = effective.counter_id(record.id()).to_owned();
         let report = async |scope: &str, max: i64, remaining: &mut Option<i64>, renews: &mut i64| {
             if max > 0 {
-                let counter = self.store.get(&Quota::counter_name(&[scope, record.id()])).await?;
+                let counter = self.store.get(&Quota::counter_name(&[scope, &id])).await?;
                 let used: i64 = counter.as_ref().and_then(|counter| counter.value.parse().ok()).unwrap_or(0);
                 *remaining = Some(max.saturating_sub(used).max(0));
                 let left =

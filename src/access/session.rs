@@ -51,6 +51,10 @@ hmac_string: String,
     enable_detail_recording: bool,
     /// Shared by the tokens that one OAuth authorization leads to.
     sluice_identity: String,
+/// The id of the token that this one was refreshed from first. Its rates and quotas go on.
+sluice_counters: String,
+/// The id of the user whose password this token was granted for.
+sluice_user: String,
 });
 
 impl Session {
@@ -71,6 +75,17 @@ impl Session {
     pub fn validate(&self) -> Result<(), Invalid> {
         self.limit().validate()?;
         rights::validate(&self.access_rights)
+    }
+
+    /// What names the counters of the session that is stored under `id`.
+    pub fn counter_id<'a>(&'a self, id: &'a str) -> &'a str {
+        if self.sluice_counters.is_empty() { id } else { &self.sluice_counters }
+    }
+
+    /// Takes what only the gateway sets from the session that this one replaces. An operator's document may lack it, or be a copy of another key's.
+    pub fn inherit_from(&mut self, old: &Self) {
+        self.sluice_counters.clone_from(&old.sluice_counters);
+        self.sluice_user.clone_from(&old.sluice_user);
     }
 
     pub fn policy_ids(&self) -> &[String] {

@@ -108,7 +108,7 @@ async fn read(State(gateway): super::State, PathParams(name): PathParams, query:
     let session = session.map_err(unreadable)?;
     // A key whose policy is gone is shown as it is stored, so that it can be mended.
     let mut effective = access::merge(session.clone(), &gateway.snapshot().policies).unwrap_or(session);
-    gateway.limiter.settle_key(record.id()).await;
+    gateway.limiter.settle_key(effective.counter_id(record.id())).await;
     gateway.keys.report_quotas(&record, &mut effective).await?;
     effective.basic_auth_data.password.clear();
     Ok(Json(document::write(&effective)))
@@ -258,10 +258,11 @@ async fn save(
     mut session: Session,
     resets_quota: bool,
 ) -> Result<bool, AdminError> {
+    let old = record.session().and_then(Result::ok).unwrap_or_default();
+    session.inherit_from(&old);
     let effective = enforceable(gateway, &session).await?;
     require_rights(gateway, &session, &effective)?;
     let given = std::mem::take(&mut session.basic_auth_data);
-    let old = record.session().and_then(Result::ok).unwrap_or_default();
     session.basic_auth_data =
         gateway.blocking(|_| given.hashed(old.basic_auth_data)).await.at("basic_auth_data.password")?;
     if session.hmac_enabled && session.hmac_string.is_empty() {
@@ -273,7 +274,7 @@ async fn save(
         session.last_updated = clock::unix_now().to_string();
         if apis.is_empty() || apis.iter().any(|api| !api.keeps_quota_on_update) {
             session.quota_renews = clock::unix_now().saturating_add(effective.quota_renewal_rate.max(0));
-            gateway.limiter.settle_key(record.id()).await;
+            gateway.limiter.settle_key(effective.counter_id(record.id())).await;
             gateway.keys.reset_quota(record, &effective).await?;
         }
     }

@@ -135,7 +135,12 @@ async fn create(State(gateway): super::State, JsonBody(document): JsonBody) -> R
     let mut client = OauthClient { id, secret, ..OauthClient::default() };
     wanted.apply_to(&mut client);
     for api in apis {
-        gateway.oauth_store(api).save_client(&client).await?;
+        let store = gateway.oauth_store(api);
+        // An earlier client with this id may have been deleted by a node that left its tokens.
+        if !wanted.client_id.is_empty() && store.client(&client.id).await?.is_none() {
+            store.revoke_all(&client.id).await?;
+        }
+        store.save_client(&client).await?;
     }
     Ok(Json(shown(&client)))
 }

@@ -14,7 +14,7 @@ use crate::definition::Api;
 use crate::gateway::Gateway;
 use crate::identity::auth;
 use crate::identity::oauth::{OauthClient, OauthServer, OauthStore};
-use crate::protocol::http::headers;
+use crate::protocol::http::{headers, query};
 use crate::refusal::{Denial, Refusal, json_response};
 use crate::traffic::InboundRequest;
 
@@ -48,15 +48,22 @@ struct Form(HashMap<String, String>);
 impl Form {
     async fn read(request: &mut InboundRequest<'_>) -> Result<Self, Refusal> {
         let body = request.body_within(MAX_FORM_SIZE).await?;
-        let mut pairs: HashMap<_, _> = [request.query.as_bytes(), &body]
-            .into_iter()
-            .flat_map(form_urlencoded::parse)
-            .map(|(name, value)| (name.into(), value.into()))
-            .collect();
+        let mut pairs = query::pairs([request.query.as_bytes(), &body])?;
         if request.media_type() == "application/json" {
-            pairs.extend(serde_json::from_slice::<HashMap<String, String>>(&body).unwrap_or_default());
+            let members: HashMap<String, String> = serde_json::from_slice(&body).unwrap_or_default();
+            pairs = query::pairs([request.query.as_bytes()])?;
+            pairs.extend(members.into_iter().map(|(name, value)| (name.into(), value.into())));
         }
-        Ok(Self(pairs))
+        let mut form = HashMap::new();
+        for (name, value) in pairs {
+            // RFC 8707 lets `resource` repeat. Any other would have two readings.
+            if form.insert(name.to_string(), value.to_string()).is_some_and(|earlier| earlier != value)
+                && name != "resource"
+            {
+                return Err(Refusal::bad_request("A parameter is repeated"));
+            }
+        }
+        Ok(Self(form))
     }
 
     fn get(&self, name: &str) -> &str {

@@ -90,8 +90,10 @@ impl OauthStore<'_> {
         Ok(amended)
     }
 
+    /// Its tokens go with it.
     pub async fn delete_client(self, id: &str) -> store::Result<bool> {
         let existed = self.clients.delete(&client_id(self.api_id, id)).await?;
+        self.revoke_all(id).await?;
         self.outdate_index().await.map(|()| existed)
     }
 

@@ -24,6 +24,8 @@ pub struct TokenRecord {
     pub user_data: String,
     pub code_challenge: String,
     pub code_challenge_method: String,
+    /// Set when the access token's key is kept for as long as it can be refreshed. If it is gone, it was deleted.
+    pub sluice_key_outlasts: bool,
 }
 
 impl TokenRecord {
@@ -49,6 +51,10 @@ impl OauthStore<'_> {
         if !record.refresh_token.is_empty() {
             self.keep("refresh", &record.refresh_token, record, self.config.oauth_refresh_token_expire.get()).await?;
         }
+        // A deletion of the client that came meanwhile may have missed this token.
+        if self.client(&record.client.id).await?.is_none() {
+            self.delete_access_token(&record.client.id, key.id()).await?;
+        }
         Ok(())
     }
 
@@ -58,22 +64,17 @@ impl OauthStore<'_> {
         self.store.members_above(&self.name("client-tokens", client), clock::unix_now()).await
     }
 
-    /// Without `oauth_token_expired_retain_period`, expired tokens stay on the list for good.
     pub async fn purge_lapsed(self, client: &str) -> store::Result<()> {
-        match self.config.oauth_token_expired_retain_period {
-            ..=0 => Ok(()),
-            period => {
-                self.store
-                    .change_scores(
-                        &self.name("client-tokens", client),
-                        ScoreChange::RemoveUpTo(clock::unix_now() - period),
-                    )
-                    .await
-            }
-        }
+        let period = match self.config.oauth_token_expired_retain_period {
+            ..=0 => self.config.oauth_refresh_token_expire.get().as_secs() as i64,
+            period => period,
+        };
+        self.store
+            .change_scores(&self.name("client-tokens", client), ScoreChange::RemoveUpTo(clock::unix_now() - period))
+            .await
     }
 
-    /// Takes either kind of token, and leaves another client's alone. A refresh token takes its access token along.
+    /// Takes either kind of token, which takes the other along, and leaves another client's alone.
     pub async fn revoke(self, client: &str, token: &str) -> store::Result<()> {
         let refreshed = self.record("refresh", token).await?.filter(|record| record.client.id == client);
         if refreshed.is_some() {
@@ -81,7 +82,12 @@ impl OauthStore<'_> {
         }
         let key = self.keys.by_token(refreshed.as_ref().map_or(token, |record| &record.access_token)).await?;
         match key.session() {
-            Some(Ok(session)) if session.oauth_client_id == client => self.delete_access_token(client, key.id()).await,
+            Some(Ok(session)) if session.oauth_client_id == client => {
+                if let Some(record) = self.record("access", key.id()).await? {
+                    self.forget("refresh", &record.refresh_token).await?;
+                }
+                self.delete_access_token(client, key.id()).await
+            }
             _ => Ok(()),
         }
     }
@@ -90,7 +96,15 @@ impl OauthStore<'_> {
         for token in self.store.names(&self.name("refresh", "")).await? {
             self.revoke(client, &token).await?;
         }
-        for (id, _) in self.tokens(client).await? {
+        for kind in ["authorize", "authorize-pkce"] {
+            for code in self.store.names(&self.name(kind, "")).await? {
+                if self.record(kind, &code).await?.is_some_and(|record| record.client.id == client) {
+                    self.forget(kind, &code).await?;
+                }
+            }
+        }
+        // Also those that are listed as expired, since an operator may have given them more time.
+        for (id, _) in self.store.members_above(&self.name("client-tokens", client), 0).await? {
             self.delete_access_token(client, &id).await?;
         }
         Ok(())

@@ -26,6 +26,10 @@ pub fn values_like<'a>(query: &'a str, name: &str) -> impl Iterator<Item = Cow<'
     pairs.filter(move |(found, _)| plain_name(found) == name).map(|(_, value)| value)
 }
 
+pub fn is_name_like(name: &str, other: &str) -> bool {
+    plain_name(name) == plain_name(other)
+}
+
 /// `query`, less every parameter that some server takes for one of those in `fixed`.
 pub fn without_those_of(query: &str, fixed: &str) -> String {
     let names: Vec<_> = form_urlencoded::parse(fixed.as_bytes()).map(|(name, _)| name).collect();

@@ -11,13 +11,17 @@ use url::Url;
 use super::{Error, Form, OauthEndpoints, UNKNOWN_CLIENT};
 use crate::base::{document, hash};
 use crate::identity::oauth::{OauthClient, TokenRecord};
-use crate::protocol::http::headers;
+use crate::protocol::http::{headers, query};
 
 const CODE_LIFETIME: Duration = Duration::from_secs(250);
 
 impl OauthEndpoints<'_> {
     pub(super) async fn send_to_login(self, form: &Form) -> Result<Response<Bytes>, Error> {
         self.check_authorization(form).await?;
+        // The login page posts back what it is given, and there `key_rules` is the operator's word.
+        if form.0.keys().any(|name| query::is_name_like(name, "key_rules")) {
+            return Err(Error::Oauth("invalid_request", "Only the login page may give key_rules."));
+        }
         let mut login = self.server.flows.auth_login_redirect.clone();
         login.push(if login.contains('?') { '&' } else { '?' });
         let start = login.len();

@@ -7,12 +7,13 @@ use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
 
 use super::{Error, Form, OauthEndpoints};
-use crate::access::{Password, Session};
-use crate::base::{document, hash};
+use crate::access::{self, KeyRecord, Password, Session};
+use crate::base::{clock, document, hash};
 use crate::config::Secret;
 use crate::identity::auth;
 use crate::identity::oauth::{OauthClient, TokenRecord};
 use crate::refusal::Refusal;
+use crate::store::{self, Unavailable};
 
 const INVALID_GRANT: Error =
     Error::Oauth("invalid_grant", "The grant is invalid, expired or used, or it belongs to another client.");
@@ -67,6 +68,7 @@ impl OauthEndpoints<'_> {
             session.org_id.clone_from(&self.api.org_id);
         }
         session.oauth_client_id.clone_from(&client.id);
+        session.inherit_from(&Session::default());
         session.meta_data.extend(client.meta_data.as_object().cloned().unwrap_or_default());
         Ok(session)
     }
@@ -113,13 +115,56 @@ impl OauthEndpoints<'_> {
         {
             return Err(Error::Oauth("invalid_scope", "The scope is wider than the one that was granted."));
         }
-        let old = self.gateway.keys.by_token(&record.access_token).await?;
-        let session = self.session(client, old.stored.as_ref().map_or(&record.user_data, |stored| &stored.value))?;
-        if session.is_inactive || !self.store.forget("refresh", token).await? {
+        let mut is_spent = false;
+        for _ in 0..store::MAX_ATTEMPTS {
+            let old = self.gateway.keys.by_token(&record.access_token).await?;
+            let session = self.successor(client, &record, &old).await?;
+            if !is_spent && !self.store.forget("refresh", token).await? {
+                return Err(INVALID_GRANT);
+            }
+            is_spent = true;
+            if self.gateway.keys.take(&old).await? {
+                self.store.delete_access_token(&client.id, old.id()).await?;
+                return Ok((session, record));
+            }
+        }
+        Err(Unavailable::contended().into())
+    }
+
+    /// The session that follows the access token in `old`.
+    async fn successor(self, client: &OauthClient, record: &TokenRecord, old: &KeyRecord) -> Result<Session, Error> {
+        let text = match &old.stored {
+            Some(stored) => &stored.value,
+            None if self.has_lapsed(record) => &record.user_data,
+            None => return Err(INVALID_GRANT),
+        };
+        let mut session = self.session(client, text)?;
+        let before: Session = document::parse(text.as_bytes()).and_then(|old| document::read(&old)).unwrap_or_default();
+        session.inherit_from(&before);
+        session.sluice_counters = before.counter_id(old.id()).to_owned();
+        if session.is_inactive {
             return Err(INVALID_GRANT);
         }
-        self.store.delete_access_token(&client.id, old.id()).await?;
-        Ok((session, record))
+        if !session.sluice_user.is_empty() {
+            let user = self.gateway.keys.by_id(&session.sluice_user).await?.session().and_then(Result::ok);
+            let user =
+                user.and_then(|user| self.gateway.keys.try_out("", user, &self.gateway.snapshot().policies).ok());
+            if user.is_none_or(|user| user.check_validity().is_err()) {
+                return Err(INVALID_GRANT);
+            }
+        }
+        Ok(session)
+    }
+
+    /// Whether the store has dropped the token's key by itself, as it may one that Tyk or an earlier release issued.
+    fn has_lapsed(self, record: &TokenRecord) -> bool {
+        let snapshot = self.gateway.snapshot();
+        let session = document::parse(record.user_data.as_bytes()).and_then(|session| Session::read(&session));
+        let effective = session.and_then(|session| access::merge(session, &snapshot.policies)).unwrap_or_default();
+        let lifetime = snapshot.lifetime_of(&effective, &self.gateway.config);
+        let issued = record.created_at.parse::<jiff::Timestamp>().map_or(0, |time| time.as_second());
+        !record.sluice_key_outlasts
+            && lifetime.is_some_and(|lifetime| issued + lifetime.as_secs() as i64 <= clock::unix_now())
     }
 
     async fn session_of_user(self, client: &OauthClient, form: &Form) -> Result<Session, Error> {
@@ -135,6 +180,7 @@ impl OauthEndpoints<'_> {
         let session = user.stored_session().ok_or(INVALID_GRANT)?;
         let session =
             Session { basic_auth_data: Password::default(), sluice_identity: user.identity.clone(), ..session };
-        self.session(client, &document::write(&session).to_string())
+        let session = self.session(client, &document::write(&session).to_string())?;
+        Ok(Session { sluice_user: user.id.expose().to_owned(), ..session })
     }
 }

@@ -82,9 +82,9 @@ impl Claims {
     }
 
     pub fn check_time(&self) -> Result<(), Denial> {
-        let now = clock::unix_now() as f64;
+        let now = clock::since_epoch().as_secs_f64();
         let faults = [
-            (now > self.expires, "token has expired"),
+            (now >= self.expires, "token has expired"),
             (now < self.not_before, "token is not valid yet"),
             (now < self.issued, "token used before issued"),
         ];
