@@ -10,11 +10,12 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
-use crate::access::KeyStore;
+use crate::access::{KeyStore, Policies};
 use crate::base::document::{self, Diagnostic, Diagnostics, FolderLock, Invalid};
 use crate::base::outbound::HttpClient;
 use crate::config::Config;
@@ -22,6 +23,7 @@ use crate::definition::Api;
 use crate::governance::audit;
 use crate::governance::pinning::PinStore;
 use crate::governance::session_owners::SessionOwners;
+use crate::identity::auth::AuthContext;
 use crate::identity::certificates::Certificates;
 use crate::identity::oauth::{OauthClients, OauthStore};
 use crate::limits::Limiter;
@@ -105,6 +107,20 @@ impl Gateway {
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
         self.snapshot.load_full()
+    }
+
+    pub fn auth_context<'a>(&'a self, api: &'a Api, policies: &'a Arc<Policies>, now: Instant) -> AuthContext<'a> {
+        AuthContext {
+            api_id: &api.id,
+            org_id: &api.org_id,
+            config: &self.config,
+            keys: &self.keys,
+            policies,
+            clients: &self.oauth_clients,
+            certificates: &self.certificates,
+            outbound: &self.http_client,
+            now,
+        }
     }
 
     pub fn oauth_store<'a>(&'a self, api: &'a Api) -> OauthStore<'a> {

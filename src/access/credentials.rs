@@ -38,6 +38,11 @@ impl Credentials {
             certificates: bound.cloned().collect(),
         }
     }
+
+    /// Such a key's name travels in the clear beside each signature, as `kid` or `keyId`.
+    pub fn signs(&self) -> bool {
+        !(self.jwt_secret.is_empty() && self.hmac_secret.is_empty() && self.rsa_certificate_id.is_empty())
+    }
 }
 
 impl Password {

@@ -37,6 +37,8 @@ pub struct Grant {
     pub is_recorded_in_detail: bool,
     /// What the grant was looked up by, and the text that was found. `None` for a session that is only tried out.
     pub(super) origin: Option<(Holder, Arc<str>)>,
+    /// A key is stored for this subject, and nothing in it says so yet.
+    pub(super) needs_subject_mark: bool,
     expires: i64,
     is_inactive: bool,
     /// A policy grants nothing on another organisation's APIs.
@@ -102,6 +104,7 @@ impl Grant {
             monitor: session.monitor(owner.config.monitor.monitor_user_keys, owner.config),
             is_recorded_in_detail: session.enable_detailed_recording || session.enable_detail_recording,
             origin: None,
+            needs_subject_mark: false,
             alias: session.alias,
             meta: session.meta_data,
             tags: session.tags,

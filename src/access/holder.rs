@@ -13,6 +13,8 @@ use crate::limits::Meters;
 /// Marks the sessions that Tyk keeps for the subjects of JWTs.
 pub const SUBJECT_MARK: &str = "TykJWTSessionID";
 
+const NOTHING_STORED: &str = "{}";
+
 #[derive(Debug, Clone)]
 pub enum Holder {
     Key { org: String, presented: Secret },
@@ -26,7 +28,7 @@ pub struct Subject {
     alias: String,
     policies: Vec<String>,
     /// The key that Tyk would make for the subject, so that both count on the same counters.
-    token: String,
+    pub(super) token: String,
     /// The policies as one name, which no organisation has.
     pub(super) cache_name: (String, String),
 }
@@ -40,6 +42,21 @@ impl Subject {
 }
 
 impl Holder {
+    /// What the grant needs to know of how it was found, with `text` as what is stored.
+    fn complete(self, grant: &mut Grant, text: &Arc<str>, config: &Config) {
+        let stored = document::parse(text.as_bytes()).unwrap_or_default();
+        let mark = stored["sluice_subject"].as_str();
+        match &self {
+            // Another key may share the subject's record, where hashes have 32 bits. Its name is still a secret.
+            Self::Key { org, presented } => {
+                let tokens = token::readings(presented.expose(), org, config);
+                grant.credentials.is_name_public |= tokens.iter().any(|token| Some(token.as_str()) == mark);
+            }
+            Self::Subject(_) => grant.needs_subject_mark = **text != *NOTHING_STORED && mark.is_none(),
+        }
+        grant.origin = Some((self, text.clone()));
+    }
+
     /// A subject's rights come from its token. What is stored for it can only add metadata, or switch it off.
     pub(super) fn session(&self, text: &str) -> Result<Session, Invalid> {
         let stored = Session::read(&document::parse(text.as_bytes())?)?;
@@ -83,7 +100,7 @@ impl<F: Fn() -> Holder> Lookup for GrantLookup<'_, F> {
 
     fn fallback(&self) -> Option<StoredText> {
         let Holder::Subject(subject) = (self.holder)() else { return None };
-        Some((token::id_of(&subject.token, self.config).into(), "{}".into()))
+        Some((token::id_of(&subject.token, self.config).into(), NOTHING_STORED.into()))
     }
 
     fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {
@@ -97,7 +114,7 @@ impl<F: Fn() -> Holder> Lookup for GrantLookup<'_, F> {
             let mut grant = grant
                 .inspect_err(|error| tracing::warn!(key = token::label_of(id, &config), %error, "a key is refused"))
                 .ok()?;
-            grant.origin = Some((holder, text.clone()));
+            holder.complete(&mut grant, text, &config);
             Some(Arc::new(grant))
         }
     }

@@ -90,7 +90,13 @@ impl KeyStore {
         now: Instant,
     ) -> Result<Arc<Grant>, Refusal> {
         let (first, second) = &subject.cache_name;
-        self.look_up((first, second), || Holder::Subject(subject.clone()), policies, now).await
+        let grant = self.look_up((first, second), || Holder::Subject(subject.clone()), policies, now).await?;
+        if grant.needs_subject_mark {
+            let mark = |session: &mut Session| session.sluice_subject.clone_from(&subject.token);
+            // A store that is down is tried again by the next request.
+            let _ = Box::pin(self.amend(grant.id.expose(), mark)).await;
+        }
+        Ok(grant)
     }
 
     /// What the holder of `grant` would get now.

@@ -55,6 +55,8 @@ hmac_string: String,
 sluice_counters: String,
 /// The id of the user whose password this token was granted for.
 sluice_user: String,
+/// Set once the key is known to belong to a JWT's subject: the token that anyone can work out from that subject.
+sluice_subject: String,
 });
 
 impl Session {
@@ -86,6 +88,7 @@ impl Session {
     pub fn inherit_from(&mut self, old: &Self) {
         self.sluice_counters.clone_from(&old.sluice_counters);
         self.sluice_user.clone_from(&old.sluice_user);
+        self.sluice_subject.clone_from(&old.sluice_subject);
     }
 
     pub fn policy_ids(&self) -> &[String] {

@@ -91,7 +91,7 @@ async fn add(gateway: &Arc<Gateway>, name: Option<&str>, query: &QueryParams, do
         if record.stored.is_none() {
             session.start_trial(&gateway.snapshot().policies);
         }
-        if save(gateway, &record, session, !query.flag("suppress_reset")).await? {
+        if save(gateway, &record, name, session, !query.flag("suppress_reset")).await? {
             announce(gateway, &record, "TokenCreated", "Key generated.");
             let mut answer = reply::done("added", &token)?;
             if gateway.config.hash_keys {
@@ -131,7 +131,7 @@ async fn update(
             session.quota_renews = old.quota_renews;
             session.last_updated = old.last_updated;
         }
-        if save(&gateway, &record, session.clone(), resets_quota).await? {
+        if save(&gateway, &record, None, session.clone(), resets_quota).await? {
             announce(&gateway, &record, "TokenUpdated", "Key modified.");
             return reply::done("modified", record.token.as_deref().unwrap_or(&name));
         }
@@ -250,16 +250,26 @@ fn require_rights(gateway: &Gateway, session: &Session, effective: &Session) -> 
     Ok(())
 }
 
+/// That is done with an inactive key whose name is the subject's MD5.
+fn switches_a_subject_off(session: &Session, name: Option<&str>, snapshot: &Snapshot) -> bool {
+    let is_digest = name.is_some_and(|name| name.len() == 32 && hex::decode(name).is_ok());
+    session.is_inactive && is_digest && snapshot.apis_of(session).iter().any(|api| api.authentication.uses_jwt())
+}
+
 /// Stores the session as it was given. Its policies are applied each time it is read.
 /// Returns false if the record has changed meanwhile.
 async fn save(
     gateway: &Arc<Gateway>,
     record: &KeyRecord,
+    name: Option<&str>,
     mut session: Session,
     resets_quota: bool,
 ) -> Result<bool, AdminError> {
     let old = record.session().and_then(Result::ok).unwrap_or_default();
     session.inherit_from(&old);
+    if record.stored.is_none() && switches_a_subject_off(&session, name, &gateway.snapshot()) {
+        session.sluice_subject = record.token.clone().unwrap_or_default();
+    }
     let effective = enforceable(gateway, &session).await?;
     require_rights(gateway, &session, &effective)?;
     let given = std::mem::take(&mut session.basic_auth_data);

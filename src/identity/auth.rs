@@ -55,11 +55,33 @@ pub struct Caller {
     pub grant: Arc<Grant>,
     /// Of the JWT, if the caller showed one.
     pub claims: Option<Arc<Claims>>,
+    /// Where an API asks for several credentials: the grants of those that do not give the identity.
+    pub others: Vec<Arc<Grant>>,
+    /// The client that an OAuth access token was issued to, as it is stored for this API.
+    pub oauth_client: Option<String>,
+}
+
+impl Caller {
+    /// The same caller as things are now, for a stream that goes on.
+    pub async fn renew(&self, context: AuthContext<'_>) -> Result<Self, Refusal> {
+        if let Some(claims) = &self.claims {
+            claims.check_time()?;
+        }
+        if let Some(id) = &self.oauth_client {
+            context.clients.get(id, context.now).await?.ok_or(Denial::OauthClientGone)?;
+        }
+        let mut renewed = self.clone();
+        for grant in renewed.others.iter_mut().chain([&mut renewed.grant]) {
+            *grant = context.keys.renew(grant, context.policies, context.now).await?;
+            grant.check_validity()?;
+        }
+        Ok(renewed)
+    }
 }
 
 impl From<Arc<Grant>> for Caller {
     fn from(grant: Arc<Grant>) -> Self {
-        Self { grant, claims: None }
+        Self { grant, claims: None, others: Vec::new(), oauth_client: None }
     }
 }
 
@@ -141,7 +163,13 @@ impl Authentication {
     ) -> Result<Caller, Refusal> {
         let caller = match &self.methods[..] {
             // The commonest case has a future of its own, which is small enough to need no box.
-            [Method { source, proof: Proof::Token(token) }] => token.identify(source, request, context).await?.into(),
+            [Method { source, proof: Proof::Token(token) }] => {
+                let grant = token.identify(source, request, context).await?;
+                if grant.credentials.signs() && !token.asks_for_more() {
+                    return Err(Refusal::UnknownKey);
+                }
+                grant.into()
+            }
             _ => Box::pin(self.try_alternatives(request, context)).await?,
         };
         mutual_tls::check_binding(&caller.grant)?;
@@ -174,19 +202,35 @@ impl Authentication {
         context: AuthContext<'_>,
     ) -> Result<Caller, Refusal> {
         let mut passed: Option<Caller> = None;
+        // The name of a key that signs is no secret, so it counts as a token only beside that key's signature.
+        let mut awaiting_signature = None;
+        let mut signers = Vec::new();
         for Method { source, proof } in methods.iter().map(|place| &self.methods[*place]) {
             let mut caller = match proof {
                 Proof::Token(token) => token.identify(source, request, context).await?.into(),
-                Proof::Oauth => token::identify_oauth(source, request, context).await?.into(),
+                Proof::Oauth => token::identify_oauth(source, request, context).await?,
                 Proof::Basic(basic) => basic.identify(source, request, context).await?.into(),
                 Proof::Signature(signature) => signature.identify(source, request, context).await?.into(),
                 Proof::Jwt(verifier) => verifier.identify(source, request, context).await?,
             };
+            match proof {
+                Proof::Token(token) if caller.grant.credentials.signs() && !token.asks_for_more() => {
+                    awaiting_signature = Some(caller.grant.id.clone())
+                }
+                Proof::Signature(_) | Proof::Jwt(_) => signers.push(caller.grant.id.clone()),
+                _ => {}
+            }
             if let Some(earlier) = passed {
                 earlier.grant.check_validity().and_then(|()| mutual_tls::check_binding(&earlier.grant))?;
                 caller.claims = caller.claims.or(earlier.claims);
+                caller.oauth_client = caller.oauth_client.or(earlier.oauth_client);
+                caller.others = earlier.others;
+                caller.others.push(earlier.grant);
             }
             passed = Some(caller);
+        }
+        if awaiting_signature.is_some_and(|id| !signers.contains(&id)) {
+            return Err(Refusal::UnknownKey);
         }
         passed.ok_or(Refusal::MissingKey)
     }

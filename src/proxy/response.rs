@@ -72,7 +72,7 @@ pub fn prepare(
         ctx.accounting.opened_stream(&exchange.api().metrics, ctx.arrival.started().elapsed());
         session.set_read_timeout(None);
     }
-    if may_idle && length.is_none() {
+    if may_idle {
         ctx.response.register_stream(&gateway.streams, ctx.admission.accesses());
     }
 

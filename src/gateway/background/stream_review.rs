@@ -7,7 +7,6 @@ use futures::StreamExt;
 
 use crate::gateway::streams::OpenStream;
 use crate::gateway::{ApiAccess, Gateway, Snapshot};
-use crate::identity::auth::Caller;
 use crate::refusal::Refusal;
 
 /// With the time that a notice takes, a change arrives within a second.
@@ -35,12 +34,11 @@ async fn readmit(accesses: &[ApiAccess], gateway: &Gateway, snapshot: &Snapshot)
     let mut renewed = Vec::new();
     for old in accesses {
         let mut access = ApiAccess::new(snapshot.catalog.api(&old.api.id).unwrap_or(&old.api));
-        if let Some(Caller { grant, claims }) = &old.caller {
-            if let Some(claims) = claims {
-                claims.check_time()?;
-            }
-            let grant = gateway.keys.renew(grant, &snapshot.policies, now).await?;
-            access.admit(Caller { grant, claims: claims.clone() })?;
+        if let Some(caller) = &old.caller {
+            access.admit(caller.renew(gateway.auth_context(&old.api, &snapshot.policies, now)).await?)?;
+        }
+        if gateway.config.enforce_org_quotas && !access.api.org_id.is_empty() {
+            gateway.keys.org(&access.api.org_id, now).await?;
         }
         if access.api.mcp.is_some() {
             let pinned = gateway.pins.documents.get(&access.api.id, now).await;

@@ -164,7 +164,7 @@ impl Verifier {
         };
         let grant = grant
             .map_err(|refusal| if refusal == Refusal::UnusableKey { Denial::JwtPolicy("").into() } else { refusal })?;
-        Ok(Caller { grant, claims: Some(verified.claims.clone()) })
+        Ok(Caller { claims: Some(verified.claims.clone()), ..grant.into() })
     }
 
     async fn verify(&self, token: &str, context: AuthContext<'_>) -> Result<Verified, Refusal> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use serde::Deserialize;
 
 use super::source::SourceSettings;
-use super::{AuthContext, CredentialSource, without_bearer};
+use super::{AuthContext, Caller, CredentialSource, without_bearer};
 use crate::access::Grant;
 use crate::base::document::{AtField, Invalid};
 use crate::base::{clock, hash};
@@ -77,6 +77,11 @@ impl Token {
         Ok(grant)
     }
 
+    /// Whether the token is of no use by itself.
+    pub fn asks_for_more(&self) -> bool {
+        self.needs_certificate || self.signature.is_some()
+    }
+
     pub fn signature_source(&self) -> Option<&CredentialSource> {
         self.signature.as_ref().map(|signature| &signature.source)
     }
@@ -126,7 +131,7 @@ pub async fn identify_oauth(
     source: &CredentialSource,
     request: &InboundRequest<'_>,
     context: AuthContext<'_>,
-) -> Result<Arc<Grant>, Refusal> {
+) -> Result<Caller, Refusal> {
     let credential = source.find(request).filter(|credential| credential.contains(' ')).ok_or(Denial::MissingToken)?;
     let token =
         Some(without_bearer(&credential)).filter(|token| *token != credential).ok_or(Denial::MalformedBearer)?;
@@ -134,6 +139,7 @@ pub async fn identify_oauth(
     if grant.credentials.is_name_public {
         return Err(Denial::OauthToken.into());
     }
-    let client = context.clients.get(&oauth::client_id(context.api_id, &grant.oauth_client_id), context.now).await?;
-    client.map(|_| grant).ok_or(Denial::OauthClientGone.into())
+    let id = oauth::client_id(context.api_id, &grant.oauth_client_id);
+    context.clients.get(&id, context.now).await?.ok_or(Denial::OauthClientGone)?;
+    Ok(Caller { oauth_client: Some(id), ..grant.into() })
 }

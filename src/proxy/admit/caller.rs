@@ -4,7 +4,6 @@ use http::header;
 
 use super::{Admission, Via};
 use crate::definition::{Api, Version};
-use crate::identity::auth::AuthContext;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::lists::EndpointAccess;
 
@@ -26,17 +25,7 @@ impl Admission<'_> {
             Some(caller) => caller,
             None if api.authentication.is_keyless() || matches!(endpoint_access, EndpointAccess::Open) => return Ok(()),
             None => {
-                let context = AuthContext {
-                    api_id: &api.id,
-                    org_id: &api.org_id,
-                    config: &gateway.config,
-                    keys: &gateway.keys,
-                    policies: &self.snapshot.policies,
-                    clients: &gateway.oauth_clients,
-                    certificates: &gateway.certificates,
-                    outbound: &gateway.http_client,
-                    now: self.ctx.arrival.started(),
-                };
+                let context = gateway.auth_context(api, &self.snapshot.policies, self.ctx.arrival.started());
                 let identified = api.authentication.identify(&mut self.request, context).await;
                 identified.map_err(|refusal| self.challenge(api, refusal))?
             }
