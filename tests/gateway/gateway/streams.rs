@@ -58,3 +58,25 @@ fn a_subscription_hears_only_of_the_lists_that_it_asked_for() {
         std::iter::repeat_with(|| stream.line()).find(|line| line.starts_with("data:") || line.is_empty()).unwrap();
     assert!(data.contains("notifications/prompts/list_changed") && data.contains("subscriptionId\":7"), "{data}");
 }
+
+#[test]
+fn a_stream_ends_with_any_of_its_credentials_whatever_its_length() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    upstream.answer(|_| {
+        Reply::script(|connection| {
+            let head = "HTTP/1.1 101 X\r\nUpgrade: websocket\r\nConnection: Upgrade\r\nContent-Length: 0\r\n\r\n";
+            let _ = connection.write(head);
+            connection.line();
+        })
+    });
+    let both = json!({"use_basic_auth": true, "auth": {"auth_header_name": "X-Key"}, "base_identity_provided_by": "auth_token"});
+    let api = gateway.api(&upstream, both);
+    gateway.ok("POST", "/tyk/keys/ann", api.session(json!({}), json!({"basic_auth_data": {"password": "secret"}})));
+    let request = api.get("", &basic("ann", "secret")).header("X-Key", &api.plain_key());
+    let mut socket = request.header("Upgrade", "websocket").header("Connection", "Upgrade").open();
+    assert_eq!(socket.head().unwrap().status, 101);
+    gateway.ok("DELETE", "/tyk/keys/ann", Value::Null);
+    eventually(|| gateway.metric(&["sluice_open_streams"]) == 0.0);
+    assert_eq!(socket.line(), "");
+}

@@ -264,3 +264,25 @@ fn an_outside_issuers_scheme_publishes_metadata_and_leaves_tokens_to_the_other()
         .admin("POST", "/tyk/mcps", document(json!({"scopeCheck": {"enabled": true}})))
         .assert_refused(400, "scopeCheck");
 }
+
+#[test]
+fn a_name_that_others_know_is_no_token() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let signed = jwt_api(&gateway, &upstream, "signed", json!({}));
+    let plain = gateway.api(&upstream, json!({}));
+    for secret in [json!({"jwt_data": {"secret": SHARED}}), json!({"hmac_string": SHARED})] {
+        assert_eq!(plain.get("", &plain.key(json!({}), secret)).status(), 403);
+    }
+    let on_both = |fields| signed.session(json!({}), plain.session(json!({}), fields));
+    let digest = |subject: &str| hex::encode(<md5::Md5 as md5::Digest>::digest(subject));
+    let route = |subject| format!("/tyk/keys/{}", digest(subject));
+    gateway.ok("POST", &route("switched off"), on_both(json!({"is_inactive": true})));
+    gateway.ok("POST", &route("ann"), on_both(json!({"meta_data": {"team": "a"}})));
+    assert_eq!(signed.get("", &shared(json!({}))).status(), 200);
+    for subject in ["switched off", "ann"] {
+        gateway.ok("PUT", &route(subject), on_both(json!({})));
+        assert_eq!(plain.get("", &digest(subject)).status(), 403);
+    }
+    assert_eq!(signed.get("", &shared(json!({"exp": now()}))).status(), 401);
+}

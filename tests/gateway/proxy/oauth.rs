@@ -9,6 +9,9 @@ on_both_stores!({"oauth_token_expired_retain_period": 1};
     a_code_or_refresh_token_works_once_when_nodes_race,
     a_refresh_keeps_an_operators_changes,
     the_other_grants_give_tokens,
+    a_refresh_outlives_nothing_and_refills_nothing,
+    a_deleted_client_takes_its_tokens_and_streams_along,
+    only_the_login_page_gives_key_rules,
     tokens_are_listed_and_revoked_by_their_own_client,
     clients_are_updated_rotated_and_deleted,
 );
@@ -236,4 +239,61 @@ fn lapsed_tokens_are_purged_and_tyks_records_are_honoured() {
     ]);
     gateway.ok("DELETE", "/tyk/oauth/tokens?scope=lapsed", Value::Null);
     assert!(redis.run(&["ZRANGE", &name("client-tokens.old"), "0", "-1"]).starts_with("retained\n"));
+}
+
+impl Server<'_> {
+    fn status_with(&self, tokens: &Value) -> u16 {
+        self.api.get("", &format!("Bearer {}", text(&tokens["access_token"]))).status()
+    }
+}
+
+fn a_refresh_outlives_nothing_and_refills_nothing(gateway: &Gateway) {
+    let server = Server::start(gateway, json!({"session_lifetime": 7200}));
+    let deleted = server.tokens();
+    gateway.ok("DELETE", &format!("/tyk/keys/{}", text(&deleted["access_token"])), Value::Null);
+    let revoked = server.tokens();
+    assert_eq!(server.post("oauth/revoke", &[("token", &text(&revoked["access_token"]))]).status(), 200);
+    let user = server.api.session(json!({}), json!({"basic_auth_data": {"password": "secret"}}));
+    gateway.ok("POST", "/tyk/keys/ann", user);
+    let of_user =
+        server.post("oauth/token", &[("grant_type", "password"), ("username", "ann"), ("password", "secret")]);
+    let of_user = server.refresh(&of_user.send().json()).send().json();
+    assert_eq!(server.status_with(&of_user), 200);
+    gateway.ok("DELETE", "/tyk/keys/ann", Value::Null);
+    assert_eq!([deleted, revoked, of_user].map(|tokens| server.refresh(&tokens).status()), [403; 3]);
+
+    let rules = server.api.session(json!({}), json!({"quota_max": 3, "quota_renewal_rate": 3600})).to_string();
+    let mut tokens = server.redeem(&server.authorize(&[("key_rules", &rules)]).json(), &[]).send().json();
+    for expected in [200, 200, 200, 403] {
+        assert_eq!(server.status_with(&tokens), expected);
+        tokens = server.refresh(&tokens).send().json();
+    }
+    assert_eq!(gateway.get(&format!("/tyk/keys/{}", text(&tokens["access_token"])))["quota_remaining"], 0);
+}
+
+fn a_deleted_client_takes_its_tokens_and_streams_along(gateway: &Gateway) {
+    let upstream = Upstream::start();
+    let server = Server::start(gateway, json!({"proxy": {"target_url": upstream.url}}));
+    let tokens = server.tokens();
+    let code = server.authorize(&[]).json();
+    let _events = upstream.stream_once();
+    let mut stream = server.api.get("", &format!("Bearer {}", text(&tokens["access_token"]))).open();
+    let head = stream.head().unwrap();
+    gateway.ok("DELETE", &server.route(""), Value::Null);
+    assert!(stream.body(head).is_cut);
+    let again =
+        json!({"client_id": server.id, "secret": server.secret, "policy_id": server.policy, "redirect_uri": REDIRECT});
+    gateway.ok("POST", "/tyk/oauth/clients/create", again);
+    assert_eq!(
+        [server.status_with(&tokens), server.refresh(&tokens).status(), server.redeem(&code, &[]).status()],
+        [403; 3]
+    );
+}
+
+fn only_the_login_page_gives_key_rules(gateway: &Gateway) {
+    let server = Server::start(gateway, json!({}));
+    let ask = |more| {
+        server.api.request("GET", &format!("oauth/authorize?response_type=code&client_id={}{more}", server.id)).status()
+    };
+    assert_eq!(["", "&key_rules=%7B%7D", "&Key.Rules=1", "&client_id=other"].map(ask), [307, 403, 403, 400]);
 }
