@@ -17,7 +17,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 
-pub use extent::{MAX_VALUES, check_values};
+pub use extent::{Extent, MAX_VALUES, check_values};
 pub use file::{
     Diagnostic, Diagnostics, FolderLock, check_id, free_name, json_files, load, remove_file, replace_file, save,
 };

@@ -93,7 +93,7 @@ impl Question {
 
         let body = json!({ "jsonrpc": "2.0", "id": 1, "method": self.method, "params": self.params }).to_string();
         let mut request = RpcRequest::parse(body.as_bytes()).map_err(|(_, fault)| fault)?;
-        request.read_arguments(body.as_bytes())?;
+        request.read_arguments(body.as_bytes(), |call| access.rules().examine_arguments(call))?;
         request.calls.iter().try_for_each(|call| {
             let ruling = access.rules().decide_call(call);
             *rule = access.describe(ruling.kind, ruling.decision, policies);

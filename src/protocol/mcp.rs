@@ -2,6 +2,7 @@
 
 mod arguments;
 pub mod filter;
+mod json;
 mod pins;
 mod request;
 mod rules;

@@ -6,6 +6,7 @@ mod charge;
 mod destination;
 mod front;
 mod graph;
+mod judgement;
 mod rpc;
 mod scripts;
 mod shape;

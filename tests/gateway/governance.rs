@@ -149,3 +149,21 @@ fn a_session_is_its_openers_on_every_node_and_after_an_upgrade(gateway: &Gateway
     }
     assert_eq!(ping(&twin, &twin.plain_key()), 404);
 }
+
+#[test]
+fn no_arguments_keep_a_call_out_of_the_audit_log() {
+    let gateway = Gateway::start(json!({"audit_log": {"path": "audit.jsonl", "include_arguments": true}}));
+    let api = gateway.mcp(&Upstream::start(), json!({}));
+    let key = api.plain_key();
+    for value in [format!(r#""{}""#, "x".repeat(16_770_000)), "1e400".to_owned(), r#""\ud83d""#.to_owned()] {
+        let body = format!(
+            r#"{{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{{"name":"a","arguments":{{"a":{value}}}}}}}"#
+        );
+        assert_eq!(api.request("POST", "mcp").key(&key).body(body).status(), 200);
+    }
+    let log = || std::fs::read_to_string(gateway.path("audit.jsonl")).unwrap();
+    eventually(|| log().matches('\n').count() == 3);
+    let lines: Vec<Value> = log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    assert_eq!(lines[0]["arguments_size"], 16_770_008);
+    assert_eq!([&lines[1]["arguments_text"], &lines[2]["arguments"]["a"]], [r#"{"a":1e400}"#, "\u{fffd}"]);
+}

@@ -3,20 +3,23 @@
 #[cfg(test)]
 mod tests;
 
-use std::cell::RefCell;
+use std::ops::Range;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use http::HeaderMap;
-use simd_json::{Buffers, Node, StaticNode};
 use smallvec::SmallVec;
 
-use super::{Kind, reads_as};
+use super::Kind;
+use super::json::{Json, Member};
+use crate::base::document::{self, Extent};
 
 const MAX_DEPTH: usize = 128;
 const MAX_BATCH: usize = 1000;
-/// Bodies up to this size are parsed in buffers that the thread keeps.
-const REUSED_BUFFER_SIZE: usize = 16 << 10;
+/// Of a method, a tool, a prompt, a task or a resource's URI.
+pub const MAX_NAME_LENGTH: usize = 16 << 10;
+/// How many of those one request may name.
+const MAX_NAMES: usize = 10_000;
 
 /// The `id` that a refusal repeats. Null for a batch, and for a body that was not understood.
 pub type RequestId = serde_json::Value;
@@ -35,6 +38,8 @@ pub struct Call {
     pub targets: SmallVec<[(Kind, String); 1]>,
     /// Set by [`RpcRequest::read_arguments`].
     pub arguments: Option<Box<serde_json::Value>>,
+    /// Where in the body they are. Empty when there are none, and `None` when that depends on the reader.
+    arguments_at: Option<Range<usize>>,
     has_id: bool,
 }
 
@@ -46,6 +51,8 @@ pub enum InvalidRequest {
     TooDeep,
     #[error("invalid request: a batch holds 1 to {MAX_BATCH} messages")]
     BatchSize,
+    #[error("invalid params: a request holds at most {MAX_NAMES} names, of at most {MAX_NAME_LENGTH} bytes each")]
+    NamesTooLarge,
     #[error("invalid request: {0}")]
     Invalid(&'static str),
     #[error("invalid request: the member '{0}' is repeated, or spelt in another letter case")]
@@ -68,66 +75,67 @@ impl InvalidRequest {
             | InvalidRequest::Invalid(_)
             | InvalidRequest::Ambiguous(_)
             | InvalidRequest::TwoReadings(_) => -32600,
-            InvalidRequest::MissingParameter(_) | InvalidRequest::InvalidParameter(_) => -32602,
+            InvalidRequest::MissingParameter(_)
+            | InvalidRequest::InvalidParameter(_)
+            | InvalidRequest::NamesTooLarge => -32602,
             InvalidRequest::HeaderMismatch(_) => -32020,
         }
     }
 }
 
-thread_local! {
-    static SCRATCH: RefCell<(Vec<u8>, Buffers)> = RefCell::new((Vec::new(), Buffers::with_max_depth(0, MAX_DEPTH)));
-}
-
 impl RpcRequest {
     pub fn parse(body: &[u8]) -> Result<Self, (RequestId, InvalidRequest)> {
-        // simd-json unescapes in place, and the upstream must get the client's own bytes.
-        if body.len() > REUSED_BUFFER_SIZE {
-            return Self::parse_in_place(&mut body.to_vec(), &mut Buffers::with_max_depth(body.len(), MAX_DEPTH));
+        let text = str::from_utf8(body).map_err(|_| (RequestId::Null, InvalidRequest::Unparsable))?;
+        if memchr::memchr2_iter(b'[', b'{', body).nth(MAX_DEPTH).is_some() && Extent::of(body).depth > MAX_DEPTH {
+            return Err((RequestId::Null, InvalidRequest::TooDeep));
         }
-        SCRATCH.with_borrow_mut(|(copy, buffers)| {
-            body.clone_into(copy);
-            Self::parse_in_place(copy, buffers)
-        })
-    }
-
-    fn parse_in_place(body: &mut [u8], buffers: &mut Buffers) -> Result<Self, (RequestId, InvalidRequest)> {
-        let tape = simd_json::to_tape_with_buffers(body, buffers).map_err(|error| match error.error() {
-            simd_json::ErrorType::DepthLimitExceeded => (RequestId::Null, InvalidRequest::TooDeep),
-            _ => (RequestId::Null, InvalidRequest::Unparsable),
-        })?;
-        let root = Json(&tape.0);
-        let id = root.member("id").ok().flatten().map_or(RequestId::Null, Json::to_id);
-        let calls = match root.0.first() {
-            Some(Node::Array { len: 1..=MAX_BATCH, .. }) => {
-                root.children().filter_map(|message| Call::read(message).transpose()).collect()
-            }
-            Some(Node::Array { .. }) => Err(InvalidRequest::BatchSize),
-            _ => Call::read(root).map(|call| call.into_iter().collect()),
-        };
-        match calls {
-            Ok(calls) => Ok(Self { id, calls }),
-            Err(fault) => Err((id, fault)),
+        let mut request = Self::default();
+        match request.read(Json(text.trim_start_matches([' ', '\t', '\r', '\n'])), body) {
+            Ok(()) => Ok(request),
+            Err(fault) => Err((request.id, fault)),
         }
     }
 
-    /// Reads `body` again, this time into trees. Few calls need that.
-    pub fn read_arguments(&mut self, body: &[u8]) -> Result<(), InvalidRequest> {
-        let mut whole = crate::base::document::parse_strictly(body)
-            .map_err(|error| InvalidRequest::TwoReadings(error.to_string()))?;
-        let messages = match &mut whole {
-            serde_json::Value::Array(batch) => batch.as_mut_slice(),
-            single => std::slice::from_mut(single),
-        };
-        for (call, message) in
-            self.calls.iter_mut().zip(messages.iter_mut().filter(|message| message["method"].is_string()))
-        {
-            if crate::base::document::has_lookalike(&message["params"], "arguments") {
-                return Err(InvalidRequest::Ambiguous("arguments"));
+    fn read(&mut self, root: Json<'_>, body: &[u8]) -> Result<(), InvalidRequest> {
+        if !root.0.starts_with('[') {
+            let message = Message::read(root)?;
+            self.id = message.id();
+            self.calls.extend(Call::read(&message, body)?);
+            return Ok(());
+        }
+        let batch = root.items(MAX_BATCH).ok_or(InvalidRequest::Unparsable)?;
+        if !(1..=MAX_BATCH).contains(&batch.len()) {
+            return Err(InvalidRequest::BatchSize);
+        }
+        let mut names = 0;
+        for message in batch {
+            let Some(call) = Call::read(&Message::read(message)?, body)? else { continue };
+            names += call.targets.len();
+            if names > MAX_NAMES {
+                return Err(InvalidRequest::NamesTooLarge);
             }
-            call.arguments =
-                Some(Box::new(message.pointer_mut("/params/arguments").map(std::mem::take).unwrap_or_default()));
+            self.calls.push(call);
         }
         Ok(())
+    }
+
+    /// Builds a tree of the arguments of each call that `is_wanted`. Few calls need that.
+    pub fn read_arguments(&mut self, body: &[u8], is_wanted: impl Fn(&Call) -> bool) -> Result<(), InvalidRequest> {
+        let unreadable = |error: &dyn std::error::Error| InvalidRequest::TwoReadings(error.to_string());
+        if self.calls.iter().any(&is_wanted) {
+            document::check_values(body, document::MAX_VALUES).map_err(|error| unreadable(&error))?;
+        }
+        for call in self.calls.iter_mut().filter(|call| is_wanted(call)) {
+            let arguments = document::parse_strictly(call.arguments_in(body)?).map_err(|error| unreadable(&error))?;
+            call.arguments = Some(Box::new(arguments));
+        }
+        Ok(())
+    }
+
+    /// The bytes of all its methods and names, which is what judging it costs.
+    pub fn names_size(&self) -> usize {
+        let size = |call: &Call| call.method.len() + call.targets.iter().map(|(_, name)| name.len()).sum::<usize>();
+        self.calls.iter().map(size).sum()
     }
 
     /// Revision 2026-07-28 repeats the method and the name in headers, which something further on may route by.
@@ -165,109 +173,163 @@ impl Call {
         self.targets.first().filter(|_| uses).map(|(kind, name)| (*kind, name.as_str()))
     }
 
+    /// The text of the arguments, in the `body` that the call was read from.
+    pub fn arguments_in<'a>(&self, body: &'a [u8]) -> Result<&'a [u8], InvalidRequest> {
+        let text = self
+            .arguments_at
+            .clone()
+            .and_then(|range| body.get(range))
+            .ok_or(InvalidRequest::Ambiguous("arguments"))?;
+        Ok(if text.is_empty() { b"null" } else { text })
+    }
+
     /// `None` for a client's answer to a request of the server.
-    fn read(message: Json<'_>) -> Result<Option<Self>, InvalidRequest> {
-        if message.member("jsonrpc")?.and_then(Json::text) != Some("2.0") {
+    fn read(message: &Message<'_>, body: &[u8]) -> Result<Option<Self>, InvalidRequest> {
+        if message.jsonrpc.get()?.and_then(Json::text).as_deref() != Some("2.0") {
             return Err(InvalidRequest::Invalid("expected an object with \"jsonrpc\": \"2.0\""));
         }
-        let Some(method) = message.member("method")? else {
-            let is_answer = message.member("result")?.or(message.member("error")?).is_some();
+        let Some(method) = message.method.get()? else {
+            let is_answer = message.result.get()?.or(message.error.get()?).is_some();
             return if is_answer {
                 Ok(None)
             } else {
                 Err(InvalidRequest::Invalid("expected a method, a result or an error"))
             };
         };
-        let method = method.text().filter(|method| !method.is_empty() && method.bytes().all(|byte| byte > b' '));
+        let method = name_in(method)?.filter(|method| !method.is_empty() && method.bytes().all(|byte| byte > b' '));
         let method = method.ok_or(InvalidRequest::Invalid("expected the method's name"))?;
-        let targets = Self::targets(method, message.member("params")?.unwrap_or(Json::ABSENT))?;
-        Ok(Some(Self { method: method.to_owned(), targets, arguments: None, has_id: message.member("id")?.is_some() }))
+        let params = Params::read(message.params.or_null()?)?;
+        let arguments_at = match params.arguments {
+            Member::Absent => Some(0..0),
+            Member::Present(Json(text)) => {
+                let start = text.as_ptr().addr() - body.as_ptr().addr();
+                Some(start..start + text.len())
+            }
+            Member::Ambiguous(_) => None,
+        };
+        Ok(Some(Self {
+            targets: params.targets(&method)?,
+            method,
+            arguments: None,
+            arguments_at,
+            has_id: message.id.get()?.is_some(),
+        }))
+    }
+}
+
+/// The members of one message that anything depends on.
+struct Message<'a> {
+    jsonrpc: Member<'a>,
+    id: Member<'a>,
+    method: Member<'a>,
+    params: Member<'a>,
+    result: Member<'a>,
+    error: Member<'a>,
+}
+
+impl<'a> Message<'a> {
+    fn read(message: Json<'a>) -> Result<Self, InvalidRequest> {
+        let [jsonrpc, id, method, params, result, error] =
+            members(message, ["jsonrpc", "id", "method", "params", "result", "error"])?;
+        Ok(Self { jsonrpc, id, method, params, result, error })
     }
 
-    fn targets(method: &str, params: Json<'_>) -> Result<SmallVec<[(Kind, String); 1]>, InvalidRequest> {
-        let one = |kind, holder: Json<'_>, member| {
-            let name = holder.member(member)?.and_then(Json::text).filter(|name| !name.is_empty());
-            Ok(SmallVec::from_buf([(kind, name.ok_or(InvalidRequest::MissingParameter(member))?.to_owned())]))
-        };
-        let is = |name: &str| method.eq_ignore_ascii_case(name);
-        if is("tools/call") {
-            one(Kind::Tool, params, "name")
-        } else if is("prompts/get") {
-            one(Kind::Prompt, params, "name")
-        } else if is("resources/read") || is("resources/subscribe") || is("resources/unsubscribe") {
-            one(Kind::Resource, params, "uri")
-        } else if is("completion/complete") {
-            let reference = params.member("ref")?.ok_or(InvalidRequest::MissingParameter("ref"))?;
-            match reference.member("type")?.and_then(Json::text) {
-                Some("ref/prompt") => one(Kind::Prompt, reference, "name"),
-                Some("ref/resource") => one(Kind::Resource, reference, "uri"),
-                _ => Err(InvalidRequest::InvalidParameter("expected a ref of type ref/prompt or ref/resource")),
+    fn id(&self) -> RequestId {
+        match self.id {
+            Member::Present(Json(id)) if !id.starts_with(['[', '{', 't', 'f']) => {
+                serde_json::from_str(id).unwrap_or_default()
             }
-        } else if is("subscriptions/listen") {
-            let notifications = params.member("notifications")?.unwrap_or(Json::ABSENT);
-            let uris = notifications.member("resourceSubscriptions")?.unwrap_or(Json::ABSENT);
-            let not_uris = InvalidRequest::InvalidParameter("expected resourceSubscriptions to be a list of URIs");
-            match uris.0.first() {
-                None | Some(Node::Array { .. } | Node::Static(StaticNode::Null)) => {
-                    let target = |uri: Json<'_>| Some((Kind::Resource, uri.text()?.to_owned()));
-                    uris.children().map(target).collect::<Option<_>>().ok_or(not_uris)
-                }
-                Some(_) => Err(not_uris),
-            }
-        } else if method.starts_with("resources/") && params.member("uri")?.is_some() {
-            // An extension's method, such as one that reads a directory.
-            one(Kind::Resource, params, "uri")
-        } else {
-            Ok(SmallVec::new())
+            _ => RequestId::Null,
         }
     }
 }
 
-/// One value on simd-json's tape: its own node, then those of everything inside it.
-#[derive(Clone, Copy)]
-struct Json<'a>(&'a [Node<'a>]);
+struct Params<'a> {
+    name: Member<'a>,
+    uri: Member<'a>,
+    reference: Member<'a>,
+    notifications: Member<'a>,
+    arguments: Member<'a>,
+}
 
-impl<'a> Json<'a> {
-    const ABSENT: Self = Self(&[]);
-
-    /// An array's items, or an object's keys and values in turn.
-    fn children(self) -> impl Iterator<Item = Json<'a>> {
-        let mut rest = self.0.get(1..).unwrap_or_default();
-        std::iter::from_fn(move || {
-            let inside = match rest.first()? {
-                Node::Object { count, .. } | Node::Array { count, .. } => *count,
-                _ => 0,
-            };
-            rest.split_off(..=inside).map(Json)
-        })
+impl<'a> Params<'a> {
+    fn read(params: Json<'a>) -> Result<Self, InvalidRequest> {
+        let [name, uri, reference, notifications, arguments] =
+            members(params, ["name", "uri", "ref", "notifications", "arguments"])?;
+        Ok(Self { name, uri, reference, notifications, arguments })
     }
 
-    /// The member `name`, provided that no other could be taken for it.
-    fn member(self, name: &'static str) -> Result<Option<Json<'a>>, InvalidRequest> {
-        if !matches!(self.0.first(), Some(Node::Object { .. })) {
-            return Ok(None);
-        }
-        let mut children = self.children();
-        let mut found = None;
-        while let (Some(key), Some(value)) = (children.next().and_then(Json::text), children.next()) {
-            if reads_as(key, name) && (key != name || found.replace(value).is_some()) {
-                return Err(InvalidRequest::Ambiguous(name));
+    fn targets(&self, method: &str) -> Result<SmallVec<[(Kind, String); 1]>, InvalidRequest> {
+        let is = |name: &str| method.eq_ignore_ascii_case(name);
+        let target = if is("tools/call") {
+            (Kind::Tool, self.name.name("name")?)
+        } else if is("prompts/get") {
+            (Kind::Prompt, self.name.name("name")?)
+        } else if is("resources/read") || is("resources/subscribe") || is("resources/unsubscribe") {
+            (Kind::Resource, self.uri.name("uri")?)
+        } else if is("completion/complete") {
+            let reference = self.reference.get()?.ok_or(InvalidRequest::MissingParameter("ref"))?;
+            let [kind, name, uri] = members(reference, ["type", "name", "uri"])?;
+            match kind.get()?.and_then(Json::text).as_deref() {
+                Some("ref/prompt") => (Kind::Prompt, name.name("name")?),
+                Some("ref/resource") => (Kind::Resource, uri.name("uri")?),
+                _ => return Err(InvalidRequest::InvalidParameter("expected a ref of type ref/prompt or ref/resource")),
             }
+        } else if is("subscriptions/listen") {
+            let [uris] = members(self.notifications.or_null()?, ["resourceSubscriptions"])?;
+            let uris = uris.names("expected resourceSubscriptions to be a list of URIs")?;
+            return Ok(uris.into_iter().map(|uri| (Kind::Resource, uri)).collect());
+        } else if is_in_family(method, "resources/") && self.uri.get()?.is_some() {
+            // An extension's method, such as one that reads a directory.
+            (Kind::Resource, self.uri.name("uri")?)
+        } else {
+            return Ok(SmallVec::new());
+        };
+        Ok(SmallVec::from_buf([target]))
+    }
+}
+
+impl<'a> Member<'a> {
+    fn get(self) -> Result<Option<Json<'a>>, InvalidRequest> {
+        match self {
+            Self::Absent => Ok(None),
+            Self::Present(value) => Ok(Some(value)),
+            Self::Ambiguous(name) => Err(InvalidRequest::Ambiguous(name)),
         }
-        Ok(found)
     }
 
-    fn text(self) -> Option<&'a str> {
-        if let Some(Node::String(text)) = self.0.first() { Some(text) } else { None }
+    fn or_null(self) -> Result<Json<'a>, InvalidRequest> {
+        Ok(self.get()?.unwrap_or(Json::NULL))
     }
 
-    fn to_id(self) -> RequestId {
-        match self.0.first() {
-            Some(Node::String(text)) => (*text).into(),
-            Some(Node::Static(StaticNode::I64(number))) => (*number).into(),
-            Some(Node::Static(StaticNode::U64(number))) => (*number).into(),
-            Some(Node::Static(StaticNode::F64(number))) => (*number).into(),
-            _ => RequestId::Null,
-        }
+    fn name(self, member: &'static str) -> Result<String, InvalidRequest> {
+        name_in(self.or_null()?)?.filter(|name| !name.is_empty()).ok_or(InvalidRequest::MissingParameter(member))
     }
+
+    fn names(self, expected: &'static str) -> Result<Vec<String>, InvalidRequest> {
+        let items = match self.or_null()? {
+            Json("null") => Vec::new(),
+            list => list.items(MAX_NAMES).ok_or(InvalidRequest::InvalidParameter(expected))?,
+        };
+        if items.len() > MAX_NAMES {
+            return Err(InvalidRequest::NamesTooLarge);
+        }
+        items.into_iter().map(|item| name_in(item)?.ok_or(InvalidRequest::InvalidParameter(expected))).collect()
+    }
+}
+
+fn members<'a, const N: usize>(object: Json<'a>, names: [&'static str; N]) -> Result<[Member<'a>; N], InvalidRequest> {
+    object.members(names).ok_or(InvalidRequest::Unparsable)
+}
+
+/// `None` for what is not text.
+fn name_in(value: Json<'_>) -> Result<Option<String>, InvalidRequest> {
+    match value.text() {
+        Some(name) if name.len() > MAX_NAME_LENGTH => Err(InvalidRequest::NamesTooLarge),
+        name => Ok(name.map(String::from)),
+    }
+}
+
+fn is_in_family(method: &str, prefix: &str) -> bool {
+    method.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
 }

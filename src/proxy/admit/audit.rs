@@ -4,24 +4,18 @@ use serde_json::{Value, json};
 
 use super::Admission;
 use crate::base::clock;
-use crate::protocol::mcp::Kind;
 use crate::refusal::Refusal;
 
-const MAX_NAME_LENGTH: usize = 2048;
-
 impl Admission<'_> {
-    /// The line for an admitted list waits for the response, which tells how many items were hidden.
-    pub(super) fn audit(&mut self, admitted: &Result<(), Refusal>) {
+    /// Completes the lines that the judgement began. That of an admitted list waits for the response, which tells how many items were hidden.
+    pub(super) fn audit(&mut self, audited: Vec<Value>, admitted: &Result<(), Refusal>) {
         let Some(log) = &self.gateway.audit else { return };
         let Some(access) = self.ctx.admission.accesses().last() else { return };
         let outcome = match admitted {
             Ok(()) => "allowed",
             Err(refusal) => refusal.terms().cause,
         };
-        for call in &self.rpc.calls {
-            let ruling = access.rules().decide_call(call);
-            let name =
-                call.targets.first().map(|(_, first)| if ruling.kind == Kind::Method { first } else { ruling.name });
+        for (call, mut of_call) in self.rpc.calls.iter().zip(audited) {
             let mut line = json!({
                 "time": clock::rfc_3339_now(),
                 "request_id": self.ctx.arrival.id_text(),
@@ -29,16 +23,13 @@ impl Admission<'_> {
                 "api_id": access.api.id,
                 "key_hash": access.grant().map(|grant| &grant.label),
                 "alias": access.grant().map(|grant| &grant.alias),
-                "method": shortened(&call.method),
-                "name": name.map(shortened),
+                "method": null,
+                "name": null,
                 "allowed": admitted.is_ok(),
                 "outcome": outcome,
-                "rule": access.describe(ruling.kind, ruling.decision, &self.snapshot.policies),
             });
-            if let Some(arguments) = &call.arguments
-                && self.gateway.config.audit_log.include_arguments
-            {
-                line["arguments"] = json!(arguments);
+            for (name, value) in of_call.as_object_mut().into_iter().flatten() {
+                line[name] = value.take();
             }
             if call.is_list() && admitted.is_ok() {
                 self.ctx.accounting.defer_audit(log, line);
@@ -47,8 +38,4 @@ impl Admission<'_> {
             }
         }
     }
-}
-
-fn shortened(text: &str) -> Value {
-    text[..text.floor_char_boundary(MAX_NAME_LENGTH)].into()
 }

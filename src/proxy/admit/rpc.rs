@@ -1,26 +1,27 @@
 //! The steps of admission that only an MCP API has.
 
+use bytes::Bytes;
 use http::Method;
 
+use super::judgement::{self, Audit, Judgement};
 use super::{Admission, Via};
 use crate::base::offload;
 use crate::definition::{Api, Version};
-use crate::gateway::{self, ApiAccess};
 use crate::governance::session_owners::Ownership;
 use crate::protocol::mcp::{Call, Kind, RpcRequest, SESSION_ID};
 use crate::proxy::list_filter::ListFilter;
 use crate::proxy::notifications::Notifications;
 use crate::refusal::Refusal;
 
-/// Parsing more than these, onto a tape and into trees, would hold up the thread's other requests.
-const INLINE_PARSE_SIZE: usize = 256 << 10;
-const INLINE_TREE_SIZE: usize = 32 << 10;
+/// Reading more than these would hold up the thread's other requests.
+const INLINE_PARSE_SIZE: usize = 128 << 10;
+const INLINE_ARGUMENTS_SIZE: usize = 32 << 10;
+const INLINE_NAMES_SIZE: usize = 1 << 10;
 
 impl Admission<'_> {
     pub(super) async fn admit_calls(&mut self, api: &Api, version: &Version, via: Via<'_>) -> Result<(), Refusal> {
         self.current()?.pinned = self.gateway.pins.documents.get(&api.id, self.ctx.arrival.started()).await?;
-        self.read_calls().await?;
-        let mut admitted = self.permit_calls();
+        let Judgement { outcome: mut admitted, audited } = self.judge_calls().await?;
         if admitted.is_ok() && self.request.headers().contains_key(SESSION_ID) && !api.authentication.is_keyless() {
             admitted = Box::pin(self.check_mcp_session(api)).await;
         }
@@ -31,17 +32,44 @@ impl Admission<'_> {
         for (_, tool) in self.rpc.calls.iter().filter_map(Call::used).filter(|(kind, _)| *kind == Kind::Tool) {
             api.metrics.tools.called(tool, admitted.is_ok());
         }
-        self.audit(&admitted);
+        self.audit(audited, &admitted);
         admitted
     }
 
     /// What goes upstream is judged too, so that no transform or script gets a request around a rule.
     pub(super) async fn permit_changed_calls(&mut self) -> Result<(), Refusal> {
-        self.read_calls().await?;
-        self.permit_calls().inspect_err(|refusal| self.audit(&Err(refusal.clone())))
+        let Judgement { outcome, audited } = self.judge_calls().await?;
+        if outcome.is_err() {
+            self.audit(audited, &outcome);
+        }
+        outcome
     }
 
-    async fn read_calls(&mut self) -> Result<(), Refusal> {
+    async fn judge_calls(&mut self) -> Result<Judgement, Refusal> {
+        let body = self.read_calls().await?;
+        let accesses = self.ctx.admission.accesses();
+        let includes_arguments = self.gateway.config.audit_log.include_arguments;
+        let policies = self.gateway.audit.is_some().then_some(&self.snapshot.policies);
+        let reads_arguments =
+            || includes_arguments || self.rpc.calls.iter().any(|call| judgement::is_examined(call, accesses));
+        if self.rpc.names_size() <= INLINE_NAMES_SIZE && (body.len() <= INLINE_ARGUMENTS_SIZE || !reads_arguments()) {
+            let audit = policies.map(|policies| Audit { policies, includes_arguments });
+            return judgement::judge(&mut self.rpc, &body, accesses, audit);
+        }
+        let mut rpc = std::mem::take(&mut self.rpc);
+        let accesses = accesses.to_vec();
+        let policies = policies.cloned();
+        let judge = move || {
+            let audit = policies.as_deref().map(|policies| Audit { policies, includes_arguments });
+            (judgement::judge(&mut rpc, &body, &accesses, audit), rpc)
+        };
+        let (judgement, rpc) = Box::pin(offload::run(self.request.api_id, false, judge)).await?;
+        self.rpc = rpc;
+        judgement
+    }
+
+    /// Returns the body that they were read from.
+    async fn read_calls(&mut self) -> Result<Bytes, Refusal> {
         let is_post = self.request.method == Method::POST;
         self.rpc = RpcRequest::default();
         let body =
@@ -61,29 +89,10 @@ impl Admission<'_> {
         }
         self.rpc.check_headers(self.request.headers())?;
 
-        let are_audited = self.gateway.audit.is_some() && self.gateway.config.audit_log.include_arguments;
-        let are_wanted = |call: &Call| {
-            (are_audited && call.used().is_some())
-                || self.ctx.admission.accesses().iter().any(|access| access.rules().examine_arguments(call))
-        };
-        if self.rpc.calls.iter().any(are_wanted) {
-            let mut rpc = std::mem::take(&mut self.rpc);
-            self.rpc = offload::run(self.request.api_id, body.len() <= INLINE_TREE_SIZE, move || {
-                rpc.read_arguments(&body).map(|()| rpc)
-            })
-            .await??;
-        }
         if let (Some(record), Some(call)) = (self.ctx.accounting.analytics(), self.rpc.calls.first()) {
             record.called(call);
         }
-        Ok(())
-    }
-
-    fn permit_calls(&self) -> Result<(), Refusal> {
-        let permit = |access: &ApiAccess| {
-            self.rpc.calls.iter().try_for_each(|call| gateway::check_ruling(access.rules().decide_call(call)))
-        };
-        self.ctx.admission.accesses().iter().try_for_each(permit)
+        Ok(body)
     }
 
     async fn check_mcp_session(&mut self, api: &Api) -> Result<(), Refusal> {

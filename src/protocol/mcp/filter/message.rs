@@ -6,6 +6,7 @@ use std::ops::Range;
 use super::cache::CacheAccess;
 use super::scanner::{Scanner, Token};
 use super::{Audience, MAX_ITEM_SIZE, Simd, Unreadable};
+use crate::base::document;
 use crate::protocol::mcp::{Kind, reads_as};
 
 /// An item's own members lie this deep: message, result, list, item.
@@ -401,7 +402,9 @@ impl<'a> Input<'a> {
     fn string(self, quoted: Range<usize>) -> Result<Cow<'a, str>, Unreadable> {
         let decoded = match self.parts(quoted) {
             ([], [_, text @ .., _]) if !text.contains(&b'\\') => str::from_utf8(text).ok().map(Cow::Borrowed),
-            (held, fresh) => serde_json::from_slice(&[held, fresh].concat()).ok().map(Cow::Owned),
+            (held, fresh) => {
+                serde_json::from_slice(&document::without_lone_surrogates(&[held, fresh].concat())).ok().map(Cow::Owned)
+            }
         };
         decoded.ok_or(Unreadable::Malformed)
     }

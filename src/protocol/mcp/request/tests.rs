@@ -88,3 +88,20 @@ fn whatever_is_accepted_reads_the_same_to_serde_json() {
     }
     assert!(accepted > 1000);
 }
+
+#[test]
+fn any_valid_json_passes_where_nothing_depends_on_it() {
+    for value in [r#""cut \ud83d""#, r#""\ude00""#, "1e400", "123456789012345678901234567890", r#"{"\ud83d":-0}"#] {
+        let body = format!(
+            r#"{{"jsonrpc":"2.0","\ud83d":1,"method":"tools/call","params":{{"arguments":[{value}],"name":"a"}}}}"#
+        );
+        let request = RpcRequest::parse(body.as_bytes()).unwrap();
+        assert_eq!(request.calls[0].arguments_in(body.as_bytes()).unwrap(), format!("[{value}]").as_bytes());
+    }
+    assert_eq!(
+        parse(r#""method":"tools/call","params":{"name":"a\ud83d"}"#).unwrap_err(),
+        InvalidRequest::MissingParameter("name")
+    );
+    let long = format!(r#""method":"tools/call","params":{{"name":"{}"}}"#, "a".repeat(MAX_NAME_LENGTH + 1));
+    assert_eq!(parse(&long).unwrap_err(), InvalidRequest::NamesTooLarge);
+}
