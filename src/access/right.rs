@@ -143,6 +143,7 @@ impl Right {
 
     /// The limit on one JSON-RPC method or MCP primitive, which counts besides the key's.
     pub fn named_rate(&self, kind: Kind, name: &str) -> Option<&Arc<Meter>> {
-        self.named_rates.as_ref()?[kind as usize].get(name)
+        let rates = Some(&self.named_rates.as_ref()?[kind as usize]).filter(|rates| !rates.is_empty())?;
+        kind.find_by_any_spelling(name, |spelling| rates.get(spelling))
     }
 }

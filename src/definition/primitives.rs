@@ -58,7 +58,13 @@ impl McpApi {
     }
 
     pub fn rate(&self, kind: Kind, name: &str) -> Option<&Arc<Meter>> {
-        let by_wildcard = || self.wildcard_rates.iter().find(|(of, names, _)| *of == kind && names.is_match(name));
-        self.rates[kind as usize].get(name).or_else(|| by_wildcard().map(|(.., meter)| meter))
+        if self.rates[kind as usize].is_empty() && self.wildcard_rates.is_empty() {
+            return None;
+        }
+        kind.find_by_any_spelling(name, |spelling| {
+            let by_wildcard =
+                || self.wildcard_rates.iter().find(|(of, names, _)| *of == kind && names.is_match(spelling));
+            self.rates[kind as usize].get(spelling).or_else(|| by_wildcard().map(|(.., meter)| meter))
+        })
     }
 }

@@ -6,6 +6,7 @@ mod json;
 mod pins;
 mod request;
 mod rules;
+mod uri;
 
 use crate::base::document::reads_as;
 pub use arguments::ArgumentRule;

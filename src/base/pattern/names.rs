@@ -77,6 +77,10 @@ impl NameRules {
         Ok(Some(rules))
     }
 
+    pub fn has_blocks(&self) -> bool {
+        !self.lists.blocked.is_empty()
+    }
+
     pub fn memory(&self) -> usize {
         self.automaton.memory()
     }

@@ -166,6 +166,10 @@ impl Call {
         !self.has_id && self.method.starts_with("notifications/")
     }
 
+    pub fn subscribes_by_listening(&self) -> bool {
+        !self.targets.is_empty() && self.method.eq_ignore_ascii_case("subscriptions/listen")
+    }
+
     /// The primitive that the call runs or reads, as against one that it only mentions.
     pub fn used(&self) -> Option<(Kind, &str)> {
         let uses =

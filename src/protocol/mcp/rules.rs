@@ -5,11 +5,15 @@ mod tests;
 
 use std::sync::Arc;
 
-use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
+use super::request::MAX_NAME_LENGTH;
+use super::uri::ResourceUri;
 use super::{ArgumentRule, Call, Pins};
 use crate::base::pattern::{NameRules, Rule, RuleList, Verdict};
+
+/// For a name of which no rule can say what it means.
+const UNJUDGEABLE: Verdict<'static> = Verdict::Denied(Rule { list: RuleList::Blocked, pattern: None });
 
 /// What a name is the name of.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Deserialize, Serialize)]
@@ -31,6 +35,15 @@ impl Kind {
             Kind::Prompt => "prompt",
             Kind::Resource => "resource",
         }
+    }
+
+    /// The first that `find` gives for the name, or for any other spelling of it.
+    pub fn find_by_any_spelling<T>(self, name: &str, find: impl Fn(&str) -> Option<T>) -> Option<T> {
+        find(name).or_else(|| match self {
+            Kind::Method => method_spellings(name).find_map(|spelling| find(&spelling)),
+            Kind::Resource => ResourceUri::parse(name)?.spellings().iter().find_map(|spelling| find(spelling)),
+            Kind::Tool | Kind::Prompt => None,
+        })
     }
 }
 
@@ -142,6 +155,10 @@ impl<'a> Rules<'a> {
         let method = self.decide_with(Kind::Method, |rules| match judge(rules, Kind::Method, &call.method) {
             // A session cannot work without its notifications, so only a block stops them.
             Verdict::Denied(Rule { list: RuleList::Allowed, .. }) if call.is_notification() => Verdict::Permitted(None),
+            // Revision 2026-07-28 subscribes with this method in place of the other.
+            verdict @ Verdict::Permitted(_) if call.subscribes_by_listening() => {
+                block_on(rules, "resources/subscribe").unwrap_or(verdict)
+            }
             verdict => verdict,
         });
         let mut ruling = Ruling { kind: Kind::Method, name: &call.method, decision: method, objection: None };
@@ -193,34 +210,42 @@ impl<'a> Rules<'a> {
 
 fn judge<'a>(rules: &'a NameRules, kind: Kind, name: &str) -> Verdict<'a> {
     // `.` does not match a line break, and URL parsers strip one: such a name could slip past a block.
-    if name.bytes().any(|byte| byte.is_ascii_control()) {
-        return Verdict::Denied(Rule { list: RuleList::Blocked, pattern: None });
+    if name.len() > MAX_NAME_LENGTH || name.bytes().any(|byte| byte.is_ascii_control()) {
+        return UNJUDGEABLE;
     }
-    match rules.judge(name) {
-        permitted @ Verdict::Permitted(_) if kind == Kind::Resource => {
-            denial_of_other_spelling(rules, name).map_or(permitted, Verdict::Denied)
-        }
-        verdict => verdict,
-    }
+    let verdict = rules.judge(name);
+    let Verdict::Permitted(by) = verdict else { return verdict };
+    let denial = match kind {
+        Kind::Resource => judge_other_readings(rules, name, by),
+        Kind::Method => method_spellings(name).find_map(|spelling| block_on(rules, &spelling)),
+        Kind::Tool | Kind::Prompt => None,
+    };
+    denial.unwrap_or(verdict)
 }
 
-/// Servers resolve a URI before they use it, so `file:///ok/../secret` is also judged as `file:///secret`.
-fn denial_of_other_spelling<'a>(rules: &'a NameRules, uri: &str) -> Option<Rule<'a>> {
-    let is_plain =
-        !uri.contains(['%', '\\', ' ']) && !uri.contains("/.") && !uri.bytes().any(|b| b.is_ascii_uppercase());
-    if is_plain {
+/// A block holds for every reading of a URI, and an allow list must have them all.
+fn judge_other_readings<'a>(rules: &'a NameRules, text: &str, allowed_by: Option<Rule<'_>>) -> Option<Verdict<'a>> {
+    let Some(uri) = ResourceUri::parse(text) else { return Some(UNJUDGEABLE) };
+    let readings = allowed_by.and_then(|rule| rule.pattern).map(|pattern| uri.readings(pattern)).unwrap_or_default();
+    let mut verdicts = readings.iter().filter(|reading| *reading != text).map(|reading| rules.judge(reading));
+    if let Some(denial) = verdicts.find(|verdict| matches!(verdict, Verdict::Denied(_))) {
+        return Some(denial);
+    }
+    if !rules.has_blocks() {
         return None;
     }
-    let decode = |text: &str| percent_decode_str(text).decode_utf8_lossy().replace('\\', "/");
-    let decoded = decode(uri);
-    let resolved = url::Url::parse(&decoded).map(|url| decode(url.as_str()));
-    // Only climbing can lead off an allow list. Other respellings name what the list already allows.
-    let climbs = decoded.split(['/', '?', '#']).any(|segment| segment.trim() == "..");
-    if climbs && resolved.is_err() {
-        return Some(Rule { list: RuleList::Blocked, pattern: None });
-    }
-    [Some(decoded), resolved.ok()].into_iter().flatten().find_map(|spelling| match rules.judge(&spelling) {
-        Verdict::Denied(rule) if climbs || rule.list == RuleList::Blocked => Some(rule),
-        _ => None,
-    })
+    // What is decoded may hold a line break, which `.` does not match.
+    let on_one_line = |spelling: &String| spelling.replace(|c: char| c.is_ascii_control(), " ");
+    uri.spellings().iter().find_map(|spelling| block_on(rules, &on_one_line(spelling)))
+}
+
+fn block_on<'a>(rules: &'a NameRules, name: &str) -> Option<Verdict<'a>> {
+    Some(rules.judge(name)).filter(|verdict| matches!(verdict, Verdict::Denied(Rule { list: RuleList::Blocked, .. })))
+}
+
+/// For a server that reads a method in any letter case.
+fn method_spellings(method: &str) -> impl Iterator<Item = String> {
+    const MIXED_CASE: [&str; 2] = ["logging/setLevel", "sampling/createMessage"];
+    let lower = method.bytes().any(|byte| byte.is_ascii_uppercase()).then(|| method.to_ascii_lowercase());
+    MIXED_CASE.into_iter().filter(|known| known.eq_ignore_ascii_case(method)).map(String::from).chain(lower)
 }

@@ -61,3 +61,68 @@ fn a_capability_goes_with_any_method_that_it_needs() {
     let key = set(Kind::Method, &[], &["prompts/get", "resources/templates/list"]);
     assert_eq!(["prompts", "resources", "experimental"].map(|name| of_key(&key).offer(name)), [false, true, true]);
 }
+
+#[test]
+fn a_block_holds_for_every_spelling_of_a_uri() {
+    for (blocked, spellings) in [
+        (
+            "file:///secret/.*",
+            "file:/secret/a file://localhost/secret/a file://any/secret/a file:////secret/a file:secret/a file://secret/a file:///secret%2Fa file:///%2573ecret/a file:///secret/%0Aa",
+        ),
+        (
+            "file://localhost/secret",
+            "file:///secret file:///secret/ file:///secret?a file:///secret#a file:///secret%3Fa file:///secret;v=1",
+        ),
+        (
+            "https://wiki.test/pay",
+            "https://wiki.test:443/pay https://WIKI.test./pay https://u@wiki.test/pay https:wiki.test/pay",
+        ),
+        ("https://wiki.test:443/pay", "https://wiki.test/pay"),
+        ("file:///pay%20r%C3%B6ll", "file:///pay%20röll file:///pay%20r%c3%b6ll"),
+        ("notes://admin/.*", "notes://Admin/a notes://%61dmin/a notes://guide/../admin/a"),
+    ] {
+        let key = set(Kind::Resource, &[], &[blocked]);
+        for uri in spellings.split(' ') {
+            assert!(!of_key(&key).decide(Kind::Resource, uri).allowed, "{uri}");
+        }
+        assert!(of_key(&key).decide(Kind::Resource, "file:///docs/secret/a%20b?c").allowed);
+    }
+}
+
+#[test]
+fn an_allow_list_must_have_every_reading_of_a_uri() {
+    for (allowed, inside, outside) in [
+        (
+            "file:///docs/.*",
+            "file:///docs/a%3Fb file:///docs/C%23.md file:///docs/a?b",
+            "file:///docs/a%3F/../../x file:///docs/a%23%2F..%2F..%2Fx file:///docs/a?/../../x file:///docs/%252e%252e/x file:///docs/../../docs/a file:///docs/..",
+        ),
+        (
+            r"file:///docs/[^/]+\.md",
+            "file:///docs/a%20b.md",
+            "file:///docs/x.txt?.md file:///docs/x.txt#.md file:///docs/in%2Fa.md file:///docs/in\\a.md",
+        ),
+        (r"db://items\?id=.*", "db://items?id=1", "db://items"),
+        ("git://p/team%2Frepo/.*", "git://p/team%2Frepo/a", "git://p/team%2Frepo/../b"),
+    ] {
+        let key = set(Kind::Resource, &[allowed], &[]);
+        for (uris, expected) in [(inside, true), (outside, false)] {
+            for uri in uris.split(' ') {
+                assert_eq!(of_key(&key).decide(Kind::Resource, uri).allowed, expected, "{uri}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_block_on_a_method_holds_for_its_successor_and_in_any_case() {
+    let key = set(Kind::Method, &[], &["resources/subscribe", "logging/setLevel"]);
+    let allowed = |method: &str, uris: &str| {
+        let body = format!(
+            r#"{{"jsonrpc":"2.0","method":"{method}","params":{{"uri":"a","notifications":{{"resourceSubscriptions":{uris}}}}}}}"#
+        );
+        of_key(&key).decide_call(&RpcRequest::parse(body.as_bytes()).unwrap().calls[0]).decision.allowed
+    };
+    assert_eq!([allowed("subscriptions/listen", "[]"), allowed("subscriptions/listen", r#"["a"]"#)], [true, false]);
+    assert_eq!([allowed("Resources/Subscribe", "[]"), allowed("logging/setlevel", "[]")], [false, false]);
+}
