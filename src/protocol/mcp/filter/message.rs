@@ -11,6 +11,8 @@ use crate::protocol::mcp::{Kind, reads_as};
 
 /// An item's own members lie this deep: message, result, list, item.
 const ITEM_DEPTH: u32 = 4;
+/// Takes the place of a hidden notification in a batch, where it cannot be left out without its comma.
+const WITHHELD: &[u8] = br#"{"jsonrpc":"2.0","method":"notifications/withheld"}"#;
 
 #[derive(Clone, Copy, PartialEq)]
 enum ListKind {
@@ -18,10 +20,12 @@ enum ListKind {
     Prompts,
     Resources,
     ResourceTemplates,
+    /// What `resources/read` gives, which for a folder is other resources.
+    Contents,
 }
 
 impl ListKind {
-    const ALL: [Self; 4] = [Self::Tools, Self::Prompts, Self::Resources, Self::ResourceTemplates];
+    const ALL: [Self; 5] = [Self::Tools, Self::Prompts, Self::Resources, Self::ResourceTemplates, Self::Contents];
 
     /// The result's member that holds the list, the item's member that names it, and whose rules apply.
     fn layout(self) -> (&'static str, &'static str, Kind) {
@@ -30,6 +34,7 @@ impl ListKind {
             Self::Prompts => ("prompts", "name", Kind::Prompt),
             Self::Resources => ("resources", "uri", Kind::Resource),
             Self::ResourceTemplates => ("resourceTemplates", "uriTemplate", Kind::Resource),
+            Self::Contents => ("contents", "uri", Kind::Resource),
         }
     }
 }
@@ -110,6 +115,9 @@ struct Walker {
     /// Input before this position has been copied or dropped.
     settled: usize,
     entry: Entry,
+    /// The start of the entry has been sent.
+    is_entry_begun: bool,
+    message: Notification,
     /// The next entry that is kept needs a comma before it.
     kept_an_entry: bool,
     /// The name of the tool that is being read, if it is inspected or cached.
@@ -127,16 +135,28 @@ enum Container {
     Outside,
     Batch,
     Message,
+    Params,
     Result,
     Capabilities,
     List(ListKind),
     Item(ListKind),
 }
 
+/// Whether the message tells of a change to a hidden resource. It is held until that is known.
+#[derive(Default, Clone, Copy, PartialEq)]
+enum Notification {
+    #[default]
+    Passes,
+    Undecided,
+    Hidden,
+}
+
 #[derive(Default, Clone, Copy, PartialEq)]
 enum Member {
     #[default]
     Other,
+    Method,
+    Params,
     Result,
     CacheScope,
     Capabilities,
@@ -220,7 +240,10 @@ impl ChunkWalk<'_> {
     fn open(&mut self, at: usize, is_object: bool) -> Result<(), Unreadable> {
         self.walker.container = match (self.walker.container, self.walker.member, is_object) {
             (Container::Outside, _, false) => Container::Batch,
-            (Container::Outside | Container::Batch, _, true) => Container::Message,
+            (Container::Outside | Container::Batch, _, true) => self.begin_message(at),
+            (Container::Message, Member::Params, true) if self.walker.message != Notification::Passes => {
+                Container::Params
+            }
             (Container::Message, Member::Result, true) => Container::Result,
             (Container::Result, Member::List(list), false) => self.begin_entries(at, Container::List(list)),
             (Container::Result, Member::Capabilities, true) => self.begin_entries(at, Container::Capabilities),
@@ -249,10 +272,36 @@ impl ChunkWalk<'_> {
                 }
                 Container::Result
             }
-            Container::Result => Container::Message,
-            Container::Message if self.walker.is_batch => Container::Batch,
-            Container::Message | Container::Batch | Container::Outside => Container::Outside,
+            Container::Result | Container::Params => Container::Message,
+            Container::Message => self.end_message(at),
+            Container::Batch | Container::Outside => Container::Outside,
         };
+    }
+
+    fn begin_message(&mut self, bracket: usize) -> Container {
+        if self.audience.restricts(Kind::Resource) {
+            self.copy_until(bracket);
+            self.walker.message = Notification::Undecided;
+        }
+        Container::Message
+    }
+
+    fn end_message(&mut self, bracket: usize) -> Container {
+        if std::mem::take(&mut self.walker.message) == Notification::Hidden {
+            self.walker.settled = bracket + 1;
+            if self.walker.is_batch {
+                self.out.extend_from_slice(WITHHELD);
+            }
+        }
+        if self.walker.is_batch { Container::Batch } else { Container::Outside }
+    }
+
+    /// The message is an answer, or of another method.
+    fn release_message(&mut self) -> Result<(), Unreadable> {
+        match std::mem::take(&mut self.walker.message) {
+            Notification::Hidden => Err(Unreadable::WrongShape),
+            Notification::Passes | Notification::Undecided => Ok(()),
+        }
     }
 
     fn comma(&mut self, at: usize) -> Result<(), Unreadable> {
@@ -282,7 +331,14 @@ impl ChunkWalk<'_> {
                 }
                 Member::Name
             }
-            Container::Message if reads_as(&key, "result") => Member::Result,
+            Container::Message if reads_as(&key, "result") => {
+                self.release_message()?;
+                Member::Result
+            }
+            Container::Message if self.walker.message == Notification::Passes => Member::Other,
+            Container::Message if reads_as(&key, "method") => Member::Method,
+            Container::Message if reads_as(&key, "params") => Member::Params,
+            Container::Params if reads_as(&key, "uri") => Member::Name,
             Container::Result if reads_as(&key, "cacheScope") => Member::CacheScope,
             Container::Result if reads_as(&key, "capabilities") => Member::Capabilities,
             Container::Result => ListKind::ALL
@@ -307,6 +363,16 @@ impl ChunkWalk<'_> {
                     self.walker.tool_name = Some(name.into_owned());
                 }
                 self.walker.entry = if is_seen { Entry::Shown } else { Entry::Hidden };
+            }
+            (Container::Message, Member::Method) if self.walker.message == Notification::Undecided => {
+                if !is_about_a_resource(&self.input.string(quoted)?) {
+                    self.release_message()?;
+                }
+            }
+            (Container::Params, Member::Name)
+                if !self.audience.sees(Kind::Resource, &self.input.string(quoted.clone())?) =>
+            {
+                self.walker.message = Notification::Hidden;
             }
             // What one key may see must not be served to another from a shared cache.
             (Container::Result, Member::CacheScope) => {
@@ -334,13 +400,20 @@ impl ChunkWalk<'_> {
 
     fn end_entry(&mut self, end: usize) {
         if std::mem::take(&mut self.walker.entry) != Entry::Hidden && self.is_approved(end) {
-            if std::mem::replace(&mut self.walker.kept_an_entry, true) {
-                self.out.push(b',');
-            }
-            self.copy_until(end);
+            self.send_entry_until(end);
         }
+        self.walker.is_entry_begun = false;
         self.walker.tool_name = None;
         self.walker.settled = end;
+    }
+
+    fn send_entry_until(&mut self, end: usize) {
+        if !std::mem::replace(&mut self.walker.is_entry_begun, true)
+            && std::mem::replace(&mut self.walker.kept_an_entry, true)
+        {
+            self.out.push(b',');
+        }
+        self.copy_until(end);
     }
 
     fn is_approved(&mut self, end: usize) -> bool {
@@ -356,13 +429,19 @@ impl ChunkWalk<'_> {
 
     /// At a chunk's end, leaves unsettled only an entry that may yet be hidden, or a string that must be read whole.
     fn settle_all_it_can(&mut self, unfinished: Option<(usize, bool)>, end: usize) {
-        let Walker { container, member, skipping, entry, .. } = *self.walker;
-        let will_be_read =
-            |is_key| skipping == 0 && (is_key || (container, member) == (Container::Result, Member::CacheScope));
+        let Walker { container, member, skipping, entry, message, .. } = *self.walker;
+        let is_wanted =
+            matches!((container, member), (Container::Result, Member::CacheScope) | (Container::Item(_), Member::Name));
+        let will_be_read = |is_key| skipping == 0 && (is_key || is_wanted);
         let free_until = unfinished.filter(|(_, is_key)| will_be_read(*is_key)).map_or(end, |(start, _)| start);
         match container {
+            _ if message != Notification::Passes => {}
             Container::Outside | Container::Batch | Container::Message | Container::Result => {
                 self.copy_until(free_until)
+            }
+            // A file may be of any size, so it goes as it comes once its URI is known.
+            Container::Item(ListKind::Contents) if entry == Entry::Shown && member != Member::Name => {
+                self.send_entry_until(free_until)
             }
             _ if entry == Entry::Hidden => self.walker.settled = free_until,
             _ => {}
@@ -375,6 +454,10 @@ impl ChunkWalk<'_> {
         self.out.extend_from_slice(fresh);
         self.walker.settled = end;
     }
+}
+
+fn is_about_a_resource(method: &str) -> bool {
+    method.to_ascii_lowercase().starts_with("notifications/resources/")
 }
 
 /// The unsettled input, addressed by position in the stream.

@@ -14,6 +14,7 @@ pub fn filter(document: &mut Value, audience: &mut dyn Audience) {
         ("prompts", "name", Kind::Prompt),
         ("resources", "uri", Kind::Resource),
         ("resourceTemplates", "uriTemplate", Kind::Resource),
+        ("contents", "uri", Kind::Resource),
     ] {
         if let Some(Value::Array(items)) = result.get_mut(list) {
             items.retain(|item| item[name].as_str().is_none_or(|name| audience.sees(kind, name)));

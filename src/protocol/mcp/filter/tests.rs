@@ -378,3 +378,30 @@ fn a_memory_changes_nothing_however_the_list_has_changed() {
     }
     assert!(recalled > 10_000, "{recalled}");
 }
+
+#[test]
+fn a_hidden_resource_is_in_no_folder_and_no_notification() {
+    let contents = |items: &str| format!(r#"{{"id":1,"result":{{"contents":[{items}]}}}}"#);
+    let [a, b] = [r#"{"uri":"a","text":"x"}"#, r#"{"text":"y","uri":"b","_meta":{}}"#];
+    let folder = contents(&format!(r#"{{"text":"z","uri":"SECRET"}},{a},{{"uri":"SECRET","blob":"z"}},{b}"#));
+    assert_eq!(filtered(JSON, folder).unwrap(), contents(&format!("{a},{b}")));
+
+    let method = r#""method":"notifications/resources/updated""#;
+    let shown = format!(r#"{{{method},"params":{{"uri":"a"}}}}"#);
+    for hidden in
+        [format!(r#"{{{method},"params":{{"uri":"SECRET"}}}}"#), format!(r#"{{"params":{{"uri":"SECRET"}},{method}}}"#)]
+    {
+        let events = |data: &str| format!("id: 1\ndata: {data}\n\ndata: {shown}\n\n");
+        assert_eq!(filtered(SSE, events(&hidden)).unwrap(), events(""));
+        let batch = filtered(JSON, format!("[{hidden},{shown}]")).unwrap();
+        assert!(!batch.contains("SECRET") && serde_json::from_str::<Vec<Value>>(&batch).unwrap().len() == 2);
+    }
+}
+
+#[test]
+fn a_file_of_any_size_passes_once_its_uri_is_known() {
+    let body =
+        format!(r#"{{"result":{{"contents":[{{"uri":"a","blob":"{}"}}]}}}}"#, "A".repeat(MAX_ITEM_SIZE + (1 << 17)));
+    let (sent, outcome) = run(JSON, &secrets(), body.as_bytes().chunks(1 << 16));
+    assert!(outcome.is_ok() && sent == body.as_bytes());
+}
