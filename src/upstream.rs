@@ -8,6 +8,7 @@ mod target;
 mod transport;
 mod tunnel;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -42,8 +43,8 @@ pub struct ProxySettings {
 
 #[derive(Debug)]
 pub struct Upstream {
-    /// Tells this server from others, and is the same for two APIs in front of it.
-    pub name: String,
+    /// What tells this server from others: the address of each of its targets, once. Never empty.
+    addresses: Vec<String>,
     targets: Targets,
     rotation: AtomicUsize,
     pub checks: Vec<UptimeCheck>,
@@ -71,12 +72,22 @@ impl Upstream {
             }
             None => Targets::Listed(vec![parse(&proxy.target_url).at("target_url")?]),
         };
+        let mut addresses = Vec::new();
+        match &targets {
+            Targets::Listed(targets) => {
+                let mut seen = HashSet::new();
+                addresses.extend(
+                    targets.iter().map(|target| target.address()).filter(|address| seen.insert(address.clone())),
+                );
+            }
+            Targets::Discovered(_) => {
+                let named =
+                    proxy.target_list.first().filter(|_| proxy.enable_load_balancing).unwrap_or(&proxy.target_url);
+                addresses.push(Target::parse(named).map(|target| target.address()).unwrap_or_default());
+            }
+        }
         Ok(Self {
-            name: Target::parse(
-                proxy.target_list.first().filter(|_| proxy.enable_load_balancing).unwrap_or(&proxy.target_url),
-            )
-            .map(|target| target.address())
-            .unwrap_or_default(),
+            addresses,
             targets,
             rotation: AtomicUsize::new(0),
             checks,
@@ -85,6 +96,21 @@ impl Upstream {
             preserves_host: proxy.preserve_host_header,
             keeps_target_slash: proxy.disable_strip_slash,
         })
+    }
+
+    /// The names under which a session or a task of this server may be known. Two APIs in front of it have the same.
+    pub fn server_names(&self) -> &[String] {
+        &self.addresses
+    }
+
+    /// The one of those for what `target` has opened.
+    pub fn server_name(&self, target: &Target) -> &str {
+        let own = if self.addresses.len() > 1 {
+            self.addresses.iter().find(|address| **address == target.address())
+        } else {
+            None
+        };
+        own.or(self.addresses.first()).map_or("", String::as_str)
     }
 
     pub async fn choose(&self, client: &HttpClient) -> Result<Arc<Target>, Refusal> {

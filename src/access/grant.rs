@@ -114,6 +114,11 @@ impl Grant {
         })
     }
 
+    /// The identity without a JWT's issuer.
+    pub fn former_identity(&self) -> &str {
+        if matches!(self.holder(), Some(Holder::Subject(_))) { &self.label } else { &self.identity }
+    }
+
     pub fn check_validity(&self) -> Result<(), Refusal> {
         if self.is_inactive {
             return Err(Refusal::KeyInactive);

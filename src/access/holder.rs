@@ -25,6 +25,8 @@ pub enum Holder {
 #[derive(Debug)]
 pub struct Subject {
     org: String,
+    /// Tells apart two subjects of one name.
+    issuer: String,
     alias: String,
     policies: Vec<String>,
     /// The key that Tyk would make for the subject, so that both count on the same counters.
@@ -34,10 +36,10 @@ pub struct Subject {
 }
 
 impl Subject {
-    pub fn new(org: &str, name: &str, alias: &str, policies: Vec<String>, config: &Config) -> Self {
+    pub fn new(org: &str, name: &str, alias: &str, issuer: &str, policies: Vec<String>, config: &Config) -> Self {
         let token = token::mint(org, Some(name), config);
-        let cache_name = (format!("\0{policies:?}"), token.clone());
-        Self { org: org.to_owned(), alias: alias.to_owned(), policies, token, cache_name }
+        let cache_name = (format!("\0{policies:?}{issuer}"), token.clone());
+        Self { org: org.to_owned(), alias: alias.to_owned(), issuer: issuer.to_owned(), policies, token, cache_name }
     }
 }
 
@@ -52,7 +54,11 @@ impl Holder {
                 let tokens = token::readings(presented.expose(), org, config);
                 grant.credentials.is_name_public |= tokens.iter().any(|token| Some(token.as_str()) == mark);
             }
-            Self::Subject(_) => grant.needs_subject_mark = **text != *NOTHING_STORED && mark.is_none(),
+            Self::Subject(subject) => {
+                grant.needs_subject_mark = **text != *NOTHING_STORED && mark.is_none();
+                // The token stands for the whole name, where the id may be a short hash.
+                grant.identity = format!("{} {}", subject.token, subject.issuer);
+            }
         }
         grant.origin = Some((self, text.clone()));
     }

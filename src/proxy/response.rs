@@ -9,8 +9,8 @@ use smallvec::SmallVec;
 
 use super::context::RequestContext;
 use crate::base::fairness;
-use crate::gateway::Gateway;
-use crate::governance::session_owners::Ownership;
+use crate::gateway::{ApiAccess, Gateway};
+use crate::governance::session_owners::{Ownership, SessionName};
 use crate::protocol::http::exchange::ExchangeKind;
 use crate::protocol::http::headers::{self, Headers, REQUEST_ID};
 use crate::protocol::http::{body, cork};
@@ -99,19 +99,24 @@ pub async fn settle_mcp_session(
         return;
     }
     let sent = session.req_header().headers.get(SESSION_ID);
+    let opened = response.headers.get(SESSION_ID).filter(|opened| Some(*opened) != sent);
     let is_delete = session.req_header().method == Method::DELETE;
-    let id = match (response.headers.get(SESSION_ID), sent) {
-        (Some(opened), _) if Some(opened) != sent => opened,
-        (_, Some(sent)) if is_delete || ctx.response.renews_mcp_session() => sent,
-        _ => return,
+    let (Some(id), Some(exchange)) = (opened.or(sent), &ctx.exchange) else { return };
+    if opened.is_none() && !is_delete && ctx.response.mcp_session().is_none() {
+        return;
+    }
+    let owners = &gateway.session_owners;
+    let is_of = |access: &ApiAccess, known| {
+        access.api.upstream.server_names().iter().any(|server| SessionName::new(server, id.as_bytes()) == known)
     };
     for access in ctx.admission.accesses().iter().filter(|access| access.api.mcp.is_some()) {
         let Some(grant) = access.grant() else { continue };
-        let ownership = Ownership::new(&access.api.upstream.name, id.as_bytes(), &grant.identity);
-        if is_delete {
-            Box::pin(gateway.session_owners.end(&ownership)).await;
-        } else {
-            Box::pin(gateway.session_owners.record(&ownership)).await;
+        let name = SessionName::new(access.api.upstream.server_name(exchange.target()), id.as_bytes());
+        match ctx.response.mcp_session() {
+            _ if is_delete => Box::pin(owners.end(name)).await,
+            _ if opened.is_some() => Box::pin(owners.record(name, grant)).await,
+            Some(Ownership::Due(known)) if is_of(access, known) => Box::pin(owners.record(known, grant)).await,
+            _ => Box::pin(owners.adopt(name, grant)).await,
         }
     }
 }

@@ -167,3 +167,27 @@ fn no_arguments_keep_a_call_out_of_the_audit_log() {
     assert_eq!(lines[0]["arguments_size"], 16_770_008);
     assert_eq!([&lines[1]["arguments_text"], &lines[2]["arguments"]["a"]], [r#"{"a":1e400}"#, "\u{fffd}"]);
 }
+
+#[test]
+fn a_session_keeps_its_owner_among_targets_and_invented_ones_are_bounded() {
+    let redis = Redis::start(&[]);
+    let gateway = Gateway::start(redis.settings());
+    let upstreams = [Upstream::start(), Upstream::start()];
+    let balanced = |order: [usize; 2]| {
+        let targets = order.map(|index| json!({"url": upstreams[index].url, "weight": 1}));
+        gateway.mcp(&upstreams[0], json!({"info": {"id": "both"}, "server": {"listenPath": {"value": "/both/"}}, "upstream": {"loadBalancing": {"enabled": true, "targets": targets}}}))
+    };
+    let api = balanced([0, 1]);
+    let [owner, other] = [api.plain_key(), api.plain_key()];
+    upstreams[0].answer(|request| match request.json()["method"].as_str() {
+        Some("initialize") => Reply::json(&json!({})).header("Mcp-Session-Id", "kept"),
+        _ => Reply::json(&json!({})),
+    });
+    assert_eq!(api.rpc(&owner, "initialize", json!({})).send().header("mcp-session-id"), "kept");
+    let api = balanced([1, 0]);
+    let ping = |key: &str, session: &str| api.rpc(key, "ping", json!({})).header("Mcp-Session-Id", session).status();
+    assert_eq!([ping(&other, "kept"), ping(&owner, "kept")], [404, 200]);
+
+    assert_eq!(admitted(&in_parallel(400, |n| ping(&other, &format!("invented-{n}")))), 400);
+    assert_eq!(redis.run(&["KEYS", "sluice-mcp-session.*"]).lines().count(), 1 + 256);
+}

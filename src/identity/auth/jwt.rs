@@ -152,11 +152,7 @@ impl Verifier {
                 Box::pin(async {
                     context
                         .keys
-                        .subject(
-                            &self.subject_by_client(&verified.claims, context).await?,
-                            context.policies,
-                            context.now,
-                        )
+                        .subject(&self.subject_by_client(&verified, context).await?, context.policies, context.now)
                         .await
                 })
                 .await
@@ -189,16 +185,19 @@ impl Verifier {
 
         let subject = match (&signer, client) {
             (Signer::Session(_), _) => None,
-            (_, Some((prefix, policy))) => Some(self.subjects.subject(&claims.all, &prefix, Some(policy), context)?),
+            (_, Some((prefix, policy))) => {
+                Some(self.subjects.subject(&claims.all, &signer, &prefix, Some(policy), context)?)
+            }
             (_, None) if self.subjects.client(&claims.all).is_some() => None,
-            (_, None) => Some(self.subjects.subject(&claims.all, "", None, context)?),
+            (_, None) => Some(self.subjects.subject(&claims.all, &signer, "", None, context)?),
         };
         Ok(Verified { claims: Arc::new(claims), signer, subject })
     }
 
-    async fn subject_by_client(&self, claims: &Claims, context: AuthContext<'_>) -> Result<Arc<Subject>, Refusal> {
+    async fn subject_by_client(&self, verified: &Verified, context: AuthContext<'_>) -> Result<Arc<Subject>, Refusal> {
+        let Verified { claims, signer, .. } = verified;
         let id = oauth::client_id(context.api_id, self.subjects.client(&claims.all).unwrap_or_default());
         let client = context.clients.get(&id, context.now).await?.ok_or(Denial::JwtPolicy(" found"))?;
-        Ok(self.subjects.subject(&claims.all, "", Some(&client.policyid), context)?)
+        Ok(self.subjects.subject(&claims.all, signer, "", Some(&client.policyid), context)?)
     }
 }

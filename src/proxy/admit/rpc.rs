@@ -2,12 +2,13 @@
 
 use bytes::Bytes;
 use http::Method;
+use smallvec::SmallVec;
 
 use super::judgement::{self, Audit, Judgement};
 use super::{Admission, Via};
 use crate::base::offload;
 use crate::definition::{Api, Version};
-use crate::governance::session_owners::Ownership;
+use crate::governance::session_owners::SessionName;
 use crate::protocol::mcp::{Call, Kind, RpcRequest, SESSION_ID};
 use crate::proxy::list_filter::ListFilter;
 use crate::proxy::notifications::Notifications;
@@ -98,11 +99,11 @@ impl Admission<'_> {
     async fn check_mcp_session(&mut self, api: &Api) -> Result<(), Refusal> {
         let mut ids = self.request.headers().get_all(SESSION_ID).iter();
         let (Some(id), None) = (ids.next().cloned(), ids.next()) else { return Err(Refusal::UnknownMcpSession) };
-        let identity = self.current()?.grant().map_or("", |grant| &grant.identity);
-        let ownership = Ownership::new(&api.upstream.name, id.as_bytes(), identity);
-        if self.gateway.session_owners.check(&ownership).await? {
-            self.ctx.response.renew_mcp_session();
-        }
+        let grant = self.ctx.admission.current()?.grant();
+        let servers = api.upstream.server_names().iter();
+        let names: SmallVec<[_; 2]> = servers.map(|server| SessionName::new(server, id.as_bytes())).collect();
+        let ownership = self.gateway.session_owners.check(&names, grant).await?;
+        self.ctx.response.note_mcp_session(ownership);
         Ok(())
     }
 

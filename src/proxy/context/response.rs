@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 use crate::base::abort::AbortHandle;
 use crate::gateway::streams::{ListChanges, StreamRegistration, Streams};
 use crate::gateway::{ApiAccess, Gateway};
+use crate::governance::session_owners::Ownership;
 use crate::proxy::list_filter::ListFilter;
 use crate::proxy::response_plan::ResponsePlan;
 use crate::refusal::Refusal;
@@ -20,8 +21,8 @@ pub struct ResponseState {
     filter: Option<ListFilter>,
     /// The gateway, and not the upstream, has made the response a chunked one.
     is_rechunked: bool,
-    /// The MCP session's owner is to be written to the store, if the server accepts the request.
-    renews_mcp_session: bool,
+    /// Of the MCP session that the request names, unless the store needs no word of it.
+    mcp_session: Option<Ownership>,
     /// Set when the response will be a stream of notifications, until the stream is registered.
     list_changes: Option<Arc<ListChanges>>,
     stream: Option<StreamRegistration>,
@@ -39,7 +40,7 @@ impl ResponseState {
         let (parent, refusal) = oneshot::channel();
         subrequest.parent = Some(parent);
         subrequest.filter = self.filter.take();
-        subrequest.renews_mcp_session = self.renews_mcp_session;
+        subrequest.mcp_session = self.mcp_session;
         refusal
     }
 
@@ -100,12 +101,14 @@ impl ResponseState {
         filter.feed(accesses, &gateway.pins, chunk, is_last)
     }
 
-    pub fn renew_mcp_session(&mut self) {
-        self.renews_mcp_session = true;
+    pub fn note_mcp_session(&mut self, ownership: Ownership) {
+        if ownership != Ownership::Confirmed {
+            self.mcp_session = Some(ownership);
+        }
     }
 
-    pub fn renews_mcp_session(&self) -> bool {
-        self.renews_mcp_session
+    pub fn mcp_session(&self) -> Option<Ownership> {
+        self.mcp_session
     }
 
     pub fn announce_changes_to(&mut self, list_changes: Arc<ListChanges>) {

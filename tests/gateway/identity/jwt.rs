@@ -286,3 +286,27 @@ fn a_name_that_others_know_is_no_token() {
     }
     assert_eq!(signed.get("", &shared(json!({"exp": now()}))).status(), 401);
 }
+
+#[test]
+fn one_subject_at_two_issuers_is_two_owners() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    upstream.answer(|_| Reply::json(&json!({})).header("Mcp-Session-Id", "of-staff"));
+    let [(staff, first), (public, second)] = ["staff", "public"].map(|id| (Signer::new(id), Upstream::start()));
+    staff.publish(&first);
+    public.publish(&second);
+    let scheme = json!({"jwksURIs": [{"url": first.url}, {"url": second.url}], "defaultPolicies": ["all"]});
+    let document =
+        Gateway::oas(&upstream, json!({"server": {"authentication": {"securitySchemes": {"token": scheme}}}}));
+    let declared = json!({"components": {"securitySchemes": {"token": {"type": "http", "scheme": "bearer", "bearerFormat": "JWT"}}}});
+    let api = gateway.load("/tyk/mcps", merged(document, declared));
+    api.policy(json!({}), json!({"id": "all"}));
+    assert_eq!(api.rpc(&staff.token(json!({"iss": "staff"})), "initialize", json!({})).status(), 200);
+    let ping = |signer: &Signer, issuer| {
+        api.rpc(&signer.token(json!({"iss": issuer})), "ping", json!({})).header("Mcp-Session-Id", "of-staff").status()
+    };
+    assert_eq!(
+        [ping(&public, "public"), ping(&public, "staff"), ping(&staff, "other"), ping(&staff, "staff")],
+        [404, 404, 404, 200]
+    );
+}

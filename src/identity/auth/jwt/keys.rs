@@ -163,6 +163,13 @@ impl SigningKeys {
 }
 
 impl Signer {
+    /// Empty for a key that is not published.
+    pub fn key_set_url(&self) -> &str {
+        match self {
+            Self::Published(set, _) => set.url.as_str(),
+            Self::Fixed | Self::Session(_) => "",
+        }
+    }
     pub async fn is_current(&self, context: AuthContext<'_>) -> bool {
         match self {
             Self::Fixed => true,

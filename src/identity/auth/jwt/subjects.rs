@@ -7,6 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::claims::texts;
+use super::keys::Signer;
 use crate::access::Subject;
 use crate::base::{document, hash};
 use crate::identity::auth::{AuthContext, Settings};
@@ -92,6 +93,7 @@ impl Subjects {
     pub fn subject(
         &self,
         claims: &Value,
+        signer: &Signer,
         prefix: &str,
         given: Option<&String>,
         context: AuthContext<'_>,
@@ -112,13 +114,10 @@ impl Subjects {
             return Err(Denial::JwtPolicy(if self.by_scope.is_empty() { " found" } else { " found in scope claim" }));
         }
         let name = self.name(claims).ok_or(Denial::Jwt)?;
-        Ok(Arc::new(Subject::new(
-            context.org_id,
-            &format!("{prefix}{}", hash::md5(name)),
-            name,
-            policies,
-            context.config,
-        )))
+        // A token can claim any issuer, so whose keys signed it counts too.
+        let issuer = format!("{} {}", claims["iss"], signer.key_set_url());
+        let hashed = format!("{prefix}{}", hash::md5(name));
+        Ok(Arc::new(Subject::new(context.org_id, &hashed, name, &issuer, policies, context.config)))
     }
 }
 
