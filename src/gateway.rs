@@ -23,6 +23,7 @@ use crate::definition::Api;
 use crate::governance::audit;
 use crate::governance::pinning::PinStore;
 use crate::governance::session_owners::SessionOwners;
+use crate::governance::task_owners::TaskOwners;
 use crate::identity::auth::AuthContext;
 use crate::identity::certificates::Certificates;
 use crate::identity::oauth::{OauthClients, OauthStore};
@@ -51,6 +52,7 @@ pub struct Gateway {
     pub certificates: Certificates,
     pub pins: PinStore,
     pub session_owners: SessionOwners,
+    pub task_owners: Arc<TaskOwners>,
     pub streams: Arc<Streams>,
     pub responses: ResponseCache,
     pub workers: Arc<Workers>,
@@ -88,6 +90,7 @@ impl Gateway {
             certificates: Certificates::new(store.clone(), config.clone()),
             pins: PinStore::start(store.clone(), config.clone(), events.clone()),
             session_owners: SessionOwners::new(store.clone()),
+            task_owners: TaskOwners::new(store.clone()),
             streams: Arc::default(),
             responses: ResponseCache::new(config.response_cache_size),
             audit,
@@ -190,6 +193,7 @@ impl Gateway {
     pub async fn settle(&self) {
         tokio::join!(
             self.limiter.settle(),
+            self.task_owners.flush(),
             futures::future::join_all(self.audit.iter().chain(&self.analytics).map(Backlog::flush))
         );
     }

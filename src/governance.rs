@@ -1,5 +1,6 @@
-//! What the gateway keeps about MCP servers and their use: pins, the audit log and the owners of sessions.
+//! What the gateway keeps about MCP servers and their use: pins, the audit log and the owners of sessions and tasks.
 
 pub mod audit;
 pub mod pinning;
 pub mod session_owners;
+pub mod task_owners;

@@ -76,6 +76,7 @@ pub enum Refusal {
         objection: String,
     },
     UnknownMcpSession,
+    UnknownMcpTask,
     Graphql(graphql::Fault),
     LoopTooDeep {
         limit: usize,
@@ -254,6 +255,7 @@ impl Refusal {
                 terms(403, "mcp_arguments", format!("the arguments of tool '{tool}' are not allowed: {objection}"))
             }
             Self::UnknownMcpSession => terms(404, "mcp_session", "Session not found"),
+            Self::UnknownMcpTask => terms(403, "mcp_task", "Task not found"),
             Self::Graphql(fault @ (graphql::Fault::TooDeep | graphql::Fault::Introspection)) => {
                 terms(403, "graphql", fault.to_string())
             }
@@ -320,6 +322,7 @@ impl Refusal {
         match (self, status.as_u16()) {
             (Self::JsonRpc(fault), _) => fault.code(),
             (Self::UnknownMcpSession, _) => -32001,
+            (Self::UnknownMcpTask, _) => -32602,
             (_, 400 | 405 | 413 | 415) => -32600,
             (_, 401) => -32001,
             (_, 403) => -32002,

@@ -41,7 +41,7 @@ stored!(Session {
     basic_auth_data: Password,
     jwt_data: JwtData,
     hmac_enabled: bool,
-hmac_string: String,
+    hmac_string: String,
     rsa_certificate_id: String,
     certificate: String,
     mtls_static_certificate_bindings: Vec<String>,
@@ -51,12 +51,12 @@ hmac_string: String,
     enable_detail_recording: bool,
     /// Shared by the tokens that one OAuth authorization leads to.
     sluice_identity: String,
-/// The id of the token that this one was refreshed from first. Its rates and quotas go on.
-sluice_counters: String,
-/// The id of the user whose password this token was granted for.
-sluice_user: String,
-/// Set once the key is known to belong to a JWT's subject: the token that anyone can work out from that subject.
-sluice_subject: String,
+    /// The id of the token that this one was refreshed from first. Its rates and quotas go on.
+    sluice_counters: String,
+    /// The id of the user whose password this token was granted for.
+    sluice_user: String,
+    /// Set once the key is known to belong to a JWT's subject: the token that anyone can work out from that subject.
+    sluice_subject: String,
 });
 
 impl Session {

@@ -1,6 +1,7 @@
 //! What an MCP definition says of its server's primitives, for every key.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use foldhash::HashMap;
 
@@ -15,6 +16,8 @@ use crate::protocol::mcp::{Kind, RuleSet};
 pub struct McpApi {
     pub rules: RuleSet,
     pub cache: Arc<ListCache>,
+    /// Set once a caller has asked for a list of tasks, which from then on may come on any stream.
+    pub has_task_lists: AtomicBool,
     rates: [HashMap<String, Arc<Meter>>; 4],
     /// Limits whose name has a `*` in it.
     wildcard_rates: Vec<(Kind, regex_automata::meta::Regex, Arc<Meter>)>,

@@ -19,7 +19,7 @@ use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
 
 use super::context::RequestContext;
-use super::list_filter::ListFilter;
+use super::list_filter::{ListFilter, TaskScope};
 use super::notifications::Notifications;
 use crate::base::network;
 use crate::definition::{Api, Routed, Version, VersionChoice};
@@ -86,6 +86,7 @@ struct Admission<'a> {
     kind: ExchangeKind,
     /// What the request asks of an MCP server. Empty on other APIs.
     rpc: RpcRequest,
+    tasks: Option<Box<TaskScope>>,
     variables: Option<Box<Variables>>,
     cache_rule: Option<&'a Arc<CacheRule>>,
     charged: Charged,
@@ -127,6 +128,7 @@ pub async fn admit(
         request,
         kind,
         rpc: RpcRequest::default(),
+        tasks: None,
         variables: None,
         cache_rule: None,
         charged: Charged::default(),
@@ -262,7 +264,7 @@ impl<'a> Admission<'a> {
     fn answer(&mut self, mut response: Box<Response<Bytes>>) -> Result<Outcome, Refusal> {
         let accesses = self.ctx.admission.accesses();
         if !response.body().is_empty()
-            && let Some(mut filter) = ListFilter::new(accesses, false, false)
+            && let Some(mut filter) = ListFilter::new(accesses, false, false, None)
         {
             filter.filter_whole(accesses, &self.gateway.pins, &mut response)?;
             self.ctx.response.set_filter(Some(filter));

@@ -13,6 +13,7 @@ use pingora::http::{RequestHeader, ResponseHeader};
 
 use crate::gateway::ApiAccess;
 use crate::governance::pinning::PinStore;
+use crate::governance::task_owners::OwnTasks;
 use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::mcp::filter::{Audience, Filter, Labels, ListCache, Simd, Unreadable};
 use crate::protocol::mcp::{Kind, Rules};
@@ -22,8 +23,16 @@ pub struct ListFilter {
     /// Otherwise the response is only watched for the names of tools, and passes untouched.
     is_enforced: bool,
     learns_tools: bool,
+    tasks: Option<Box<TaskScope>>,
     filter: Option<Box<Filter>>,
     hidden: u64,
+}
+
+/// The caller's tasks, for a response that may tell of some.
+pub struct TaskScope {
+    pub own: OwnTasks,
+    /// Otherwise a task's id in a result is not news of its start.
+    pub may_start: bool,
 }
 
 /// What one chunk is filtered by.
@@ -31,18 +40,24 @@ struct CallerAudience<'a> {
     accesses: &'a [ApiAccess],
     pins: &'a PinStore,
     learns_tools: bool,
+    tasks: Option<&'a TaskScope>,
     kept: u64,
     hidden: u64,
 }
 
 impl ListFilter {
     /// A stream of notifications may outlast the rights that it was opened with, so a key's is always filtered.
-    pub fn new(accesses: &[ApiAccess], asks_for_tools: bool, is_lasting: bool) -> Option<Self> {
-        let is_enforced =
-            accesses.iter().any(|access| !access.rules().hide_nothing() || (is_lasting && access.caller.is_some()));
+    pub fn new(
+        accesses: &[ApiAccess],
+        asks_for_tools: bool,
+        is_lasting: bool,
+        tasks: Option<Box<TaskScope>>,
+    ) -> Option<Self> {
+        let is_enforced = tasks.is_some()
+            || accesses.iter().any(|access| !access.rules().hide_nothing() || (is_lasting && access.caller.is_some()));
         let learns_tools =
             asks_for_tools && accesses.last().is_some_and(|access| access.api.metrics.tools.wants_a_list());
-        (is_enforced || learns_tools).then_some(Self { is_enforced, learns_tools, filter: None, hidden: 0 })
+        (is_enforced || learns_tools).then_some(Self { is_enforced, learns_tools, tasks, filter: None, hidden: 0 })
     }
 
     /// For a mock's or a script's answer.
@@ -102,7 +117,14 @@ impl ListFilter {
     ) -> Result<(), Refusal> {
         let Some(filter) = &mut self.filter else { return Ok(()) };
         let input = chunk.as_deref().unwrap_or_default();
-        let mut audience = CallerAudience { accesses, pins, learns_tools: self.learns_tools, kept: 0, hidden: 0 };
+        let mut audience = CallerAudience {
+            accesses,
+            pins,
+            learns_tools: self.learns_tools,
+            tasks: self.tasks.as_deref(),
+            kept: 0,
+            hidden: 0,
+        };
         let mut out = Vec::with_capacity(input.len());
         let fed =
             filter.feed(input, &mut audience, &mut out).and_then(|()| if is_last { filter.finish() } else { Ok(()) });
@@ -156,6 +178,22 @@ impl Audience for CallerAudience<'_> {
             access.api.metrics.tools.learn(name);
         }
         self.count(self.accesses.iter().all(|access| Rules { pins: None, ..access.rules() }.decide(kind, name).allowed))
+    }
+
+    fn has_own_tasks(&self) -> bool {
+        self.tasks.is_some()
+    }
+
+    fn sees_task(&mut self, id: &str) -> bool {
+        self.count(self.tasks.is_none_or(|tasks| tasks.own.contains(id)))
+    }
+
+    fn got_task(&mut self, id: &str) {
+        if let Some(tasks) = self.tasks
+            && tasks.may_start
+        {
+            tasks.own.add(id);
+        }
     }
 
     fn cache(&self) -> Option<&Arc<ListCache>> {

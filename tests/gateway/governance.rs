@@ -191,3 +191,33 @@ fn a_session_keeps_its_owner_among_targets_and_invented_ones_are_bounded() {
     assert_eq!(admitted(&in_parallel(400, |n| ping(&other, &format!("invented-{n}")))), 400);
     assert_eq!(redis.run(&["KEYS", "sluice-mcp-session.*"]).lines().count(), 1 + 256);
 }
+
+#[test]
+fn a_task_belongs_to_who_started_it_on_every_node() {
+    let redis = Redis::start(&[]);
+    let gateway = Gateway::start(redis.settings());
+    let upstream = Upstream::start();
+    upstream.answer(|request| {
+        let result = match request.json()["params"]["name"].as_str() {
+            Some("old") => json!({"task": {"taskId": "t-1"}}),
+            Some("new") => json!({"resultType": "task", "taskId": "t-2"}),
+            _ => json!({"taskId": "t-3", "tasks": [{"taskId": "t-1"}, {"taskId": "t-2"}, {"taskId": "t-3"}]}),
+        };
+        Reply::json(&json!({"jsonrpc": "2.0", "id": 7, "result": result}))
+    });
+    let api = gateway.mcp(&upstream, json!({}));
+    let sibling = gateway.sibling();
+    let [ann, bob] = [api.plain_key(), api.plain_key()];
+    let extension =
+        json!({"io.modelcontextprotocol/clientCapabilities": {"extensions": {"io.modelcontextprotocol/tasks": {}}}});
+    api.rpc(&ann, "tools/call", json!({"name": "old", "task": {}})).send();
+    api.rpc(&bob, "tools/call", json!({"name": "new", "_meta": extension})).send();
+    eventually(|| redis.run(&["KEYS", "sluice-mcp-task*"]).lines().count() == 4);
+    for api in [api.on(&sibling), api] {
+        let fetch = |id| api.rpc(&ann, "tasks/get", json!({"taskId": id, "task": {}})).status();
+        assert_eq!(["t-1", "t-2", "t-3"].map(fetch), [200, 403, 200]);
+        assert_eq!(api.rpc(&ann, "subscriptions/listen", json!({"notifications": {"taskIds": ["t-2"]}})).status(), 403);
+        assert_eq!(api.rpc(&ann, "tasks/list", json!({})).send().json()["result"]["tasks"], json!([{"taskId": "t-1"}]));
+        assert!(!api.rpc(&bob, "ping", json!({})).send().text().contains("t-1"));
+    }
+}

@@ -39,6 +39,18 @@ pub trait Audience {
     fn sees(&mut self, kind: Kind, name: &str) -> bool;
     fn is_offered(&self, capability: &str) -> bool;
 
+    /// Whether tasks have owners. Otherwise their lists pass unread.
+    fn has_own_tasks(&self) -> bool {
+        false
+    }
+
+    fn sees_task(&mut self, _id: &str) -> bool {
+        true
+    }
+
+    /// A result has this task's id at its top.
+    fn got_task(&mut self, _id: &str) {}
+
     /// Where this server's tools are cached.
     fn cache(&self) -> Option<&Arc<ListCache>> {
         None

@@ -36,6 +36,10 @@ pub struct Call {
     pub method: String,
     /// The tools, prompts and resources that the call names.
     pub targets: SmallVec<[(Kind, String); 1]>,
+    /// The ids of the tasks that it asks about.
+    pub tasks: Vec<String>,
+    /// It asks for a task, or tells the server that it may answer with one.
+    pub may_start_task: bool,
     /// Set by [`RpcRequest::read_arguments`].
     pub arguments: Option<Box<serde_json::Value>>,
     /// Where in the body they are. Empty when there are none, and `None` when that depends on the reader.
@@ -110,7 +114,7 @@ impl RpcRequest {
         let mut names = 0;
         for message in batch {
             let Some(call) = Call::read(&Message::read(message)?, body)? else { continue };
-            names += call.targets.len();
+            names += call.targets.len() + call.tasks.len();
             if names > MAX_NAMES {
                 return Err(InvalidRequest::NamesTooLarge);
             }
@@ -166,6 +170,10 @@ impl Call {
         !self.has_id && self.method.starts_with("notifications/")
     }
 
+    pub fn lists_tasks(&self) -> bool {
+        self.method.eq_ignore_ascii_case("tasks/list")
+    }
+
     pub fn subscribes_by_listening(&self) -> bool {
         !self.targets.is_empty() && self.method.eq_ignore_ascii_case("subscriptions/listen")
     }
@@ -213,6 +221,8 @@ impl Call {
         };
         Ok(Some(Self {
             targets: params.targets(&method)?,
+            tasks: params.tasks(&method)?,
+            may_start_task: params.may_start_task() && !is_in_family(&method, "tasks/"),
             method,
             arguments: None,
             arguments_at,
@@ -254,13 +264,34 @@ struct Params<'a> {
     reference: Member<'a>,
     notifications: Member<'a>,
     arguments: Member<'a>,
+    task: Member<'a>,
+    task_id: Member<'a>,
+    meta: Member<'a>,
 }
 
 impl<'a> Params<'a> {
     fn read(params: Json<'a>) -> Result<Self, InvalidRequest> {
-        let [name, uri, reference, notifications, arguments] =
-            members(params, ["name", "uri", "ref", "notifications", "arguments"])?;
-        Ok(Self { name, uri, reference, notifications, arguments })
+        let [name, uri, reference, notifications, arguments, task, task_id, meta] =
+            members(params, ["name", "uri", "ref", "notifications", "arguments", "task", "taskId", "_meta"])?;
+        Ok(Self { name, uri, reference, notifications, arguments, task, task_id, meta })
+    }
+
+    fn may_start_task(&self) -> bool {
+        let has_extension = match self.meta {
+            Member::Absent => false,
+            Member::Present(Json(meta)) => meta.contains("/tasks") || meta.contains("\\u"),
+            Member::Ambiguous(_) => true,
+        };
+        has_extension || !matches!(self.task, Member::Absent)
+    }
+
+    fn tasks(&self, method: &str) -> Result<Vec<String>, InvalidRequest> {
+        if method.eq_ignore_ascii_case("subscriptions/listen") {
+            let [ids] = members(self.notifications.or_null()?, ["taskIds"])?;
+            return ids.names("expected taskIds to be a list of ids");
+        }
+        let asks_about_one = is_in_family(method, "tasks/") && self.task_id.get()?.is_some();
+        Ok(if asks_about_one { vec![self.task_id.name("taskId")?] } else { Vec::new() })
     }
 
     fn targets(&self, method: &str) -> Result<SmallVec<[(Kind, String); 1]>, InvalidRequest> {

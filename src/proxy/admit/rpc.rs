@@ -1,5 +1,7 @@
 //! The steps of admission that only an MCP API has.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use bytes::Bytes;
 use http::Method;
 use smallvec::SmallVec;
@@ -10,7 +12,7 @@ use crate::base::offload;
 use crate::definition::{Api, Version};
 use crate::governance::session_owners::SessionName;
 use crate::protocol::mcp::{Call, Kind, RpcRequest, SESSION_ID};
-use crate::proxy::list_filter::ListFilter;
+use crate::proxy::list_filter::{ListFilter, TaskScope};
 use crate::proxy::notifications::Notifications;
 use crate::refusal::Refusal;
 
@@ -18,6 +20,8 @@ use crate::refusal::Refusal;
 const INLINE_PARSE_SIZE: usize = 128 << 10;
 const INLINE_ARGUMENTS_SIZE: usize = 32 << 10;
 const INLINE_NAMES_SIZE: usize = 1 << 10;
+/// The store is asked about each.
+const MAX_TASKS_ASKED: usize = 100;
 
 impl Admission<'_> {
     pub(super) async fn admit_calls(&mut self, api: &Api, version: &Version, via: Via<'_>) -> Result<(), Refusal> {
@@ -25,6 +29,9 @@ impl Admission<'_> {
         let Judgement { outcome: mut admitted, audited } = self.judge_calls().await?;
         if admitted.is_ok() && self.request.headers().contains_key(SESSION_ID) && !api.authentication.is_keyless() {
             admitted = Box::pin(self.check_mcp_session(api)).await;
+        }
+        if admitted.is_ok() && self.may_concern_tasks(api) {
+            admitted = Box::pin(self.check_tasks(api)).await;
         }
         if admitted.is_ok() {
             // A request counts once, and each call of a batch once.
@@ -107,6 +114,32 @@ impl Admission<'_> {
         Ok(())
     }
 
+    /// A GET may resume a stream on which a list of tasks was lost.
+    fn may_concern_tasks(&self, api: &Api) -> bool {
+        let is_about_tasks = |call: &Call| call.may_start_task || call.lists_tasks() || !call.tasks.is_empty();
+        self.request.method == Method::GET
+            || self.rpc.calls.iter().any(is_about_tasks)
+            || api.mcp.as_ref().is_some_and(|mcp| mcp.has_task_lists.load(Relaxed))
+    }
+
+    async fn check_tasks(&mut self, api: &Api) -> Result<(), Refusal> {
+        let (Some(grant), Some(mcp)) = (self.ctx.admission.current()?.grant(), &api.mcp) else { return Ok(()) };
+        let calls = &self.rpc.calls;
+        let mut own = self.gateway.task_owners.of(api, grant);
+        let ids: Vec<_> = calls.iter().flat_map(|call| &call.tasks).collect();
+        if ids.len() > MAX_TASKS_ASKED {
+            return Err(Refusal::bad_request(format!("A request may name at most {MAX_TASKS_ASKED} tasks")));
+        }
+        futures::future::try_join_all(ids.iter().map(|id| own.check(id))).await?;
+        if calls.iter().any(Call::lists_tasks) {
+            mcp.has_task_lists.store(true, Relaxed);
+            own.load().await?;
+        }
+        let may_start = ids.is_empty() && calls.iter().any(|call| call.may_start_task);
+        self.tasks = Some(Box::new(TaskScope { own, may_start }));
+        Ok(())
+    }
+
     /// Returns what the caller wants to be told, if the response will be a stream of notifications.
     pub(super) fn prepare_filter(&mut self) -> Option<Box<Notifications>> {
         let calls = &self.rpc.calls;
@@ -122,6 +155,7 @@ impl Admission<'_> {
             self.ctx.admission.accesses(),
             asks_for_tools,
             notifications.is_some(),
+            self.tasks.take(),
         ));
         if let Some(notifications) = &notifications {
             self.ctx.response.announce_changes_to(notifications.list_changes.clone());

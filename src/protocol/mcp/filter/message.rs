@@ -22,20 +22,27 @@ enum ListKind {
     ResourceTemplates,
     /// What `resources/read` gives, which for a folder is other resources.
     Contents,
+    Tasks,
 }
 
 impl ListKind {
-    const ALL: [Self; 5] = [Self::Tools, Self::Prompts, Self::Resources, Self::ResourceTemplates, Self::Contents];
+    const ALL: [Self; 6] =
+        [Self::Tools, Self::Prompts, Self::Resources, Self::ResourceTemplates, Self::Contents, Self::Tasks];
 
-    /// The result's member that holds the list, the item's member that names it, and whose rules apply.
-    fn layout(self) -> (&'static str, &'static str, Kind) {
+    /// The result's member that holds the list, the item's member that names it, and whose rules apply. A task has an owner in place of rules.
+    fn layout(self) -> (&'static str, &'static str, Option<Kind>) {
         match self {
-            Self::Tools => ("tools", "name", Kind::Tool),
-            Self::Prompts => ("prompts", "name", Kind::Prompt),
-            Self::Resources => ("resources", "uri", Kind::Resource),
-            Self::ResourceTemplates => ("resourceTemplates", "uriTemplate", Kind::Resource),
-            Self::Contents => ("contents", "uri", Kind::Resource),
+            Self::Tools => ("tools", "name", Some(Kind::Tool)),
+            Self::Prompts => ("prompts", "name", Some(Kind::Prompt)),
+            Self::Resources => ("resources", "uri", Some(Kind::Resource)),
+            Self::ResourceTemplates => ("resourceTemplates", "uriTemplate", Some(Kind::Resource)),
+            Self::Contents => ("contents", "uri", Some(Kind::Resource)),
+            Self::Tasks => ("tasks", "taskId", None),
         }
+    }
+
+    fn is_restricted(self, audience: &dyn Audience) -> bool {
+        self.layout().2.map_or_else(|| audience.has_own_tasks(), |kind| audience.restricts(kind))
     }
 }
 
@@ -137,6 +144,7 @@ enum Container {
     Message,
     Params,
     Result,
+    Task,
     Capabilities,
     List(ListKind),
     Item(ListKind),
@@ -158,6 +166,8 @@ enum Member {
     Method,
     Params,
     Result,
+    Task,
+    TaskId,
     CacheScope,
     Capabilities,
     List(ListKind),
@@ -245,6 +255,7 @@ impl ChunkWalk<'_> {
                 Container::Params
             }
             (Container::Message, Member::Result, true) => Container::Result,
+            (Container::Result, Member::Task, true) => Container::Task,
             (Container::Result, Member::List(list), false) => self.begin_entries(at, Container::List(list)),
             (Container::Result, Member::Capabilities, true) => self.begin_entries(at, Container::Capabilities),
             (Container::List(list), _, true) => Container::Item(list),
@@ -272,6 +283,7 @@ impl ChunkWalk<'_> {
                 }
                 Container::Result
             }
+            Container::Task => Container::Result,
             Container::Result | Container::Params => Container::Message,
             Container::Message => self.end_message(at),
             Container::Batch | Container::Outside => Container::Outside,
@@ -339,11 +351,13 @@ impl ChunkWalk<'_> {
             Container::Message if reads_as(&key, "method") => Member::Method,
             Container::Message if reads_as(&key, "params") => Member::Params,
             Container::Params if reads_as(&key, "uri") => Member::Name,
+            Container::Result if key == "task" => Member::Task,
+            Container::Result | Container::Task if key == "taskId" => Member::TaskId,
             Container::Result if reads_as(&key, "cacheScope") => Member::CacheScope,
             Container::Result if reads_as(&key, "capabilities") => Member::Capabilities,
             Container::Result => ListKind::ALL
                 .into_iter()
-                .find(|list| reads_as(&key, list.layout().0) && self.audience.restricts(list.layout().2))
+                .find(|list| reads_as(&key, list.layout().0) && list.is_restricted(self.audience))
                 .map_or(Member::Other, Member::List),
             Container::Capabilities if !self.audience.is_offered(&key) => {
                 self.walker.entry = Entry::Hidden;
@@ -358,21 +372,28 @@ impl ChunkWalk<'_> {
         match (self.walker.container, self.walker.member) {
             (Container::Item(list), Member::Name) => {
                 let name = self.input.string(quoted)?;
-                let is_seen = self.audience.sees(list.layout().2, &name);
+                let is_seen = match list.layout().2 {
+                    Some(kind) => self.audience.sees(kind, &name),
+                    None => self.audience.sees_task(&name),
+                };
                 if self.audience.inspects_tools() || self.walker.cache.as_ref().is_some_and(CacheAccess::is_filling) {
                     self.walker.tool_name = Some(name.into_owned());
                 }
                 self.walker.entry = if is_seen { Entry::Shown } else { Entry::Hidden };
             }
-            (Container::Message, Member::Method) if self.walker.message == Notification::Undecided => {
-                if !is_about_a_resource(&self.input.string(quoted)?) {
-                    self.release_message()?;
-                }
+            (Container::Message, Member::Method)
+                if self.walker.message == Notification::Undecided
+                    && !is_about_a_resource(&self.input.string(quoted.clone())?) =>
+            {
+                self.release_message()?
             }
             (Container::Params, Member::Name)
                 if !self.audience.sees(Kind::Resource, &self.input.string(quoted.clone())?) =>
             {
                 self.walker.message = Notification::Hidden;
+            }
+            (Container::Result | Container::Task, Member::TaskId) => {
+                self.audience.got_task(&self.input.string(quoted)?)
             }
             // What one key may see must not be served to another from a shared cache.
             (Container::Result, Member::CacheScope) => {
@@ -430,13 +451,16 @@ impl ChunkWalk<'_> {
     /// At a chunk's end, leaves unsettled only an entry that may yet be hidden, or a string that must be read whole.
     fn settle_all_it_can(&mut self, unfinished: Option<(usize, bool)>, end: usize) {
         let Walker { container, member, skipping, entry, message, .. } = *self.walker;
-        let is_wanted =
-            matches!((container, member), (Container::Result, Member::CacheScope) | (Container::Item(_), Member::Name));
+        let is_wanted = matches!(
+            (container, member),
+            (Container::Result | Container::Task, Member::CacheScope | Member::TaskId)
+                | (Container::Item(_), Member::Name)
+        );
         let will_be_read = |is_key| skipping == 0 && (is_key || is_wanted);
         let free_until = unfinished.filter(|(_, is_key)| will_be_read(*is_key)).map_or(end, |(start, _)| start);
         match container {
             _ if message != Notification::Passes => {}
-            Container::Outside | Container::Batch | Container::Message | Container::Result => {
+            Container::Outside | Container::Batch | Container::Message | Container::Result | Container::Task => {
                 self.copy_until(free_until)
             }
             // A file may be of any size, so it goes as it comes once its URI is known.
