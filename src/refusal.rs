@@ -42,6 +42,7 @@ pub enum Refusal {
     },
     MethodNotAllowed,
     AddressForbidden,
+    OriginForbidden,
     ApiExpired,
     VersionMissing,
     VersionUnknown,
@@ -210,6 +211,7 @@ impl Refusal {
             }
             Self::MethodNotAllowed => terms(405, "bad_request", "Method not supported"),
             Self::AddressForbidden => terms(403, "address", "access from this IP has been disallowed"),
+            Self::OriginForbidden => terms(403, "origin", "This Origin is not among the API's allowed origins"),
             Self::VersionMissing => terms(403, "version", "Version information not found"),
             Self::VersionUnknown => terms(403, "version", "This API version does not seem to exist"),
             Self::VersionExpired => {

@@ -52,6 +52,9 @@ impl Part {
 }
 
 impl Mount {
+    pub fn has_literal_domain(&self) -> bool {
+        matches!(self.domain, Some(Part::Literal(_)))
+    }
     pub fn parse(domain: &str, listen_path: &str) -> Result<Self, Invalid> {
         if listen_path.is_empty() || listen_path.contains(char::is_whitespace) {
             return Err(Invalid::new("proxy.listen_path", "expected a path such as /orders/"));

@@ -7,6 +7,7 @@ mod destination;
 mod front;
 mod graph;
 mod judgement;
+mod origin;
 mod rpc;
 mod scripts;
 mod shape;
@@ -219,6 +220,9 @@ impl<'a> Admission<'a> {
         // Frames are not read, so on an MCP API they would get around every rule.
         if self.kind == ExchangeKind::WebSocket && (api.mcp.is_some() || options.enable_websockets == Some(false)) {
             return Err(Refusal::UpgradeForbidden);
+        }
+        if api.mcp.is_some() && self.request.method != Method::OPTIONS {
+            origin::check(api, &self.request)?;
         }
         let limit = options.max_request_body_size;
         let is_over = limit > 0 && body::declared_length(self.request.headers()).is_some_and(|length| length > limit);

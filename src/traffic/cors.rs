@@ -64,22 +64,29 @@ impl Cors {
         }
     }
 
+    fn is_open(&self) -> bool {
+        self.allowed_origins.is_empty() || self.allowed_origins.iter().any(|allowed| allowed == "*")
+    }
+
+    pub fn lists(&self, origin: &str) -> bool {
+        let origin = origin.to_ascii_lowercase();
+        let matches = |allowed: &String| match allowed.to_ascii_lowercase().split_once('*') {
+            Some((before, after)) => origin.strip_prefix(before).is_some_and(|rest| rest.ends_with(after)),
+            None => allowed.eq_ignore_ascii_case(&origin),
+        };
+        self.is_open() || self.allowed_origins.iter().any(matches)
+    }
+
     fn allow(&self, method: &str, request: &HeaderMap, edit: &mut HeaderEdit) -> bool {
         let is_method_allowed = method == "OPTIONS" || allows(&self.allowed_methods, &["GET", "POST", "HEAD"], method);
         let Some(origin) = request.get(header::ORIGIN).filter(|_| is_method_allowed) else { return false };
-        let named = headers::text(origin).to_ascii_lowercase();
-        let matches = |allowed: &String| match allowed.to_ascii_lowercase().split_once('*') {
-            Some((before, after)) => named.strip_prefix(before).is_some_and(|rest| rest.ends_with(after)),
-            None => allowed.eq_ignore_ascii_case(&named),
-        };
-        // Browsers send no credentials to `*`, which repeating every origin would undo.
-        let is_open = self.allowed_origins.is_empty() || self.allowed_origins.iter().any(|allowed| allowed == "*");
-        if !is_open && !self.allowed_origins.iter().any(matches) {
+        if !self.lists(&headers::text(origin)) {
             return false;
         }
         edit.set(
             header::ACCESS_CONTROL_ALLOW_ORIGIN,
-            if is_open { HeaderValue::from_static("*") } else { origin.clone() },
+            // Browsers send no credentials to `*`, which repeating every origin would undo.
+            if self.is_open() { HeaderValue::from_static("*") } else { origin.clone() },
         );
         if self.allow_credentials {
             edit.set(header::ACCESS_CONTROL_ALLOW_CREDENTIALS, HeaderValue::from_static("true"));

@@ -194,3 +194,20 @@ fn a_list_that_was_seen_before_is_filtered_for_each_key_and_as_it_is_now() {
         }
     }
 }
+
+#[test]
+fn a_page_needs_an_allowed_origin() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let open = json!({"server": {"authentication": {"enabled": false}}});
+    let cors = json!({"middleware": {"global": {"cors": {"enabled": true, "allowedOrigins": ["https://app.test"]}}}});
+    let origins =
+        ["https://app.test", "http://localhost:6274", "vscode-file://vscode-app", "http://rebound.test", "null"];
+    for (settings, expected) in
+        [(open.clone(), [403, 200, 200, 403, 403]), (merged(open, cors), [200, 403, 403, 403, 403])]
+    {
+        let api = gateway.mcp(&upstream, settings);
+        let status = |origin| api.call("", "a").header("Origin", origin).header("Host", "rebound.test").status();
+        assert_eq!(origins.map(status), expected);
+    }
+}
