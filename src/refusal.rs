@@ -110,7 +110,11 @@ pub struct Terms {
 #[derive(Clone, Copy)]
 pub enum Style<'a> {
     Plain,
-    JsonRpc { id: &'a Value },
+    /// Revision 2026-07-28 of MCP has retired the code -32002.
+    JsonRpc {
+        id: &'a Value,
+        is_2026: bool,
+    },
 }
 
 impl From<Exceeded> for Refusal {
@@ -294,12 +298,12 @@ impl Refusal {
                 json!({ "errors": [{ "message": message }] })
             }
             (Style::Plain, _) => json!({ "error": message }),
-            (Style::JsonRpc { id }, _) => {
+            (Style::JsonRpc { id, is_2026 }, _) => {
                 let mut data = json!({ "http_code": status.as_u16() });
                 if let Some(seconds) = retry_after {
                     data["retry_after_seconds"] = seconds.into();
                 }
-                let error = json!({ "code": self.json_rpc_code(status), "message": message, "data": data });
+                let error = json!({ "code": self.json_rpc_code(status, is_2026), "message": message, "data": data });
                 json!({ "jsonrpc": "2.0", "id": id, "error": error })
             }
         };
@@ -320,13 +324,16 @@ impl Refusal {
         }
     }
 
-    fn json_rpc_code(&self, status: StatusCode) -> i32 {
+    fn json_rpc_code(&self, status: StatusCode, is_2026: bool) -> i32 {
         match (self, status.as_u16()) {
             (Self::JsonRpc(fault), _) => fault.code(),
             (Self::UnknownMcpSession, _) => -32001,
             (Self::UnknownMcpTask, _) => -32602,
             (_, 400 | 405 | 413 | 415) => -32600,
             (_, 401) => -32001,
+            (Self::NotAvailable { kind: Kind::Method, .. }, _) if is_2026 => -32601,
+            (Self::NotAvailable { .. } | Self::Arguments { .. }, _) if is_2026 => -32602,
+            (_, 403) if is_2026 => -32600,
             (_, 403) => -32002,
             (_, 404) => -32601,
             (_, 429) => -32003,

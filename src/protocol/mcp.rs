@@ -15,3 +15,8 @@ pub use request::{Call, InvalidRequest, RequestId, RpcRequest};
 pub use rules::{Decision, Kind, RuleSet, RuleSource, Rules, Ruling};
 
 pub const SESSION_ID: http::HeaderName = http::HeaderName::from_static("mcp-session-id");
+
+/// Whether the client speaks revision 2026-07-28 or a later one. Revisions are dates, and so compare as text.
+pub fn is_2026(headers: &http::HeaderMap) -> bool {
+    headers.get("mcp-protocol-version").is_some_and(|revision| revision.as_bytes() >= b"2026-07-28".as_slice())
+}

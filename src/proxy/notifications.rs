@@ -52,7 +52,9 @@ impl Notifications {
 
     /// The events to write. Never ready in the middle of one of the server's.
     pub async fn next(&self) -> Bytes {
-        if !(self.is_open && self.framing.is_between_events()) {
+        // A subscription's first message must be the server's acknowledgement.
+        let awaits_acknowledgement = self.subscription.is_some() && !self.framing.has_had_message;
+        if !self.is_open || awaits_acknowledgement || !self.framing.is_between_events() {
             return std::future::pending().await;
         }
         loop {
@@ -81,10 +83,12 @@ struct Framing {
     /// A comment starts no event.
     is_in_event: bool,
     is_after_carriage_return: bool,
+    has_had_message: bool,
 }
 
 impl Framing {
     fn step(&mut self, byte: u8) {
+        self.has_had_message |= self.is_in_event && byte == b'{';
         match (byte, std::mem::replace(&mut self.is_after_carriage_return, byte == b'\r')) {
             (b'\n', true) => {}
             (b'\n' | b'\r', _) => self.is_in_event &= std::mem::take(&mut self.is_in_line),

@@ -194,7 +194,7 @@ pub async fn refuse(
     if let Some(kind) = Event::kind_of(refusal) {
         raise(gateway, session, ctx, kind, &terms.message);
     }
-    let response = refusal.render(ctx.admission.refusal_style());
+    let response = refusal.render(ctx.admission.refusal_style(&session.req_header().headers));
     send(session, ctx, response).await
 }
 

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
+use http::HeaderMap;
 use smallvec::SmallVec;
 
 use crate::access::{self, Grant};
 use crate::definition::Api;
 use crate::gateway::ApiAccess;
 use crate::limits::QuotaStatus;
-use crate::protocol::mcp::RequestId;
+use crate::protocol::mcp::{self, RequestId};
 use crate::refusal::{Refusal, Style};
 
 #[derive(Default)]
@@ -77,8 +78,8 @@ impl AdmissionState {
         self.rpc_id = id;
     }
 
-    pub fn refusal_style(&self) -> Style<'_> {
-        if self.is_mcp() { Style::JsonRpc { id: &self.rpc_id } } else { Style::Plain }
+    pub fn refusal_style(&self, request: &HeaderMap) -> Style<'_> {
+        if self.is_mcp() { Style::JsonRpc { id: &self.rpc_id, is_2026: mcp::is_2026(request) } } else { Style::Plain }
     }
 
     pub fn set_quota(&mut self, quota: QuotaStatus) {

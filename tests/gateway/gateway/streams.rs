@@ -80,3 +80,23 @@ fn a_stream_ends_with_any_of_its_credentials_whatever_its_length() {
     eventually(|| gateway.metric(&["sluice_open_streams"]) == 0.0);
     assert_eq!(socket.line(), "");
 }
+
+#[test]
+fn a_client_of_2026_gets_its_acknowledgement_first_and_no_retired_code() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let api = gateway.mcp(&upstream, json!({}));
+    let key = api.plain_key();
+    let events = upstream.stream_once();
+    let mut stream =
+        listen(api.rpc(&key, "subscriptions/listen", json!({"notifications": {"toolsListChanged": true}})));
+    gateway.ok("PUT", &format!("/tyk/keys/{key}"), api.session(blocking("a"), json!({})));
+    pause(1.0);
+    events.send(event(&json!({"method": "notifications/subscriptions/acknowledged"}))).unwrap();
+    let mut messages = std::iter::repeat_with(|| stream.line()).filter(|line| line.starts_with("data"));
+    assert!(messages.next().unwrap().contains("acknowledged") && messages.next().unwrap().contains("list_changed"));
+
+    let code =
+        |revision| api.call(&key, "a").header("MCP-Protocol-Version", revision).send().json()["error"]["code"].take();
+    assert_eq!(["2025-11-25", "2026-07-28"].map(code), [-32002, -32602]);
+}
