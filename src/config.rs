@@ -278,7 +278,7 @@ impl Config {
         let folder = file.parent().unwrap_or(Path::new(""));
         let loaded = document::load(file).and_then(|document| Self::from_document(document, folder, environment));
         let (config, ignored) = loaded.map_err(|invalid| Diagnostic::new(file, invalid))?;
-        diagnostics.ignored(file, ignored);
+        diagnostics.warn_all(file, ignored);
         if config.hash_keys && config.hash_key_function.is_none_or(|function| function == HashFunction::Murmur32) {
             diagnostics.warn(
                 file,
@@ -289,16 +289,16 @@ impl Config {
         Ok(config)
     }
 
-    /// Also returns the names of the settings that are ignored.
+    /// Also returns the settings that are ignored.
     pub fn from_document(
         mut document: Value,
         folder: &Path,
         environment: &BTreeMap<String, String>,
-    ) -> Result<(Self, Vec<String>), Invalid> {
+    ) -> Result<(Self, Vec<Invalid>), Invalid> {
         if !document.is_object() {
             return Err("expected an object".into());
         }
-        let mut ignored = env::apply(&mut document, environment)?;
+        let mut ignored: Vec<_> = env::apply(&mut document, environment)?.into_iter().map(Invalid::ignored).collect();
         let (mut config, unread) = document::read_noting::<Self>(&document)?;
         ignored.extend(unread.judge(GUARDS, HARMLESS)?);
         config.fill_in_defaults(folder);

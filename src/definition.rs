@@ -11,6 +11,7 @@ mod paths;
 mod primitives;
 mod routes;
 mod selector;
+mod slips;
 mod support;
 mod version;
 
@@ -45,37 +46,39 @@ pub struct Definition {
     /// For an OAS or MCP definition, its translation.
     classic: Box<RawValue>,
     oas: Option<Box<RawValue>>,
-    /// The settings that Sluice ignores.
-    pub ignored: Vec<String>,
+    /// The settings that Sluice ignores, and those that probably do not do what was meant.
+    pub warnings: Vec<Invalid>,
 }
 
 impl Definition {
     pub fn compile(document: &Value, format: Format, config: &Config) -> Result<Self, Invalid> {
         if format == Format::Classic {
-            let (api, ignored) = Self::compile_classic(document, &classic::OasOnly::default(), config)?;
+            let (api, warnings) = Self::compile_classic(document, &classic::OasOnly::default(), config)?;
             if api.mcp.is_some() || api.is_oas {
                 return Err(
                     "expected the OAS document that holds this definition's rules, in a -oas.json or -mcp.json file"
                         .into(),
                 );
             }
-            return Ok(Self { format, api, classic: compact(document), oas: None, ignored });
+            return Ok(Self { format, api, classic: compact(document), oas: None, warnings });
         }
         let translation = oas::translate(document, format)?;
         let compiled = Self::compile_classic(&translation.classic, &translation.oas_only, config);
-        let (api, ignored) = compiled.map_err(|invalid| translation.trace(invalid))?;
-        let ignored =
-            ignored.into_iter().map(|field| translation.origin(&field)).chain(translation.ignored.clone()).collect();
-        Ok(Self { format, api, classic: compact(&translation.classic), oas: Some(compact(document)), ignored })
+        let (api, of_classic) = compiled.map_err(|invalid| translation.trace(invalid))?;
+        let mut warnings: Vec<_> = of_classic.into_iter().map(|warning| translation.trace(warning)).collect();
+        warnings.extend(translation.warnings);
+        Ok(Self { format, api, classic: compact(&translation.classic), oas: Some(compact(document)), warnings })
     }
 
     fn compile_classic(
         document: &Value,
         oas_only: &classic::OasOnly,
         config: &Config,
-    ) -> Result<(Arc<Api>, Vec<String>), Invalid> {
-        let (classic, ignored) = classic::ClassicSections::read(document)?;
-        Ok((Arc::new(Api::compile(&classic, oas_only, &Includes::new(config))?), ignored))
+    ) -> Result<(Arc<Api>, Vec<Invalid>), Invalid> {
+        let (classic, mut warnings) = classic::ClassicSections::read(document)?;
+        let api = Api::compile(&classic, oas_only, &Includes::new(config))?;
+        warnings.extend(slips::find(&classic, &api));
+        Ok((Arc::new(api), warnings))
     }
 
     pub fn classic(&self) -> Value {

@@ -141,9 +141,7 @@ impl Policies {
                     Err((id, invalid)) => {
                         let is_affected = |policy: &Arc<Policy>| id.as_ref().is_none_or(|id| policy.id == *id);
                         policies.extend(
-                            kept(&file)
-                                .into_iter()
-                                .filter(|policy| is_affected(policy) && !invalid.is_unsupported_guard()),
+                            kept(&file).into_iter().filter(|policy| is_affected(policy) && !invalid.is_in_guard),
                         );
                         diagnostics.error(&file, invalid);
                     }

@@ -13,7 +13,7 @@ use super::reply::{self, AdminError, JsonBody, PathParams, Reply};
 use crate::base::document::Invalid;
 use crate::definition::Format;
 use crate::gateway::Gateway;
-use crate::governance::pinning::PinDocument;
+use crate::governance::pinning::{self, PinDocument};
 
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new().route("/sluice/apis/{id}/pins", get(read).put(approve).delete(unpin))
@@ -43,7 +43,7 @@ async fn approve(State(gateway): super::State, PathParams(id): PathParams, JsonB
     }
     let approve = |old: Option<&str>| {
         let mut pending = old.map(PinDocument::parse).unwrap_or_default().pending;
-        pending.retain(|tool| !tools.contains(tool));
+        pending.retain(|tool| !pinning::is_among(tool, tools));
         Some(json!(PinDocument { tools: tools.clone(), pending }).to_string())
     };
     gateway.pins.documents.update(&id, approve).await?;

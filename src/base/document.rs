@@ -3,6 +3,7 @@
 mod extent;
 mod file;
 mod lenient;
+pub mod spelling;
 mod strict;
 #[cfg(test)]
 mod tests;
@@ -23,7 +24,7 @@ pub use file::{
 };
 pub use strict::{has_lookalike, parse_strictly, reads_as};
 pub use text::without_lone_surrogates;
-pub use unread::{Unread, is_switched_on};
+pub use unread::{Unread, UnreadField, is_switched_on};
 
 /// The members that a struct does not know. A field of this type, renamed to `$rest`, keeps them.
 pub type Rest = Map<String, Value>;
@@ -36,11 +37,13 @@ pub struct Invalid {
     /// Such as `access_rights.orders.allowed_urls[0].url`. Empty for the document as a whole.
     pub field: String,
     pub problem: String,
+    /// The fault is in a setting that keeps callers out, so an older version of the document must not be served instead.
+    pub is_in_guard: bool,
 }
 
 impl Invalid {
     pub fn new(field: impl Into<String>, problem: impl fmt::Display) -> Self {
-        Self { field: field.into(), problem: problem.to_string() }
+        Self { field: field.into(), problem: problem.to_string(), is_in_guard: false }
     }
 
     /// The same fault, seen from the document that holds `parent`.
@@ -75,7 +78,7 @@ impl<T, E: Into<Invalid>> AtField<T> for Result<T, E> {
 
 impl From<String> for Invalid {
     fn from(problem: String) -> Self {
-        Self { field: String::new(), problem }
+        Self::new("", problem)
     }
 }
 
@@ -111,7 +114,7 @@ pub fn read<T: DeserializeOwned>(document: &Value) -> Result<T, Invalid> {
     lenient::read(document, None)
 }
 
-/// Like [`read`], and also tells which settings the document switches on that `T` does not know.
+/// Like [`read`], and also tells which of the document's fields `T` does not know.
 pub fn read_noting<T: DeserializeOwned>(document: &Value) -> Result<(T, Unread), Invalid> {
     let unread = RefCell::default();
     let typed = lenient::read(document, Some(&unread))?;
@@ -170,6 +173,18 @@ pub fn apply_changes(before: &Value, after: &Value, target: &mut Value) {
             }
         }
         (_, _, target) => target.clone_from(after),
+    }
+}
+
+/// Whether two documents say the same. Numbers count by their value, as far as a browser keeps it.
+pub fn same_value(a: &Value, b: &Value) -> bool {
+    match (a, b) {
+        (Value::Number(a), Value::Number(b)) => a.as_f64() == b.as_f64(),
+        (Value::Array(a), Value::Array(b)) => a.len() == b.len() && a.iter().zip(b).all(|(a, b)| same_value(a, b)),
+        (Value::Object(a), Value::Object(b)) => {
+            a.len() == b.len() && a.iter().all(|(name, a)| b.get(name).is_some_and(|b| same_value(a, b)))
+        }
+        _ => a == b,
     }
 }
 

@@ -2,7 +2,7 @@ use serde_json::json;
 
 use super::*;
 
-fn load(document: Value, variables: &[(&str, &str)]) -> Result<(Config, Vec<String>), Invalid> {
+fn load(document: Value, variables: &[(&str, &str)]) -> Result<(Config, Vec<Invalid>), Invalid> {
     let environment = variables.iter().map(|(name, value)| (name.to_string(), value.to_string())).collect();
     Config::from_document(document, Path::new("conf"), &environment)
 }
@@ -37,7 +37,7 @@ fn variables_override_the_file() {
     assert_eq!((config.hash_key_function, config.max_idle_connections_per_host), (Some(HashFunction::Sha256), 7));
     assert_eq!((config.storage.addrs, config.storage.hosts["c"].as_str()), (vec!["a:1".into(), "b:2".into()], "3"));
     assert_eq!(config.http_server_options.certificates[0].cert_file, Path::new("c.pem"));
-    assert_eq!(ignored, ["TYK_GW_USESENTRY"]);
+    assert_eq!(ignored, [Invalid::ignored("TYK_GW_USESENTRY")]);
 }
 
 #[test]

@@ -44,6 +44,7 @@ impl Catalog {
                 self.by_id.values().cloned().collect()
             }
         };
+        diagnostics.warn_of_skipped_files(&config.app_path);
         let mut catalog = Self::default();
         for loaded in loaded {
             if let Err(invalid) = catalog.add(&loaded, config) {
@@ -132,7 +133,7 @@ fn load(previous: Option<&Loaded>, files: Files, config: &Config, diagnostics: &
             return Ok(unchanged.clone());
         }
         let definition = files.compile(&contents, config)?;
-        diagnostics.ignored(files.principal(), &definition.ignored);
+        diagnostics.warn_all(files.principal(), definition.warnings.clone());
         if !definition.api.is_active {
             diagnostics.warn(files.principal(), "active", "the API is not active, and is not served");
         }
@@ -140,7 +141,7 @@ fn load(previous: Option<&Loaded>, files: Files, config: &Config, diagnostics: &
     };
     fresh().map(Some).unwrap_or_else(|diagnostic| {
         // The last good version lacks the guard that was just asked for.
-        let fallback = previous.filter(|_| !diagnostic.invalid.is_unsupported_guard()).cloned();
+        let fallback = previous.filter(|_| !diagnostic.invalid.is_in_guard).cloned();
         diagnostics.errors.push(diagnostic);
         fallback
     })

@@ -111,7 +111,7 @@ pub struct ClassicSections {
 
 impl ClassicSections {
     /// Also returns the settings that are ignored.
-    pub fn read(document: &Value) -> Result<(Self, Vec<String>), Invalid> {
+    pub fn read(document: &Value) -> Result<(Self, Vec<Invalid>), Invalid> {
         let (classic, unread) = document::read_noting(document)?;
         let (auth, unread_by_auth) = document::read_noting(document)?;
         let (oauth, unread_by_oauth) = document::read_noting(document)?;

@@ -6,6 +6,7 @@ pub mod import;
 mod middleware;
 mod security;
 mod server;
+mod switch;
 mod translator;
 
 use serde_json::{Value, json};
@@ -23,8 +24,7 @@ const VERSION: &str = "version_data.versions.";
 pub struct Translation {
     pub classic: Value,
     pub oas_only: OasOnly,
-    /// Settings that have no translation.
-    pub ignored: Vec<String>,
+    pub warnings: Vec<Invalid>,
     /// Where in the OAS document each classic field came from.
     origins: Vec<(String, String)>,
 }
@@ -51,26 +51,27 @@ pub fn translate(document: &Value, format: Format) -> Result<Translation, Invali
     server::info(&extension.get("info"), &mut out);
     server::server(&extension.get("server"), &mut out);
     server::upstream(&extension.get("upstream"), &mut out);
+    switch::check(&root, &extension.get("server.authentication"))?;
     security::authentication(&root, &extension.get("server.authentication"), &mut out);
     middleware::global(&extension.get("middleware.global"), &mut out);
-    let mut ignored = middleware::operations(&root, &extension.get("middleware"), format, &mut out, &mut oas_only);
-    reader.finish()?;
+    middleware::operations(&root, &extension.get("middleware"), format, &mut out, &mut oas_only);
+    let mut warnings = reader.finish()?;
 
-    for path in extension.leftovers() {
-        let inside = path.get(EXTENSION.len() + 1..).unwrap_or_default().to_ascii_lowercase();
+    for field in extension.leftovers() {
+        let inside = field.path.get(EXTENSION.len() + 1..).unwrap_or_default().to_ascii_lowercase();
         let is_below =
             |sections: &[&str]| sections.iter().any(|section| inside.starts_with(&section.to_ascii_lowercase()));
         let is_exception =
             support::OAS_NOT_GUARDS.iter().any(|name| inside.ends_with(&format!(".{}", name.to_ascii_lowercase())));
-        if is_below(support::OAS_GUARDED_SECTIONS) && !is_exception {
-            return Err(Invalid::unsupported_guard(path));
+        if field.is_on() && is_below(support::OAS_GUARDED_SECTIONS) && !is_exception {
+            return Err(field.as_refusal());
         }
-        ignored.extend((!is_below(support::OAS_HARMLESS)).then_some(path));
+        warnings.extend(field.as_warning().filter(|_| !is_below(support::OAS_HARMLESS)));
     }
     let (classic, origins) = out.finish();
     oas_only.document = document::find(&classic["version_data"]["versions"][""], "extended_paths.validate_request")
         .map(|_| document.clone());
-    Ok(Translation { classic, oas_only, ignored, origins })
+    Ok(Translation { classic, oas_only, warnings, origins })
 }
 
 impl Translation {
@@ -79,7 +80,7 @@ impl Translation {
         Invalid { field: self.origin(&invalid.field), ..invalid }
     }
 
-    pub fn origin(&self, classic_field: &str) -> String {
+    fn origin(&self, classic_field: &str) -> String {
         let holds = |outer: &str, inner: &str| {
             inner.strip_prefix(outer).is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
         };

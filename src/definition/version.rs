@@ -29,7 +29,7 @@ use crate::upstream::{Breaker, Target};
 pub struct VersionData {
     not_versioned: bool,
     default_version: String,
-    versions: BTreeMap<String, VersionSettings>,
+    pub(super) versions: BTreeMap<String, VersionSettings>,
 }
 
 #[derive(Debug)]

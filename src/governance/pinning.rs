@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
 use crate::access::{CachedDocument, DocumentStore};
-use crate::base::hash;
+use crate::base::{document, hash};
 use crate::config::Config;
 use crate::definition::Api;
 use crate::protocol::mcp::{PinCheck, Pins};
@@ -47,7 +47,7 @@ impl PinDocument {
     fn enter(&mut self, check: &PinCheck) -> bool {
         let before = self.pending.len();
         match check {
-            PinCheck::Unapproved(tool) if !self.pending.contains(tool) && !self.tools.contains(tool) => {
+            PinCheck::Unapproved(tool) if !is_among(tool, &self.pending) && !is_among(tool, &self.tools) => {
                 let is_approved_name = self.tools.iter().any(|approved| approved["name"] == tool["name"]);
                 match self.pending.iter_mut().find(|waiting| waiting["name"] == tool["name"]) {
                     Some(waiting) => waiting.clone_from(tool),
@@ -109,7 +109,7 @@ impl PinStore {
         };
         let is_restored = matches!(check, PinCheck::Restored(_));
         let digest = hash::sha256(tool);
-        let is_known = matches!(&check, PinCheck::Unapproved(tool) if pinned.pending.contains(tool));
+        let is_known = matches!(&check, PinCheck::Unapproved(tool) if is_among(tool, &pinned.pending));
         if !is_known && pinned.reported.get(&digest).is_none_or(|at| at.elapsed() >= REPORT_INTERVAL) {
             pinned.reported.insert(digest, Instant::now());
             if self.reports.try_send((api.clone(), check)).is_err() {
@@ -118,6 +118,10 @@ impl PinStore {
         }
         is_restored
     }
+}
+
+pub fn is_among(tool: &Value, tools: &[Value]) -> bool {
+    tools.iter().any(|other| other["name"] == tool["name"] && document::same_value(other, tool))
 }
 
 fn stand_in(name: &str, fault: &str) -> PinCheck {

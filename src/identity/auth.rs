@@ -137,8 +137,12 @@ impl Authentication {
                 .then(certificates)
                 .transpose()
                 .at("client_certificates")?,
-            resource: ResourceMetadata::compile(&settings.protected_resource_metadata, config)
-                .at("protected_resource_metadata")?,
+            resource: ResourceMetadata::compile(
+                &settings.protected_resource_metadata,
+                settings.mapped_scopes(),
+                config,
+            )
+            .at("protected_resource_metadata")?,
         })
     }
 
@@ -243,12 +247,29 @@ impl Authentication {
             .find_map(|method| method.source.find(request))
     }
 
+    /// An OAuth client looks for its authorization server, or signs in again, only after a 401.
+    pub fn as_oauth_refusal(&self, refusal: Refusal) -> Refusal {
+        use Denial::{Jwt, JwtAlgorithm, MalformedBearer, OauthClientGone, OauthToken};
+        let invalid_token = || Denial::InvalidToken(refusal.terms().message.into()).into();
+        match &refusal {
+            _ if self.resource.is_none() => refusal,
+            Refusal::Credential(Denial::MissingToken) => Refusal::MissingKey,
+            Refusal::Credential(Jwt | JwtAlgorithm | MalformedBearer | OauthToken | OauthClientGone) => invalid_token(),
+            Refusal::UnknownKey if self.uses_jwt() => invalid_token(),
+            _ => refusal,
+        }
+    }
+
     /// What to send in `WWW-Authenticate` with a refusal.
-    pub fn challenges(&self, request: &InboundRequest<'_>) -> impl Iterator<Item = http::HeaderValue> {
+    pub fn challenges(
+        &self,
+        request: &InboundRequest<'_>,
+        refusal: &Refusal,
+    ) -> impl Iterator<Item = http::HeaderValue> {
         let basic = self.methods.iter().filter_map(|method| {
             if let Proof::Basic(basic) = &method.proof { Some(basic.challenge.clone()) } else { None }
         });
-        self.resource.as_ref().map(|resource| resource.challenge(request)).into_iter().chain(basic)
+        self.resource.as_ref().map(|resource| resource.challenge(request, refusal)).into_iter().chain(basic)
     }
 
     pub fn strip(&self, request: &mut InboundRequest<'_>) {
@@ -260,6 +281,13 @@ impl Authentication {
                 source.strip(request);
             }
         }
+    }
+
+    /// Whether a caller's credential reaches the upstream, although the definition replaces some headers.
+    pub fn leaves_credentials(&self, is_replaced: impl Fn(&str) -> bool) -> bool {
+        let mut names = CredentialNames::default();
+        self.add_credentials_to(&mut names);
+        !self.strips_credentials && names.outlast(is_replaced)
     }
 
     pub fn add_credentials_to(&self, names: &mut CredentialNames) {

@@ -8,6 +8,9 @@ pub enum Denial {
     MissingToken,
     #[error("Bearer token malformed")]
     MalformedBearer,
+    /// Another denial's words, with the status that RFC 6750 gives it.
+    #[error("{0}")]
+    InvalidToken(String),
 
     #[error("Key not authorized")]
     Jwt,
@@ -56,7 +59,7 @@ impl Denial {
             | Self::MalformedBasic(_)
             | Self::NotInBody(_)
             | Self::HttpSignature(_) => 400,
-            Self::JwtClaims(_) | Self::OpenId | Self::Password => 401,
+            Self::InvalidToken(_) | Self::JwtClaims(_) | Self::OpenId | Self::Password => 401,
             Self::TokenSignature(status, _) => *status,
             _ => 403,
         }

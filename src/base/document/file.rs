@@ -39,11 +39,30 @@ impl Diagnostics {
         self.warnings.push(Diagnostic::new(file, Invalid::new(field, problem)));
     }
 
-    pub fn ignored(&mut self, file: &Path, fields: impl IntoIterator<Item = impl Into<String>>) {
-        for field in fields {
-            self.warn(file, field, "Sluice does not support this setting, and ignores it");
+    pub fn warn_all(&mut self, file: &Path, slips: impl IntoIterator<Item = Invalid>) {
+        self.warnings.extend(slips.into_iter().map(|slip| Diagnostic::new(file, slip)));
+    }
+
+    /// Names what [`json_files`] passes over although someone may have meant it to be loaded.
+    pub fn warn_of_skipped_files(&mut self, folder: &Path) {
+        let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+        let mut skipped: Vec<_> = entries.map(|entry| entry.path()).filter(|path| is_skipped(path)).collect();
+        skipped.sort();
+        for path in skipped {
+            self.warn(&path, "", "skipped: only files that end in .json are loaded, and none in folders below");
         }
     }
+}
+
+fn is_skipped(path: &Path) -> bool {
+    const OF_OTHER_USE: [&str; 10] = ["json", "md", "js", "conf", "db", "db-wal", "db-shm", "pid", "pem", "secret"];
+    if path.file_name().is_none_or(|name| name.as_encoded_bytes().starts_with(b".")) {
+        return false;
+    }
+    if path.is_dir() {
+        return json_files(path).is_ok_and(|files| !files.is_empty());
+    }
+    path.extension().is_none_or(|extension| !OF_OTHER_USE.iter().any(|other| extension == *other))
 }
 
 pub fn load(file: &Path) -> Result<Value, Invalid> {

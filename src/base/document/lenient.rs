@@ -189,7 +189,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
                 }
                 None => {
                     if let Some(unread) = self.unread {
-                        unread.borrow_mut().note(self.value, name, value, FieldPath::Member(&self.path, name));
+                        unread.borrow_mut().note(self.value, name, fields, FieldPath::Member(&self.path, name));
                     }
                     if keeps_rest {
                         rest.insert(name.clone(), value.clone());

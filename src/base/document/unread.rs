@@ -1,50 +1,112 @@
-//! Settings that a document switches on and Sluice does not act upon.
+//! The fields of a document that nothing reads.
 
+use std::collections::HashMap;
 use std::fmt::Display;
 
 use serde_json::Value;
 
-use super::{Invalid, member};
+use super::spelling::{self, Nearest};
+use super::{Invalid, REST, member};
 
-const UNSUPPORTED_GUARD: &str = "Sluice cannot enforce this setting, and refuses to serve without it";
-
-/// The paths of such settings.
 #[derive(Debug, Default)]
-pub struct Unread(Vec<String>);
+pub struct Unread(Vec<UnreadField>);
+
+#[derive(Debug, Clone)]
+pub struct UnreadField {
+    pub path: String,
+    nearest: Option<Nearest>,
+    is_on: bool,
+    /// It is spelt almost like a field that its object lacks.
+    is_slip: bool,
+}
+
+impl UnreadField {
+    /// The member `name` of `parent`, whose reader knows the names in `known`.
+    pub fn new<'a>(parent: &Value, name: &str, known: impl IntoIterator<Item = &'a str>, path: impl Display) -> Self {
+        let nearest = Nearest::among(known, name);
+        let value = &parent[name];
+        let stands_for = |nearest: &Nearest| nearest.is_misspelt() && member(parent, &nearest.name).is_none();
+        Self {
+            path: path.to_string(),
+            is_on: member_is_on(parent, name, value),
+            // `"activ": false` asks for something, although it looks switched off.
+            is_slip: value.is_boolean() && nearest.as_ref().is_some_and(stands_for),
+            nearest,
+        }
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.is_on
+    }
+
+    pub fn as_warning(&self) -> Option<Invalid> {
+        (self.is_on || self.is_slip).then(|| self.explain(Invalid::ignored(&self.path)))
+    }
+
+    pub fn as_refusal(&self) -> Invalid {
+        self.explain(Invalid::unsupported_guard(&self.path))
+    }
+
+    fn explain(&self, mut invalid: Invalid) -> Invalid {
+        invalid.problem += &spelling::suggestion(self.nearest.as_ref());
+        invalid
+    }
+
+    fn likeness(&self) -> f64 {
+        self.nearest.as_ref().map_or(0.0, |nearest| nearest.likeness)
+    }
+}
 
 impl Unread {
-    /// Notes the member `name` of `parent`, unless it is switched off.
-    pub fn note(&mut self, parent: &Value, name: &str, value: &Value, path: impl Display) {
-        if member_is_on(parent, name, value) {
-            self.0.push(path.to_string());
+    pub(super) fn note(&mut self, parent: &Value, name: &str, known: &[&str], path: impl Display) {
+        // Tyk writes dozens of empty fields into each document, and comparing all their names would slow a reload.
+        let value = &parent[name];
+        if value.is_boolean() || is_switched_on(value) {
+            self.0.push(UnreadField::new(parent, name, known.iter().copied().filter(|known| *known != REST), path));
         }
     }
 
     /// For two views of one document, each of which knows other members of it.
-    pub fn in_both(mut self, other: Self) -> Self {
-        let is_nested = |path: &String| path.contains(['.', '[']);
-        self.0.retain(|path| is_nested(path) || other.0.contains(path));
-        self.0.extend(other.0.into_iter().filter(is_nested));
-        self
+    pub fn in_both(self, other: Self) -> Self {
+        let is_nested = |field: &UnreadField| field.path.contains(['.', '[']);
+        let (mut both, own): (Vec<_>, Vec<_>) = self.0.into_iter().partition(is_nested);
+        let mut own: HashMap<_, _> = own.into_iter().map(|field| (field.path.clone(), field)).collect();
+        for field in other.0 {
+            match own.remove(&field.path) {
+                Some(same) if same.likeness() > field.likeness() => both.push(same),
+                Some(_) => both.push(field),
+                None if is_nested(&field) => both.push(field),
+                None => {}
+            }
+        }
+        Self(both)
     }
 
-    /// Refuses the document if an unread setting is one of `guards`. Otherwise returns those that deserve a
-    /// warning: all but the `harmless`. Each entry of either list is a field's name, or the end of its path.
-    pub fn judge(self, guards: &[&str], harmless: &[&str]) -> Result<Vec<String>, Invalid> {
-        if let Some(guard) = self.0.iter().find(|path| ends_in_any(path, guards)) {
-            return Err(Invalid::unsupported_guard(guard));
+    /// Refuses the document if it switches on one of `guards`. Otherwise returns the warnings, for all but the
+    /// `harmless`. Each entry of either list is a field's name, or the end of its path.
+    pub fn judge(self, guards: &[&str], harmless: &[&str]) -> Result<Vec<Invalid>, Invalid> {
+        match self.0.iter().find(|field| field.is_on && ends_in_any(&field.path, guards)) {
+            Some(guard) => Err(Invalid::unsupported_guard(&guard.path)),
+            None => Ok(self.warnings(&[guards, harmless].concat())),
         }
-        Ok(self.0.into_iter().filter(|path| !ends_in_any(path, harmless)).collect())
+    }
+
+    pub fn warnings(self, harmless: &[&str]) -> Vec<Invalid> {
+        self.0.iter().filter(|field| !ends_in_any(&field.path, harmless)).filter_map(UnreadField::as_warning).collect()
     }
 }
 
 impl Invalid {
-    pub fn unsupported_guard(field: impl Into<String>) -> Self {
-        Self::new(field, UNSUPPORTED_GUARD)
+    pub fn ignored(field: impl Into<String>) -> Self {
+        Self::new(field, "Sluice does not support this setting, and ignores it")
     }
 
-    pub fn is_unsupported_guard(&self) -> bool {
-        self.problem == UNSUPPORTED_GUARD
+    pub fn unsupported_guard(field: impl Into<String>) -> Self {
+        Self::new(field, "Sluice cannot enforce this setting, and refuses to serve without it").in_guard()
+    }
+
+    pub fn in_guard(self) -> Self {
+        Self { is_in_guard: true, ..self }
     }
 }
 

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::go;
 use super::set::PatternSet;
-use crate::base::document::{AtField, Invalid};
+use crate::base::document::Invalid;
 
 /// Whether a pattern must match from the path's start, and up to its end.
 #[derive(Debug, Clone, Copy, Default)]

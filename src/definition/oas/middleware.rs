@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use super::translator::{Node, Writer};
 use super::{VERSION, examples};
+use crate::base::document;
 use crate::definition::Format;
 use crate::definition::classic::{OasOnly, Primitive};
 use crate::limits::Rate;
@@ -99,14 +100,7 @@ fn plugins(global: &Node<'_>, out: &mut Writer) {
     }
 }
 
-/// Returns the entries that apply to nothing.
-pub fn operations(
-    root: &Node<'_>,
-    middleware: &Node<'_>,
-    format: Format,
-    out: &mut Writer,
-    oas_only: &mut OasOnly,
-) -> Vec<String> {
+pub fn operations(root: &Node<'_>, middleware: &Node<'_>, format: Format, out: &mut Writer, oas_only: &mut OasOnly) {
     let mut unmatched = middleware.get("operations").members();
     let mut paths = root.get("paths").members();
     // The first match wins, so `/a/b` goes before `/a/{x}`, and both before `/a`.
@@ -136,11 +130,9 @@ pub fn operations(
             methods.filter_map(|(id, settings)| Some(primitive(Kind::Method, json_rpc_method(id)?, &settings))),
         );
     }
-    unmatched
-        .into_iter()
-        .filter(|(_, settings)| crate::base::document::is_switched_on(settings.take()))
-        .map(|(_, settings)| format!("{} (no operation has this id)", settings.path))
-        .collect()
+    for (_, settings) in unmatched.into_iter().filter(|(_, settings)| document::is_switched_on(settings.take())) {
+        settings.warn("no operation has this id, so these settings apply to nothing");
+    }
 }
 
 fn json_rpc_method(operation_id: &str) -> Option<&str> {
@@ -153,6 +145,11 @@ fn primitive(kind: Kind, name: &str, settings: &Node<'_>) -> Primitive {
         per: limit.get("per").seconds().as_f64().unwrap_or_default(),
         smoothing: None,
     });
+    if [".*", ".+", "|", "\\", "[", "^"].iter().any(|sign| name.contains(sign)) || name.ends_with('$') {
+        settings.warn(
+            "this looks like a regular expression, but in a definition only `*` is special, and matches any text",
+        );
+    }
     let is_on = |switch| settings.enabled(switch).is_some();
     Primitive {
         kind,

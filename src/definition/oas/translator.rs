@@ -8,14 +8,18 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use crate::base::clock;
-use crate::base::document::{self, Invalid};
+use crate::base::document::spelling::Nearest;
+use crate::base::document::{self, Invalid, UnreadField};
 
 /// Keeps the first fault to itself until [`Reader::finish`], so that a translation reads as a plain list of rules.
 #[derive(Default)]
 pub struct Reader {
     /// By the address of each value that was reached: whether all of it has been dealt with.
     seen: RefCell<HashMap<*const Value, bool>>,
+    /// The members that were asked for in vain, with their object's address. A leftover may be one of them, misspelt.
+    missed: RefCell<HashMap<*const Value, Vec<String>>>,
     fault: RefCell<Option<Invalid>>,
+    warnings: RefCell<Vec<Invalid>>,
 }
 
 /// A value in the OAS document, or its absence.
@@ -31,8 +35,9 @@ impl Reader {
         Node { reader: self, value: document, path: String::new() }
     }
 
-    pub fn finish(&self) -> Result<(), Invalid> {
-        self.fault.take().map_or(Ok(()), Err)
+    /// Returns the warnings.
+    pub fn finish(&self) -> Result<Vec<Invalid>, Invalid> {
+        self.fault.take().map_or_else(|| Ok(self.warnings.take()), Err)
     }
 }
 
@@ -45,7 +50,11 @@ impl<'a> Node<'a> {
     pub fn member(&self, name: &str) -> Self {
         self.expect(self.value.is_object(), "an object");
         let exact = self.value.get(name).filter(|value| !value.is_null());
-        self.child(exact.or_else(|| document::member(self.value, name)).unwrap_or(&Value::Null), name)
+        let found = exact.or_else(|| document::member(self.value, name));
+        if found.is_none() && self.value.is_object() {
+            self.reader.missed.borrow_mut().entry(self.value).or_default().push(name.to_owned());
+        }
+        self.child(found.unwrap_or(&Value::Null), name)
     }
 
     /// The section at `dotted_path`, if its `enabled` is true.
@@ -54,8 +63,16 @@ impl<'a> Node<'a> {
     }
 
     pub fn if_enabled(self) -> Option<Self> {
-        if self.get("enabled").flag() {
+        let switch = self.get("enabled");
+        if switch.flag() {
             return Some(self);
+        }
+        if switch.is_absent()
+            && let Some(members) = self.value.as_object()
+        {
+            let slip = Nearest::among(members.keys().map(String::as_str), "enabled").filter(Nearest::is_misspelt);
+            let instead = slip.map(|slip| format!(" (it has {:?})", slip.name)).unwrap_or_default();
+            self.warn(format!("this section is off, since it lacks \"enabled\"{instead}"));
         }
         self.take();
         None
@@ -122,24 +139,34 @@ impl<'a> Node<'a> {
         self.reader.fault.borrow_mut().get_or_insert_with(|| invalid.into().within(&self.path));
     }
 
-    /// The settings below this node that are switched on and were never asked for.
-    pub fn leftovers(&self) -> Vec<String> {
-        let seen = |value: &Value| self.reader.seen.borrow().get(&std::ptr::from_ref(value)).copied();
-        let children: Vec<(String, &Value)> = match self.value {
-            Value::Object(members) => {
-                members.iter().map(|(name, value)| (format!("{}.{name}", self.path), value)).collect()
+    pub fn warn(&self, problem: impl std::fmt::Display) {
+        let warning = Invalid::new(&self.path, problem);
+        let mut warnings = self.reader.warnings.borrow_mut();
+        if warnings.last() != Some(&warning) {
+            warnings.push(warning);
+        }
+    }
+
+    /// The fields below this node that were never asked for.
+    pub fn leftovers(&self) -> Vec<UnreadField> {
+        let is_done = |value: &Value| self.reader.seen.borrow().get(&std::ptr::from_ref(value)).copied();
+        let below = |value, path| Node { reader: self.reader, value, path }.leftovers();
+        let missed = self.reader.missed.borrow().get(&std::ptr::from_ref(self.value)).cloned().unwrap_or_default();
+        let mut leftovers = Vec::new();
+        for (name, value) in self.value.as_object().into_iter().flatten() {
+            let path = format!("{}.{name}", self.path);
+            match is_done(value) {
+                Some(true) => {}
+                Some(false) => leftovers.extend(below(value, path)),
+                None => leftovers.push(UnreadField::new(self.value, name, missed.iter().map(String::as_str), path)),
             }
-            Value::Array(items) => {
-                items.iter().enumerate().map(|(index, value)| (format!("{}[{index}]", self.path), value)).collect()
+        }
+        for (index, value) in self.value.as_array().into_iter().flatten().enumerate() {
+            if is_done(value) != Some(true) {
+                leftovers.extend(below(value, format!("{}[{index}]", self.path)));
             }
-            _ => Vec::new(),
-        };
-        let below = |(path, value)| match seen(value) {
-            Some(false) => Node { reader: self.reader, value, path }.leftovers(),
-            None if document::is_switched_on(value) => vec![path],
-            _ => Vec::new(),
-        };
-        children.into_iter().flat_map(below).collect()
+        }
+        leftovers
     }
 
     fn expect(&self, holds: bool, wanted: &str) {

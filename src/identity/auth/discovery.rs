@@ -1,5 +1,7 @@
 //! Protected-resource metadata (RFC 9728), by which an MCP client finds out where to log in.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, header};
 use serde::Deserialize;
@@ -8,7 +10,7 @@ use serde_json::json;
 use crate::base::document::{AtField, Invalid};
 use crate::config::Config;
 use crate::protocol::http::headers;
-use crate::refusal::json_response;
+use crate::refusal::{Denial, Refusal, json_response};
 use crate::traffic::InboundRequest;
 use crate::traffic::variables::{VariableText, Variables};
 
@@ -33,7 +35,12 @@ pub struct ResourceMetadata {
 }
 
 impl ResourceMetadata {
-    pub fn compile(settings: &MetadataSettings, config: &Config) -> Result<Option<Self>, Invalid> {
+    /// Without scopes of its own, the document names those that are mapped to policies.
+    pub fn compile<'a>(
+        settings: &MetadataSettings,
+        mapped_scopes: impl Iterator<Item = &'a String>,
+        config: &Config,
+    ) -> Result<Option<Self>, Invalid> {
         if settings.enabled && settings.authorization_servers.is_empty() {
             return Err(Invalid::new("authorization_servers", "expected at least one URL"));
         }
@@ -42,7 +49,11 @@ impl ResourceMetadata {
             own => format!("/{own}"),
         };
         let resource = VariableText::compile(&settings.resource, config).at("resource")?;
-        Ok(settings.enabled.then(|| Self { path, resource, settings: settings.clone() }))
+        let mut settings = settings.clone();
+        if settings.scopes_supported.is_empty() {
+            settings.scopes_supported.extend(mapped_scopes.collect::<BTreeSet<_>>().into_iter().cloned());
+        }
+        Ok(settings.enabled.then_some(Self { path, resource, settings }))
     }
 
     /// Without a `resource` in the definition, that is `path` at the host that the client asked for.
@@ -62,11 +73,19 @@ impl ResourceMetadata {
         response
     }
 
-    pub(super) fn challenge(&self, request: &InboundRequest<'_>) -> HeaderValue {
+    pub(super) fn challenge(&self, request: &InboundRequest<'_>, refusal: &Refusal) -> HeaderValue {
         let url = format!("{}{}{}", origin(request), request.listen_path(), self.path)
             .replace('"', "%22")
             .replace('\\', "%5C");
-        headers::value(&format!("Bearer realm=\"tyk\", resource_metadata=\"{url}\""))
+        let error = match refusal {
+            Refusal::MissingKey => String::new(),
+            Refusal::Credential(Denial::JwtPolicy(_)) if !self.settings.scopes_supported.is_empty() => {
+                let scopes = self.settings.scopes_supported.join(" ").replace(['"', '\\'], "");
+                format!(", error=\"insufficient_scope\", scope=\"{scopes}\"")
+            }
+            _ => ", error=\"invalid_token\"".to_owned(),
+        };
+        headers::value(&format!("Bearer realm=\"tyk\", resource_metadata=\"{url}\"{error}"))
     }
 }
 

@@ -80,6 +80,15 @@ impl Settings {
             .collect()
     }
 
+    pub fn takes_any_audience(&self) -> bool {
+        self.enable_jwt && !self.jwt_claim_rules.checks_audience()
+    }
+
+    /// The scopes that earn a token a policy.
+    pub(super) fn mapped_scopes(&self) -> impl Iterator<Item = &String> {
+        self.scopes.mapped().chain(self.jwt_scope_to_policy_mapping.keys())
+    }
+
     /// With the field that it comes from.
     pub(super) fn source_of(&self, method: &str) -> (String, &SourceSettings) {
         match (self.auth_configs.get(method), method) {

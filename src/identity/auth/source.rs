@@ -45,6 +45,10 @@ pub struct CredentialNames {
 }
 
 impl CredentialNames {
+    /// Whether any is left when the headers that `is_replaced` names are gone.
+    pub(super) fn outlast(&self, is_replaced: impl Fn(&str) -> bool) -> bool {
+        !self.parameters.is_empty() || self.headers.iter().any(|name| !is_replaced(name.as_str()))
+    }
     /// Takes whatever may be a credential out of a copy of a request.
     pub fn redact(&self, headers: &mut http::HeaderMap, query: &mut String) {
         for name in ["authorization", "proxy-authorization", "cookie", "x-tyk-authorization"] {

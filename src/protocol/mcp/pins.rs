@@ -52,7 +52,9 @@ impl Pins {
         let approved = self.approved.get(name);
         if approved.is_none_or(|approved| approved.spelling.load().as_deref().is_none_or(|known| known != item)) {
             let definition = document::parse_strictly(item).ok().filter(|tool| tool["name"] == name);
-            match approved.filter(|approved| definition.as_ref() == Some(&approved.definition)) {
+            match approved.filter(|approved| {
+                definition.as_ref().is_some_and(|tool| document::same_value(tool, &approved.definition))
+            }) {
                 Some(approved) => approved.spelling.store(Some(item.to_vec().into())),
                 None => {
                     self.changed.write().extend(approved.map(|_| name.to_owned()));

@@ -4,7 +4,7 @@ use http::header;
 
 use super::{Admission, Via};
 use crate::definition::{Api, Version};
-use crate::refusal::{Denial, Refusal};
+use crate::refusal::Refusal;
 use crate::traffic::lists::EndpointAccess;
 
 impl Admission<'_> {
@@ -46,11 +46,9 @@ impl Admission<'_> {
         if let Some(credential) = authentication.presented(&self.request) {
             self.ctx.admission.note_unknown_key(&credential);
         }
-        // An MCP client starts its discovery only at a 401.
-        let is_missing = refusal == Refusal::Credential(Denial::MissingToken) && authentication.resource.is_some();
-        let refusal = if is_missing { Refusal::MissingKey } else { refusal };
+        let refusal = authentication.as_oauth_refusal(refusal);
         if matches!(refusal, Refusal::MissingKey | Refusal::UnknownKey | Refusal::KeyExpired | Refusal::Credential(_)) {
-            for challenge in authentication.challenges(&self.request) {
+            for challenge in authentication.challenges(&self.request, &refusal) {
                 self.ctx.response.plan_or_default().for_every_response().append(header::WWW_AUTHENTICATE, challenge);
             }
         }

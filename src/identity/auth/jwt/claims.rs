@@ -130,6 +130,10 @@ enum Test {
 }
 
 impl ClaimRules {
+    pub fn checks_audience(&self) -> bool {
+        let is_enforced = |rule: &CustomRule| !rule.non_blocking && !rule.allowed_values.is_empty();
+        !self.allowed_audiences.is_empty() || self.custom.get("aud").is_some_and(is_enforced)
+    }
     pub fn check(&self, claims: &Value, subject: Option<&str>) -> Result<(), Denial> {
         let allows = |allowed: &[String], claim: &Value| {
             allowed.is_empty() || texts(claim).any(|text| allowed.iter().any(|one| one == text))

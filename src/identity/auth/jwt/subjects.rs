@@ -27,6 +27,12 @@ struct ScopeSettings {
     scope_to_policy: BTreeMap<String, String>,
 }
 
+impl Scopes {
+    pub fn mapped(&self) -> impl Iterator<Item = &String> {
+        self.jwt.scope_to_policy.keys().chain(self.oidc.scope_to_policy.keys())
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Subjects {
     name_claims: Vec<String>,
