@@ -12,6 +12,7 @@ mod policy;
 mod right;
 mod rights;
 mod session;
+pub mod slips;
 mod token;
 
 pub use credentials::Password;

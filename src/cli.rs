@@ -1,5 +1,6 @@
 //! The command line.
 
+mod check;
 mod demo;
 mod explain;
 mod manage;
@@ -10,9 +11,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::base::document::{Diagnostic, Diagnostics};
+use crate::base::document::Diagnostics;
 use crate::config::Config;
-use crate::gateway::Snapshot;
 use crate::server::{self, Predecessor};
 use crate::telemetry::logs;
 
@@ -37,8 +37,8 @@ enum Command {
     /// Serve (the default)
     #[command(alias = "start")]
     Serve,
-    /// Check a configuration, its definitions and its policies
-    Check,
+    /// Check a configuration, with its definitions, policies and keys
+    Check(check::Options),
     /// Show two keys' views of an MCP server, side by side
     Demo(demo::Options),
     /// Ask the running gateway whether a key may make a call, and which rule decides
@@ -54,7 +54,7 @@ pub fn main() -> ExitCode {
     std::sync::LazyLock::force(&crate::base::tls::PROVIDER);
     let outcome = match command.unwrap_or(Command::Serve) {
         Command::Serve => serve(&conf, upgrade),
-        Command::Check => check(&conf),
+        Command::Check(options) => check::run(&conf, &options),
         Command::Demo(options) => block_on(demo::run(options)),
         Command::Explain(options) => {
             load_config(&conf, &mut Diagnostics::default()).and_then(|config| block_on(explain::run(config, options)))
@@ -100,30 +100,4 @@ fn serve(conf: &Path, is_upgrade: bool) -> Result<(), String> {
         predecessor.report(Err(error));
     }
     outcome
-}
-
-fn check(conf: &Path) -> Result<(), String> {
-    let mut diagnostics = Diagnostics::default();
-    let config = load_config(conf, &mut diagnostics)?;
-    diagnostics.errors.extend(server::check(&config).err().map(|invalid| Diagnostic::new(conf, invalid)));
-    if !config.app_path.is_dir() {
-        diagnostics.warn(conf, "app_path", format_args!("{} is not a folder", config.app_path.display()));
-    }
-    let snapshot = Snapshot::default().reload(&config, &mut diagnostics);
-    for warning in &diagnostics.warnings {
-        eprintln!("warning: {warning}");
-    }
-    for error in &diagnostics.errors {
-        eprintln!("error: {error}");
-    }
-    if !diagnostics.errors.is_empty() {
-        return Err(format!("errors found: {}", diagnostics.errors.len()));
-    }
-    println!(
-        "{} is sound. APIs: {}. Policies: {}.",
-        conf.display(),
-        snapshot.catalog.definitions().len(),
-        snapshot.policies.iter().count()
-    );
-    Ok(())
 }

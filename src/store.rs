@@ -33,6 +33,8 @@ impl Unavailable {
     }
 }
 
+const EMBEDDED_FILE: &str = "sluice.db";
+
 pub type Result<T> = std::result::Result<T, Unavailable>;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -92,9 +94,22 @@ impl Store {
         let (kind, backend): (_, Arc<dyn Backend>) = if config.storage.is_redis() {
             ("redis", redis::Redis::start(config, notices.clone()).await?)
         } else {
-            ("embedded", embedded::Embedded::start(&config.state_path.join("sluice.db"), notices.clone())?)
+            ("embedded", embedded::Embedded::start(&config.state_path.join(EMBEDDED_FILE), notices.clone())?)
         };
         Ok(Self { backend, kind, notices })
+    }
+
+    /// Creates and migrates nothing, so it is safe beside a gateway of any release. `None` when there is no store yet.
+    pub async fn open_to_read(config: &Config) -> std::result::Result<Option<Self>, Invalid> {
+        if config.storage.is_redis() {
+            return Self::open(config).await.map(Some);
+        }
+        let file = config.state_path.join(EMBEDDED_FILE);
+        if !file.exists() {
+            return Ok(None);
+        }
+        let backend = Arc::new(embedded::Embedded::open_to_read(&file)?);
+        Ok(Some(Self { backend, kind: "embedded", notices: broadcast::channel(1).0 }))
     }
 
     /// Finds the faults in the settings that show without connecting.

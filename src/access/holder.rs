@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::cache::{Lookup, RecordName, StoredText};
 use super::grant::{CounterOwner, Grant};
 use super::keys::key_record_name;
-use super::{Policies, Session, token};
+use super::{Policies, Session, slips, token};
 use crate::base::document::{self, Invalid};
 use crate::config::{Config, Secret};
 use crate::limits::Meters;
@@ -47,6 +47,7 @@ impl Holder {
     /// What the grant needs to know of how it was found, with `text` as what is stored.
     fn complete(self, grant: &mut Grant, text: &Arc<str>, config: &Config) {
         let stored = document::parse(text.as_bytes()).unwrap_or_default();
+        slips::log(&grant.label, slips::in_key(&stored));
         let mark = stored["sluice_subject"].as_str();
         match &self {
             // Another key may share the subject's record, where hashes have 32 bits. Its name is still a secret.

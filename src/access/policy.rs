@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use super::Session;
 use super::rights::{AccessRights, Limit};
+use super::{Session, slips};
 use crate::base::document::{self, AtField, Diagnostic, Diagnostics, Invalid};
 use crate::config::PolicySource;
 
@@ -28,7 +28,7 @@ pub struct Policy {
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
-struct Heading {
+pub(super) struct Heading {
     id: String,
     #[serde(rename = "_id")]
     database_id: String,
@@ -76,6 +76,14 @@ impl Policy {
             document: document.clone(),
             file: file.to_owned(),
         })
+    }
+
+    /// `slips`, named as the policy's file names them.
+    pub fn locate(&self, slips: Vec<Invalid>, source: &PolicySource) -> Vec<Invalid> {
+        slips
+            .into_iter()
+            .map(|slip| if source.single_file().is_some() { slip.within(&self.id) } else { slip })
+            .collect()
     }
 
     pub fn sets_access(&self) -> bool {
@@ -133,11 +141,19 @@ impl Policies {
                 })
             }
         };
+        if source.single_file().is_none() {
+            diagnostics.warn_of_skipped_files(&source.policy_path);
+        }
         for file in files {
             let entries = document::load(&file).and_then(|document| entries(&document, &file, source));
             for entry in entries.unwrap_or_else(|invalid| vec![Err((None, invalid))]) {
                 match entry {
-                    Ok(policy) => policies.push(Arc::new(policy)),
+                    Ok(policy) => {
+                        if self.get(&policy.id) != Some(&policy) {
+                            diagnostics.warn_all(&file, policy.locate(slips::in_policy(&policy.document), source));
+                        }
+                        policies.push(Arc::new(policy));
+                    }
                     Err((id, invalid)) => {
                         let is_affected = |policy: &Arc<Policy>| id.as_ref().is_none_or(|id| policy.id == *id);
                         policies.extend(

@@ -92,6 +92,7 @@ async fn add(gateway: &Arc<Gateway>, name: Option<&str>, query: &QueryParams, do
             session.start_trial(&gateway.snapshot().policies);
         }
         if save(gateway, &record, name, session, !query.flag("suppress_reset")).await? {
+            log_slips(gateway, &record, document.clone()).await;
             announce(gateway, &record, "TokenCreated", "Key generated.");
             let mut answer = reply::done("added", &token)?;
             if gateway.config.hash_keys {
@@ -132,6 +133,7 @@ async fn update(
             session.last_updated = old.last_updated;
         }
         if save(&gateway, &record, None, session.clone(), resets_quota).await? {
+            log_slips(&gateway, &record, document).await;
             announce(&gateway, &record, "TokenUpdated", "Key modified.");
             return reply::done("modified", record.token.as_deref().unwrap_or(&name));
         }
@@ -182,6 +184,11 @@ async fn set_policies(State(gateway): super::State, PathParams(id): PathParams, 
         }
     }
     Err(Unavailable::contended().into())
+}
+
+async fn log_slips(gateway: &Arc<Gateway>, record: &KeyRecord, document: Value) {
+    let label = access::label_of(record.id(), &gateway.config);
+    gateway.blocking(move |gateway| access::slips::log(&label, gateway.snapshot().slips_in_key(&document))).await;
 }
 
 /// To the configuration's handlers, since a key belongs to no one API.

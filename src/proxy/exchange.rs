@@ -20,6 +20,7 @@ use crate::protocol::http::exchange::{ExchangeKind, GrpcFrames};
 use crate::protocol::http::headers;
 use crate::refusal::Refusal;
 use crate::report::events::Events;
+use crate::telemetry::logs;
 use crate::traffic::{self, InboundRequest};
 use crate::upstream::{Breaker, Scheme, Target, Transition};
 
@@ -250,6 +251,17 @@ impl UpstreamExchange {
         self.api.metrics.upstream_first_byte.observe((now - self.admitted).as_secs_f64());
         self.idle_timeout = Some(idle_timeout);
         deadline::expect_progress_by(now + idle_timeout);
+    }
+
+    /// An MCP server's URL is usually given with its `/mcp`, which clients then add again.
+    #[cold]
+    pub fn explain_not_found(&self) {
+        if self.api.mcp.is_some() && self.uri.path().trim_end_matches('/').ends_with("/mcp/mcp") {
+            let api = &self.api.id;
+            logs::warn_once(format_args!(
+                "API {api}: the upstream has nothing at /mcp/mcp; a client's path is added to the upstream's URL, so take /mcp off one of them"
+            ));
+        }
     }
 
     pub fn has_responded(&self) -> bool {

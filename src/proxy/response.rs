@@ -37,6 +37,9 @@ pub fn prepare(
         return Err(Refusal::UpstreamFailed);
     }
     exchange.report(response.status.is_server_error(), &gateway.events);
+    if response.status == StatusCode::NOT_FOUND {
+        exchange.explain_not_found();
+    }
     if !is_upgrade {
         remove_hop_by_hop(response);
     }

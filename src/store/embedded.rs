@@ -78,6 +78,12 @@ impl Embedded {
         Ok(store)
     }
 
+    pub(super) fn open_to_read(file: &Path) -> std::result::Result<Self, Invalid> {
+        let connection = Connection::open_with_flags(file, rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY);
+        let connection = connection.map_err(|error| format!("cannot read {}: {error}", file.display()))?;
+        Ok(Self { connection: Arc::new(Mutex::new(connection)), codec: Codec::unkeyed() })
+    }
+
     /// Runs `work` on a thread that may block, and gives it the time.
     async fn with<T: Send + 'static>(
         &self,

@@ -1,11 +1,16 @@
 //! Structured logs on standard error, written by a thread of their own.
 
+use std::fmt::Display;
+use std::sync::LazyLock;
+
+use quick_cache::sync::Cache;
 use tracing::level_filters::LevelFilter;
 use tracing_appender::non_blocking::{NonBlockingBuilder, WorkerGuard};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
 use super::METRICS;
+use crate::base::hash;
 use crate::config::{Config, LogFormat, LogLevel};
 
 /// The target of access log lines, which `log_level` does not silence.
@@ -43,4 +48,15 @@ pub fn start(config: &Config) -> WorkerGuard {
         }
     }));
     guard
+}
+
+/// For a fault in the settings that shows with each request. It comes again only when thousands of others have pushed it out.
+pub fn warn_once(message: impl Display) {
+    static SAID: LazyLock<Cache<[u8; 32], ()>> = LazyLock::new(|| Cache::new(8192));
+    let message = message.to_string();
+    let digest = hash::sha256(message.as_bytes());
+    if SAID.get(&digest).is_none() {
+        SAID.insert(digest, ());
+        tracing::warn!("{}", message.replace(char::is_control, "\u{fffd}"));
+    }
 }

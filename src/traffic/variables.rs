@@ -7,6 +7,7 @@ use crate::base::document::{self, Invalid};
 use crate::config::Config;
 use crate::protocol::http::query::TooManyParameters;
 use crate::protocol::http::{headers, query};
+use crate::telemetry::logs;
 
 #[derive(Debug, Default)]
 pub struct VariableText(pub(super) Vec<Piece>);
@@ -69,7 +70,15 @@ impl Piece {
         match self {
             Self::Literal(text) => text.clone(),
             Self::Context(name) => text_of(variables.context.get(name)),
-            Self::Meta(name) => text_of(variables.meta.get(name)),
+            Self::Meta(name) => {
+                let value = variables.meta.get(name);
+                if value.is_none() {
+                    logs::warn_once(format_args!(
+                        "$tyk_meta.{name} is left empty for a caller whose meta_data lacks it"
+                    ));
+                }
+                text_of(value)
+            }
             Self::Group(digits) => format!("${digits}"),
         }
     }

@@ -120,3 +120,56 @@ fn the_demo_shows_two_keys_serves_its_curl_lines_and_leaves_nothing_behind() {
     assert!(!run(&mut demo(&["--once", "--upstream", &format!("http://127.0.0.1:{}", free_port())])).0);
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
 }
+
+#[test]
+fn check_and_the_log_name_each_slip() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let block = json!({"delete_.*": {"block": {"enabled": true}}, "drop": {"block": {"enable": true}}});
+    let api = gateway.mcp(&upstream, json!({"middleware": {"mcpTools": block}, "server": {"listenpth": "/a/"}}));
+    let rules = json!({"tools": {"allow": ["a"], "blocked": ["*delete*", "get_*", r"get_\w*", "get.*"]}});
+    let policy =
+        json!({"expires": 5, "active": true, "access_rights": {&api.id: {"mcp_access_rights": rules}, "nowhere": {}}});
+    gateway.write("policies/p.json", &policy.to_string());
+    gateway.write("apps/team.yaml", "openapi: 3.0.3");
+    gateway.write("apps/README.md", "");
+    gateway.reload();
+    api.key(json!({"allowed_url": [{"url": "/a"}]}), json!({"allowance": 5}));
+    let (is_sound, output) = run(&mut gateway.command(&["check"]));
+    let slips = [
+        "mcpTools.delete_.*: this looks like a regular expression",
+        r#"drop.block: this section is off, since it lacks "enabled" (it has "enable")"#,
+        "server.listenpth: Sluice does not support",
+        "stripAuthorizationData: callers' credentials go on",
+        "team.yaml: skipped",
+        r#"tools.allow: Sluice does not support this setting, and ignores it; did you mean "allowed"?"#,
+        r#"blocked[0]: "*delete*" is no regular expression"#,
+        r#"blocked[1]: "get_*" is a regular expression"#,
+        "expires: this has no effect in a policy",
+        "access_rights.nowhere: no API has this id",
+        r#"allowed_url: Sluice does not support this setting, and ignores it; did you mean "allowed_urls"?"#,
+    ];
+    assert!(is_sound && slips.iter().all(|slip| output.contains(slip)), "{output}");
+    assert!(
+        ["blocked[2]", "blocked[3]", "README", "allowance", "active"].iter().all(|quiet| !output.contains(quiet)),
+        "{output}"
+    );
+    eventually(|| slips.iter().all(|slip| gateway.log().contains(slip)));
+}
+
+#[test]
+fn no_slip_stands_in_for_switching_authentication_off() {
+    let gateway = Gateway::configure(json!({}));
+    let example = include_str!("../../conf/apps/assistant-mcp.json").replace(char::is_whitespace, "");
+    for (slip, is_sound) in [
+        (r#""authentication":{"enable":true,"#, false),
+        (r#""authentication":{"#, false),
+        (r#""authentification":{"enabled":true,"#, false),
+        (r#""login":{"enabled":true,"#, false),
+        (r#""authentication":{"enabled":false,"#, true),
+    ] {
+        gateway.write("apps/a-mcp.json", &example.replace(r#""authentication":{"enabled":true,"#, slip));
+        let (has_passed, output) = run(&mut gateway.command(&["check"]));
+        assert_eq!((has_passed, output.contains("would be open to all")), (is_sound, !is_sound), "{slip}: {output}");
+    }
+}
