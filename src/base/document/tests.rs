@@ -65,8 +65,8 @@ fn notes_only_unknown_settings_that_are_switched_on() {
         "children": [{"guard": [{"path": "/a"}]}],
     });
     let unread = || read_noting::<Sample>(&document).unwrap().1;
-    assert_eq!(unread().judge(&[], &[]).unwrap(), ["on", "children[0].guard"]);
-    assert_eq!(unread().judge(&["uard"], &["on"]).unwrap(), ["children[0].guard"]);
+    assert_eq!(unread().judge(&[], &[]).unwrap(), ["on", "children[0].guard"].map(Invalid::ignored));
+    assert_eq!(unread().judge(&["uard"], &["on"]).unwrap(), [Invalid::ignored("children[0].guard")]);
     assert_eq!(unread().judge(&["GUARD"], &[]).unwrap_err().field, "children[0].guard");
 }
 
@@ -89,4 +89,16 @@ fn changes_are_applied_beside_those_of_another_writer() {
     let mut current = json!({"is_inactive": true, "meta": {"n": 1, "gone": 1, "theirs": 1}, "rate": 5});
     apply_changes(&before, &after, &mut current);
     assert_eq!(current, json!({"is_inactive": true, "meta": {"n": 2, "theirs": 1}, "rate": 5, "tags": ["t"]}));
+}
+
+#[test]
+fn numbers_are_the_same_by_value() {
+    let same = |a: &str, b: &str| same_value(&parse(a.as_bytes()).unwrap(), &parse(b.as_bytes()).unwrap());
+    assert!(same(r#"{"a":[1.0,1e2],"b":18446744073709551615}"#, r#"{"b":18446744073709552000,"a":[1,100]}"#));
+    assert!(
+        !same("[1]", "[1.5]")
+            && !same("[1]", "[1,1]")
+            && !same(r#"{"a":1}"#, r#"{"a":"1"}"#)
+            && !same("{}", r#"{"a":null}"#)
+    );
 }

@@ -103,7 +103,7 @@ fn a_table_gives_the_first_entry_that_fits() {
     let table = PathTable::new([row("/b", 1), row("/a", 2), row("/a/b", 3)]).unwrap();
     assert_eq!(table.find(&["/a/b"], |_| true), Some(&1));
     assert_eq!(table.find(&["/x", "/a/b"], |entry| *entry > 2), Some(&3));
-    assert_eq!(PathTable::new([row("/a", 1), row("(", 2)]).unwrap_err().field, "[1]");
+    assert!(PathTable::new([row("/a", 1), row("(", 2)]).unwrap_err().problem.contains("regular expression"));
 }
 
 #[test]

@@ -70,5 +70,5 @@ fn a_request_names_one_version_or_is_refused() {
     let status = |query| api.get(&format!("a?{query}"), &key).status();
     assert_eq!(["v=v1&v=v1", "v=v1&v=v2", "v=&v=v2", "V=v2", "v%5B%5D=v2"].map(status), [200, 400, 400, 403, 403]);
     let api = gateway.open_api(&Upstream::start(), in_place("header"));
-    assert_eq!(api.request("GET", "a").header("v", "v1").header("v", "v2").status(), 400);
+    assert_eq!(api.request("GET", "a").header("v", "v1\r\nv: v2").status(), 400);
 }

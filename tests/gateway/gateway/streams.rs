@@ -48,12 +48,14 @@ fn a_change_is_announced_between_events_and_filters_the_stream_from_then_on() {
 fn a_subscription_hears_only_of_the_lists_that_it_asked_for() {
     let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
     let api = gateway.mcp(&upstream, json!({}));
-    let (key, _events) = (api.plain_key(), upstream.stream_once());
+    let (key, events) = (api.plain_key(), upstream.stream_once());
     let mut stream =
         listen(api.rpc(&key, "subscriptions/listen", json!({"notifications": {"promptsListChanged": true}})));
     let rules = json!({"mcp_access_rights": {"tools": {"blocked": ["a"]}, "prompts": {"blocked": ["a"]}}});
     gateway.ok("PUT", &format!("/tyk/keys/{key}"), api.session(rules, json!({})));
 
+    events.send(event(&json!({"jsonrpc": "2.0", "method": "notifications/subscriptions/acknowledged"}))).unwrap();
+    stream.expect("acknowledged");
     let data =
         std::iter::repeat_with(|| stream.line()).find(|line| line.starts_with("data:") || line.is_empty()).unwrap();
     assert!(data.contains("notifications/prompts/list_changed") && data.contains("subscriptionId\":7"), "{data}");

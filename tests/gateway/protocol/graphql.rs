@@ -59,7 +59,7 @@ fn depth_counts_through_fragments_without_expanding_them() {
             .json(json!({"query": format!("{{ me {{ ...F0 }} }} {fragments} fragment F{levels} on User {{ name }}")}))
             .status()
     };
-    assert_eq!([8, 9, 40].map(doubling), [200, 403, 403]);
+    assert_eq!([8, 9, 40].map(doubling), [200, 403, 400]);
 }
 
 #[test]

@@ -53,7 +53,9 @@ impl<'a> Server<'a> {
     }
 
     fn authorize(&self, more: &[(&str, &str)]) -> Message {
-        let form = [&[("response_type", "code"), ("client_id", &self.id)], more].concat();
+        let mut form = vec![("response_type", "code"), ("client_id", self.id.as_str())];
+        form.retain(|(name, _)| more.iter().all(|(other, _)| other != name));
+        form.extend(more);
         self.api.request("POST", "tyk/oauth/authorize-client").header("X-Tyk-Authorization", SECRET).form(&form).send()
     }
 
@@ -215,14 +217,18 @@ fn clients_are_updated_rotated_and_deleted(gateway: &Gateway) {
         .api
         .get("", &format!("Bearer {}", text(&tokens["access_token"])))
         .send()
-        .assert_refused(403, "access was revoked");
+        .assert_refused(403, "Key not authorised");
 }
 
 #[test]
 fn lapsed_tokens_are_purged_and_tyks_records_are_honoured() {
     let redis = Redis::start(&[]);
     let gateway = Gateway::start(merged(redis.settings(), json!({"oauth_token_expired_retain_period": 60})));
-    let server = Server { id: "old".into(), secret: "s3cret".into(), ..Server::start(&gateway, json!({})) };
+    let server = Server {
+        id: "old".into(),
+        secret: "s3cret".into(),
+        ..Server::start(&gateway, json!({"session_lifetime": 3600}))
+    };
     let name = |rest| format!("oauth-data.{}.oauth-{rest}", server.api.id);
     let client = json!({"id": "old", "secret": "s3cret", "redirecturi": REDIRECT, "policyid": server.policy});
     let record = json!({"Client": client, "AuthorizeData": null, "AccessToken": "gone", "RefreshToken": "r1", "ExpiresIn": 3600, "CreatedAt": "2026-01-02T03:04:05Z", "UserData": null});

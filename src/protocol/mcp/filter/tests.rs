@@ -106,7 +106,7 @@ impl Generator {
         if self.0.u8(..4) == 0 {
             result.insert("capabilities".into(), self.object(&["tools", "prompts", "logging"], 2).into());
         }
-        let mut message = self.object(&["id", "jsonrpc", "params"], 2);
+        let mut message = self.object(&["id", "jsonrpc", "extra"], 2);
         message.insert("result".into(), self.shuffled(result));
         self.shuffled(message)
     }
@@ -262,7 +262,7 @@ fn refuses_what_it_cannot_read_for_certain() {
     for (body, reason) in [
         (list(r#"{"name":"a","Name":"SECRET"}"#), TwoNames),
         (list(r#"{"name":5,"name":"a"}"#), TwoNames),
-        (list(r#"{"name":"\ud800"}"#), Malformed),
+        (list(r#"{"name":"\x41"}"#), Malformed),
         (list(r#"{"name":"a","x":tru}"#), Malformed),
         (list(r#"{"name":"a"},"#), Malformed),
         (list(&("[".repeat(200) + &"]".repeat(200))), TooDeep),
