@@ -222,6 +222,9 @@ fn an_oas_definition_checks_claims_takes_alternatives_and_says_where_to_log_in()
         api.list(&shared(merged(good.clone(), wrong))).send().assert_refused(401, claim);
     }
 
+    let retired = api.list(&with_secret("a retired secret", None, good.clone())).send();
+    assert!(retired.status == 401 && retired.header("WWW-Authenticate").ends_with("error=\"invalid_token\""));
+
     let (refused, origin) = (api.list("").send(), format!("http://127.0.0.1:{}", gateway.port));
     let place = format!("/{}/.well-known/oauth-protected-resource", api.id);
     assert_eq!(
