@@ -4,6 +4,7 @@ mod counter;
 pub mod embedded;
 mod notice;
 mod redis;
+mod writes;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -18,18 +19,30 @@ use crate::telemetry::METRICS;
 
 pub use counter::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Window};
 pub use notice::Notice;
+use writes::Writes;
 
 #[derive(Debug, Clone, thiserror::Error)]
-#[error("the store is unavailable: {0}")]
-pub struct Unavailable(String);
+#[error("the store is unavailable: {reason}")]
+pub struct Unavailable {
+    reason: String,
+    /// The store answered, and did not do what was asked.
+    pub is_refusal: bool,
+}
 
 /// How often a read, change and write starts over because another writer came between.
 pub const MAX_ATTEMPTS: usize = 100;
 
 impl Unavailable {
+    fn new(reason: impl std::fmt::Display) -> Self {
+        Self { reason: reason.to_string(), is_refusal: false }
+    }
+
+    fn refusal(reason: &str) -> Self {
+        Self { reason: reason.to_owned(), is_refusal: true }
+    }
     /// For when those attempts are used up.
     pub fn contended() -> Self {
-        Self("the record is being changed by too many writers at once".to_owned())
+        Self::new("the record is being changed by too many writers at once")
     }
 }
 
@@ -78,12 +91,19 @@ trait Backend: Send + Sync {
     async fn append(&self, list: &str, records: Vec<Bytes>, lifetime: Duration) -> Result<()>;
     async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply>;
     async fn publish(&self, notice: &Notice) -> Result<()>;
+    async fn count_rolling(&self, counter: &Counter) -> Result<u64>;
+    fn patience(&self) -> Duration;
     fn health(&self) -> Health;
+
+    fn lacks_a_shard(&self) -> bool {
+        false
+    }
 }
 
 pub struct Store {
     backend: Arc<dyn Backend>,
     kind: &'static str,
+    writes: Arc<Writes>,
     notices: broadcast::Sender<Notice>,
 }
 
@@ -96,7 +116,7 @@ impl Store {
         } else {
             ("embedded", embedded::Embedded::start(&config.state_path.join(EMBEDDED_FILE), notices.clone())?)
         };
-        Ok(Self { backend, kind, notices })
+        Ok(Self { writes: Writes::watch(Arc::downgrade(&backend)), backend, kind, notices })
     }
 
     /// Creates and migrates nothing, so it is safe beside a gateway of any release. `None` when there is no store yet.
@@ -109,12 +129,12 @@ impl Store {
             return Ok(None);
         }
         let backend = Arc::new(embedded::Embedded::open_to_read(&file)?);
-        Ok(Some(Self { backend, kind: "embedded", notices: broadcast::channel(1).0 }))
+        Ok(Some(Self { backend, kind: "embedded", writes: Arc::default(), notices: broadcast::channel(1).0 }))
     }
 
     /// Finds the faults in the settings that show without connecting.
     pub fn check(storage: &Storage) -> std::result::Result<(), Invalid> {
-        if storage.is_redis() { redis::settings::client_config(storage).map(drop) } else { Ok(()) }
+        if storage.is_redis() { redis::Settings::compile(storage).map(drop) } else { Ok(()) }
     }
 
     pub fn kind(&self) -> &'static str {
@@ -125,18 +145,50 @@ impl Store {
         self.backend.health()
     }
 
+    /// What is amiss with a store that is not down. Anyone may read this, so the details are left to the log.
+    pub fn impairment(&self) -> Option<&'static str> {
+        if self.writes.are_refused() {
+            Some("the store refuses writes")
+        } else if self.backend.lacks_a_shard() {
+            Some("a shard is out of reach")
+        } else {
+            (self.health() == Health::Unsubscribed).then_some("other nodes' notices do not arrive")
+        }
+    }
+
+    pub fn refuses_writes(&self) -> bool {
+        self.writes.are_refused()
+    }
+
+    /// How long a request should wait for a lease, whose answer may come much later.
+    pub fn patience(&self) -> Duration {
+        self.backend.patience()
+    }
+
+    /// A counter as it stands, for when no lease can be written.
+    pub async fn count(&self, counter: &Counter) -> Result<LeaseReply> {
+        let (used, lifetime) = match counter.window {
+            Window::Rolling => (measured("get", self.backend.count_rolling(counter)).await?, None),
+            Window::Fixed => self
+                .get(&counter.name)
+                .await?
+                .map_or((0, None), |count| (count.value.parse().unwrap_or(0), count.lifetime)),
+        };
+        Ok(LeaseReply { granted: 0, used, resets_in: lifetime.unwrap_or(counter.period), block: 0 })
+    }
+
     pub async fn get(&self, name: &str) -> Result<Option<Stored>> {
         measured("get", self.backend.get(name)).await
     }
 
     /// For a value that does not depend on what was there. Any other goes through [`Self::swap`].
     pub async fn set(&self, name: &str, value: &str, lifetime: Option<Duration>) -> Result<()> {
-        measured("set", self.backend.set(name, value, lifetime)).await
+        self.writes.note(measured("set", self.backend.set(name, value, lifetime)).await)
     }
 
     /// Writes `new`, or deletes for `None`, only if the value is now `expected`. Of several nodes that try, one succeeds.
     pub async fn swap(&self, name: &str, expected: Option<&str>, new: Option<&Stored>) -> Result<bool> {
-        measured("set", self.backend.swap(name, expected, new)).await
+        self.writes.note(measured("set", self.backend.swap(name, expected, new)).await)
     }
 
     /// Reads, changes and writes, and starts over if another writer came between. `change` gives `None` to leave things as they are.
@@ -167,7 +219,7 @@ impl Store {
     }
 
     pub async fn change_scores(&self, set: &str, change: ScoreChange) -> Result<()> {
-        measured("set", self.backend.change_scores(set, change)).await
+        self.writes.note(measured("set", self.backend.change_scores(set, change)).await)
     }
 
     /// The members whose score is higher than `above`, lowest first.
@@ -181,7 +233,7 @@ impl Store {
     }
 
     pub async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply> {
-        measured("lease", self.backend.lease(counter, request)).await
+        self.writes.note(measured("lease", self.backend.lease(counter, request)).await)
     }
 
     /// Tells the other nodes. The caller acts on the notice itself, so that it holds when this returns.

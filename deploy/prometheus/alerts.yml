@@ -15,6 +15,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach its store. Only cached keys work, until storage_outage_grace_period ends."
 
+      - alert: SluiceStoreImpaired
+        expr: sluice_store_impaired == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The store of {{ $labels.instance }} refuses writes or notices, or lacks a shard. Limits may be each node's own; the log has the cause."
+
       - alert: SluiceServerErrors
         expr: |
           sum by (job, api) (rate(sluice_requests_total{status=~"5.."}[5m]))

@@ -26,19 +26,28 @@ impl Probe {
             return Err(AdminError::new(StatusCode::METHOD_NOT_ALLOWED, "Method Not Allowed"));
         }
         let is_up = gateway.store.health() != Health::Down;
+        let impairment = gateway.store.impairment().filter(|_| is_up);
         let unready = |reason| Err(AdminError::new(StatusCode::SERVICE_UNAVAILABLE, reason));
         match self {
             Self::Greeting => Ok("Hello Tiki".into_response()),
             Self::Metrics => {
                 METRICS.store_up.set(is_up.into());
+                METRICS.store_impaired.set(impairment.is_some().into());
                 METRICS.cached_sessions.set(gateway.keys.cached() as i64);
                 Ok(([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], METRICS.render()).into_response())
             }
             Self::Ready if gateway.is_draining() => unready("Gateway is shutting down"),
             Self::Ready if !is_up => unready("Redis connection not available"),
             Self::Alive | Self::Ready => {
-                let status = if is_up { "pass" } else { "fail" };
-                let store = json!({ "status": status, "componentType": "datastore", "time": format!("{:.0}", jiff::Timestamp::now()) });
+                let status = match (is_up, &impairment) {
+                    (false, _) => "fail",
+                    (true, Some(_)) => "warn",
+                    (true, None) => "pass",
+                };
+                let mut store = json!({ "status": status, "componentType": "datastore", "time": format!("{:.0}", jiff::Timestamp::now()) });
+                if let Some(impairment) = impairment {
+                    store["output"] = impairment.into();
+                }
                 let details = json!({ gateway.store.kind(): store });
                 let version = env!("CARGO_PKG_VERSION");
                 Ok(Json(json!({ "status": status, "version": version, "description": "Sluice", "details": details }))

@@ -21,6 +21,9 @@ const MOST_GROWTH: u64 = 128;
 /// How long a refusal is repeated without asking whether another node has returned permits.
 const LONGEST_EXHAUSTION: Duration = Duration::from_millis(50);
 
+/// The store counts in whole milliseconds.
+const CLOCK_SLACK: Duration = Duration::from_millis(2);
+
 #[derive(Debug, Default)]
 pub struct Lease {
     block: Option<Block>,
@@ -95,12 +98,23 @@ impl Lease {
 
     /// `None` when only the store can tell.
     pub fn take(&mut self, counter: &Counter, permits: u64, now: Instant) -> Option<Taken> {
-        if let Some(block) = self.block.as_mut().filter(|block| block.left >= permits && now < block.usable_until) {
+        self.take_after_waiting(counter, permits, now, now)
+    }
+
+    /// A request that waited for a block may use it however late the block came, as may the one that fetched it.
+    pub fn take_after_waiting(
+        &mut self,
+        counter: &Counter,
+        permits: u64,
+        arrived: Instant,
+        now: Instant,
+    ) -> Option<Taken> {
+        if let Some(block) = self.block.as_mut().filter(|block| block.left >= permits && arrived < block.usable_until) {
             block.spend(counter, permits, now);
             return Some(Ok(Receipt { serial: Some(self.serial), permits }));
         }
         let exhaustion =
-            self.exhaustion.filter(|exhaustion| permits >= exhaustion.permits && now < exhaustion.until)?;
+            self.exhaustion.filter(|exhaustion| permits >= exhaustion.permits && arrived < exhaustion.until)?;
         Some(Err(exhaustion.retry_at.saturating_duration_since(now)))
     }
 
@@ -111,7 +125,7 @@ impl Lease {
         }
         let want = if need == 0 { 0 } else { self.block_size(counter, now).max(need) };
         let returning = self.block.take().and_then(|block| block.into_return(counter, now));
-        LeaseRequest { limit: counter.limit, need, want, hold: hold(counter), owed: self.owed, returning }
+        LeaseRequest { limit: counter.limit, need, due: need, want, hold: hold(counter), owed: self.owed, returning }
     }
 
     pub fn answered(
@@ -146,7 +160,7 @@ impl Lease {
             left: reply.granted,
             usable_until: sent + usable_for,
             last_taken: now,
-            window_ends_by: resets_at + Duration::from_millis(2),
+            window_ends_by: resets_at + CLOCK_SLACK,
             spent_at: Vec::new(),
             is_logged_late: counter.window == Window::Rolling && has_spare,
         });
@@ -170,6 +184,36 @@ impl Lease {
         known.remaining = known.remaining.checked_sub(request.need).ok_or(known.resets_at - now)?;
         self.owed += request.need;
         Ok(Receipt { serial: None, permits: request.need })
+    }
+
+    /// With a store that can be read and not written, follows what the counter says.
+    pub fn observe(&mut self, limit: u64, count: LeaseReply, now: Instant) {
+        let remaining = limit.saturating_sub(count.used).saturating_sub(self.owed);
+        // A window that the store could not open runs on this node alone.
+        let own_end = self.known.map(|known| known.resets_at).filter(|end| now < *end);
+        let resets_at = own_end.unwrap_or(now + count.resets_in).min(now + count.resets_in);
+        self.known = Some(LastCount { remaining, resets_at });
+    }
+
+    /// For a request that was given up on, and that the store carried out after all. Returns what the store has counted too much.
+    pub fn answered_late(
+        &mut self,
+        counter: &Counter,
+        request: &LeaseRequest,
+        reply: LeaseReply,
+    ) -> Option<LeaseReturn> {
+        if counter.window == Window::Rolling {
+            self.owed = self.owed.saturating_sub(request.owed);
+            return Some(LeaseReturn::Rolling { block: reply.block, size: reply.granted, spent_ago: Vec::new() });
+        }
+        let counted = request.owed + reply.granted;
+        let unspent = counted.saturating_sub(self.owed);
+        self.owed = self.owed.saturating_sub(counted);
+        (unspent > 0).then_some(LeaseReturn::Fixed {
+            unspent,
+            window_left: reply.resets_in + CLOCK_SLACK,
+            block: reply.block,
+        })
     }
 
     /// Undoes a take, for a request that another limit refused.
@@ -245,6 +289,7 @@ impl Block {
             _ if self.left == 0 && !self.is_logged_late => None,
             Window::Fixed => Some(LeaseReturn::Fixed {
                 unspent: self.left,
+                block: self.id,
                 window_left: self.window_ends_by.checked_duration_since(now)?,
             }),
             Window::Rolling => {

@@ -1,6 +1,8 @@
 //! A meter is one limit as this node counts it: a counter in the store, and the lease on it.
 
 use std::hash::BuildHasher;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
@@ -11,7 +13,7 @@ use super::smoothing::{Allowance, Smoothing, SmoothingStep};
 use super::{Exceeded, LimitStatus, Limiter, QuotaStatus};
 use crate::base::clock::{self, CENTURY};
 use crate::config::Config;
-use crate::store::{Counter, Health, Store, Window};
+use crate::store::{self, Counter, Health, LeaseReply, LeaseRequest, Store, Window};
 
 /// Whose limit a meter counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -60,7 +62,6 @@ impl Meters {
 
     pub fn quota(&self, kind: LimitKind, parts: &[&str], quota: Quota) -> Option<Arc<Meter>> {
         let limit = u64::try_from(quota.max).ok().filter(|max| *max > 0)?.min(MAX_LIMIT);
-        // Even a quota that never renews gets an end, since that is what tells its windows apart after a reset.
         let period = if quota.renewal > 0 { clock::seconds(quota.renewal as f64) } else { CENTURY };
         Some(self.meter(kind, Counter { name: Quota::counter_name(parts), window: Window::Fixed, limit, period }, None))
     }
@@ -87,6 +88,7 @@ impl Meters {
             smoothing,
             state: Mutex::default(),
             round_trip: Default::default(),
+            awaited: AtomicU64::new(0),
         });
         meters.push(meter.clone());
         meter
@@ -116,6 +118,24 @@ pub struct Meter {
     state: Mutex<State>,
     /// Held for the length of a round trip to the store, so that one serves all who wait.
     round_trip: tokio::sync::Mutex<Option<Box<Allowance>>>,
+    /// The permits that requests are waiting for.
+    awaited: AtomicU64,
+}
+
+/// One request's part of [`Meter::awaited`], which ends also when its client leaves.
+struct Awaiting<'a>(&'a AtomicU64, u64);
+
+impl<'a> Awaiting<'a> {
+    fn new(awaited: &'a AtomicU64, permits: u64) -> Self {
+        awaited.fetch_add(permits, Relaxed);
+        Self(awaited, permits)
+    }
+}
+
+impl Drop for Awaiting<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(self.1, Relaxed);
+    }
 }
 
 #[derive(Debug, Default)]
@@ -156,13 +176,17 @@ impl Meter {
         limiter: &Limiter,
         status: &mut LimitStatus,
     ) -> Result<Receipt, Exceeded> {
+        let arrived = Instant::now();
+        let awaiting = Awaiting::new(&self.awaited, permits);
         let mut allowance = self.round_trip.lock().await;
-        let fetched_meanwhile = self.state.lock().lease.take(&self.counter, permits, Instant::now());
+        drop(awaiting);
+        let fetched_meanwhile =
+            self.state.lock().lease.take_after_waiting(&self.counter, permits, arrived, Instant::now());
         let taken = match (fetched_meanwhile, &self.smoothing) {
             (Some(taken), _) => taken,
             (None, None) => self.ask_store(&limiter.store, permits, self.counter.limit).await.0,
             (None, Some(smoothing)) => {
-                let store = &*limiter.store;
+                let store = &limiter.store;
                 let counter = &self.counter;
                 let allowance = allowance.get_or_insert_with(|| Box::new(Allowance::new(smoothing)));
                 allowance.refresh(store, counter, smoothing).await;
@@ -187,12 +211,13 @@ impl Meter {
         self.watch(limiter);
     }
 
-    pub(super) async fn settle(&self, store: &Store, even_if_in_use: bool) {
+    pub(super) async fn settle(self: &Arc<Self>, store: &Arc<Store>, even_if_in_use: bool) {
         let is_due = || {
             let lease = &self.state.lock().lease;
             if even_if_in_use { !lease.is_settled() } else { lease.is_due(Instant::now()) }
         };
-        if is_due() && store.health() != Health::Down {
+        // A debt is written back when the store takes writes again.
+        if is_due() && store.health() != Health::Down && (even_if_in_use || !store.refuses_writes()) {
             let _round_trip = self.round_trip.lock().await;
             if is_due() {
                 let _ = self.ask_store(store, 0, self.counter.limit).await;
@@ -207,11 +232,22 @@ impl Meter {
     }
 
     /// Also returns the store's count, if it answered.
-    async fn ask_store(&self, store: &Store, need: u64, limit: u64) -> (Taken, Option<u64>) {
+    async fn ask_store(self: &Arc<Self>, store: &Arc<Store>, need: u64, limit: u64) -> (Taken, Option<u64>) {
         let sent = Instant::now();
         let mut request = self.state.lock().lease.request(&self.counter, need, sent);
         request.limit = limit;
-        let reply = store.lease(&self.counter, &request).await.ok();
+        if need > 0 {
+            request.due = need + self.awaited.load(Relaxed).min(LeaseRequest::MAX_ROLLING_BLOCK.saturating_sub(need));
+            request.want = request.want.max(request.due);
+        }
+        let reply = self.lease_in_time(store, &request).await;
+        if need > 0
+            && reply.as_ref().is_some_and(|reply| reply.as_ref().is_err_and(|error| error.is_refusal))
+            && let Ok(count) = store.count(&self.counter).await
+        {
+            self.state.lock().lease.observe(limit, count, Instant::now());
+        }
+        let reply = reply.and_then(Result::ok);
 
         let mut state = self.state.lock();
         let now = Instant::now();
@@ -219,11 +255,39 @@ impl Meter {
             Some(reply) => state.lease.answered(&self.counter, &request, reply, sent, now),
             None => state.lease.unanswered(&self.counter, &request, now),
         };
-        if let Some((_, resets_at)) = state.lease.remaining_until().filter(|_| self.renews()) {
+        if let Some((_, resets_at)) = state.lease.remaining_until().filter(|_| self.counter.renews()) {
             state.renews_at =
                 clock::whole_seconds(clock::since_epoch() + resets_at.saturating_duration_since(now)) as i64;
         }
         (taken, reply.map(|reply| reply.used))
+    }
+
+    /// `None` when the answer is late. A store that has stalled still counts what it was sent, so that is put right when it answers.
+    async fn lease_in_time(
+        self: &Arc<Self>,
+        store: &Arc<Store>,
+        request: &LeaseRequest,
+    ) -> Option<store::Result<LeaseReply>> {
+        let meter = self.clone();
+        let own_store = store.clone();
+        let own_request = request.clone();
+        let mut trip = Box::pin(async move { (own_store.lease(&meter.counter, &own_request).await, own_request) });
+        if let Ok((reply, _)) = tokio::time::timeout(store.patience(), &mut trip).await {
+            return Some(reply);
+        }
+        let meter = self.clone();
+        let store = store.clone();
+        tokio::spawn(async move {
+            let (Ok(reply), request) = trip.await else { return };
+            let _round_trip = meter.round_trip.lock().await;
+            let returning = meter.state.lock().lease.answered_late(&meter.counter, &request, reply);
+            if returning.is_some() {
+                let refund =
+                    LeaseRequest { limit: request.limit, hold: request.hold, returning, ..LeaseRequest::default() };
+                let _ = store.lease(&meter.counter, &refund).await;
+            }
+        });
+        None
     }
 
     fn watch(self: &Arc<Self>, limiter: &Limiter) {
@@ -234,10 +298,6 @@ impl Meter {
         }
     }
 
-    fn renews(&self) -> bool {
-        self.counter.period < CENTURY
-    }
-
     fn report(&self, state: &State, taken: Taken, status: &mut LimitStatus) -> Result<Receipt, Exceeded> {
         let quota = |(remaining, _)| QuotaStatus { limit: self.counter.limit, remaining, renews_at: state.renews_at };
         match self.kind {
@@ -245,6 +305,6 @@ impl Meter {
             LimitKind::OrgQuota => status.org_quota = state.lease.remaining_until().map(quota),
             _ => {}
         }
-        taken.map_err(|wait| Exceeded { kind: self.kind, retry_after: self.renews().then_some(wait) })
+        taken.map_err(|wait| Exceeded { kind: self.kind, retry_after: self.counter.renews().then_some(wait) })
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::base::clock::CENTURY;
+
 /// A block is at most this fraction of what is left, so blocks shrink to one permit near the limit.
 pub const SHARE_DIVISOR: u64 = 8;
 
@@ -28,6 +30,9 @@ pub struct LeaseRequest {
     pub limit: u64,
     /// Fewer than this are of no use.
     pub need: u64,
+    /// Requests are waiting for this many, so they are granted as far as the limit goes.
+    pub due: u64,
+    /// At least `due`.
     pub want: u64,
     /// How long the node may keep permits beyond `need`.
     pub hold: Duration,
@@ -38,8 +43,8 @@ pub struct LeaseRequest {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum LeaseReturn {
-    /// Ignored if the window has longer to run than `window_left`: it is then a newer one.
-    Fixed { unspent: u64, window_left: Duration },
+    /// Ignored if the window is a newer one: it has longer to run than `window_left`, or it does not know `block`.
+    Fixed { unspent: u64, window_left: Duration, block: u64 },
     /// A block's entries are logged at the end of its hold. This moves the spent ones to when they were spent.
     Rolling { block: u64, size: u64, spent_ago: Vec<Duration> },
 }
@@ -52,8 +57,14 @@ pub struct LeaseReply {
     pub used: u64,
     /// Until the window ends or, in a rolling one, until there is room for `need`.
     pub resets_in: Duration,
-    /// Names the block in a [`LeaseReturn::Rolling`].
+    /// Names the block in a [`LeaseReturn`].
     pub block: u64,
+}
+
+impl Counter {
+    pub fn renews(&self) -> bool {
+        self.period < CENTURY
+    }
 }
 
 impl LeaseRequest {
@@ -62,6 +73,6 @@ impl LeaseRequest {
 
     pub(super) fn grant(&self, used: u64) -> u64 {
         let left = self.limit.saturating_sub(used);
-        if left < self.need { 0 } else { self.want.min(left / SHARE_DIVISOR).max(self.need) }
+        if left < self.need { 0 } else { self.want.min(left / SHARE_DIVISOR).max(self.due.min(left)).max(self.need) }
     }
 }

@@ -34,7 +34,9 @@ enum Survives {
 
 impl From<rusqlite::Error> for Unavailable {
     fn from(error: rusqlite::Error) -> Self {
-        Self(error.to_string())
+        use rusqlite::ErrorCode::{DiskFull, ReadOnly, SystemIoFailure};
+        let is_refusal = matches!(error.sqlite_error_code(), Some(DiskFull | ReadOnly | SystemIoFailure));
+        Self { reason: error.to_string(), is_refusal }
     }
 }
 
@@ -91,7 +93,7 @@ impl Embedded {
     ) -> Result<T> {
         let mut connection = self.connection.clone().lock_owned().await;
         let done = tokio::task::spawn_blocking(move || work(&mut connection, micros(clock::since_epoch()))).await;
-        Ok(done.map_err(|error| Unavailable(error.to_string()))??)
+        Ok(done.map_err(Unavailable::new)??)
     }
 
     async fn write<T: Send + 'static>(
@@ -222,7 +224,7 @@ impl Backend for Embedded {
     }
 
     async fn append(&self, _: &str, _: Vec<bytes::Bytes>, _: Duration) -> Result<()> {
-        Err(Unavailable("no other program reads the embedded store".to_owned()))
+        Err(Unavailable::new("no other program reads the embedded store"))
     }
 
     async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply> {
@@ -240,6 +242,19 @@ impl Backend for Embedded {
                 .map(drop)
         })
         .await
+    }
+
+    async fn count_rolling(&self, counter: &Counter) -> Result<u64> {
+        let name = counter.name.clone();
+        let sql = "SELECT count(*) FROM permits WHERE counter = ?1 AND expires_at > ?2";
+        let count: i64 =
+            self.with(move |connection, now| connection.query_row(sql, params![name, now], |row| row.get(0))).await?;
+        Ok(count.unsigned_abs())
+    }
+
+    /// Longer than SQLite waits for another process's lock.
+    fn patience(&self) -> Duration {
+        Duration::from_secs(10)
     }
 
     fn health(&self) -> Health {

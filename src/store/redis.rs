@@ -1,7 +1,11 @@
 //! The Redis backend: standalone, Sentinel or Cluster.
 
+mod connection;
 mod link;
-pub mod settings;
+mod node;
+mod settings;
+mod subscription;
+mod topology;
 
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -10,7 +14,6 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use fred::prelude::*;
 use fred::types::scripts::Script;
-use futures::TryStreamExt;
 use tokio::sync::broadcast;
 
 use super::counter::SHARE_DIVISOR;
@@ -18,18 +21,23 @@ use super::notice::Codec;
 use super::{
     Backend, Counter, Health, LeaseReply, LeaseRequest, LeaseReturn, Notice, Result, ScoreChange, Stored, Window,
 };
+use crate::base::clock;
 use crate::base::document::Invalid;
-use link::{CHANNEL, Link};
+use connection::{Command, PATIENCE};
+use link::Link;
+use node::LONGEST_WAIT;
+pub use settings::Settings;
+use subscription::{CHANNEL, Subscription};
 
 static FIXED_WINDOW: LazyLock<Script> = LazyLock::new(|| Script::from_lua(include_str!("redis/fixed_window.lua")));
 static ROLLING_WINDOW: LazyLock<Script> = LazyLock::new(|| Script::from_lua(include_str!("redis/rolling_window.lua")));
 static SWAP: LazyLock<Script> = LazyLock::new(|| Script::from_lua(include_str!("redis/swap.lua")));
 
-const SCAN_PAGE: u32 = 1000;
-const SCAN_TIMEOUT: Duration = Duration::from_secs(60);
+const SCAN_PAGE: &str = "1000";
 
 pub struct Redis {
     link: Arc<Link>,
+    subscription: Arc<Subscription>,
     codec: Arc<Codec>,
 }
 
@@ -39,20 +47,37 @@ impl Redis {
         notices: broadcast::Sender<Notice>,
     ) -> std::result::Result<Arc<Self>, Invalid> {
         let codec = Arc::new(Codec::new(config));
-        let link = Link::start(settings::client_config(&config.storage)?, codec.clone(), notices).await;
-        Ok(Arc::new(Self { link, codec }))
+        let link = Link::start(Settings::compile(&config.storage)?).await;
+        let subscription = Subscription::start(link.clone(), codec.clone(), notices).await;
+        Ok(Arc::new(Self { link, subscription, codec }))
     }
 
-    async fn run<T: FromValue>(&self, script: &Script, name: &str, arguments: Vec<Value>) -> Result<T> {
-        self.link
-            .call(async |client| match client.evalsha(script.sha1().clone(), name, arguments.clone()).await {
-                // EVAL both runs the script and teaches it to the node that holds this name.
-                Err(error) if error.details().starts_with("NOSCRIPT") => {
-                    client.eval(script.lua().cloned().unwrap_or_default(), name, arguments).await
-                }
-                result => result,
-            })
-            .await
+    /// A command whose first argument is the name that it is about.
+    async fn on<T: FromValue>(&self, command: &'static str, name: &str, more: Vec<Value>) -> Result<T> {
+        let command = Command::new(command, [name.into()].into_iter().chain(more));
+        Ok(self.link.send(name, command, PATIENCE).await?.convert()?)
+    }
+
+    /// All of `names` are in one slot.
+    async fn run<T: FromValue>(
+        &self,
+        script: &Script,
+        names: &[&str],
+        arguments: &[Value],
+        limit: Duration,
+    ) -> Result<T> {
+        let send = async |command, source: Value| {
+            let names_first = [source, integer(names.len())].into_iter().chain(names.iter().map(|name| (*name).into()));
+            self.link.send(names[0], Command::new(command, names_first.chain(arguments.to_vec())), limit).await
+        };
+        let answer = match send("EVALSHA", script.sha1().clone().into()).await {
+            // EVAL both runs the script and teaches it to the node that holds this name.
+            Err(error) if error.reason.starts_with("NOSCRIPT") => {
+                send("EVAL", script.lua().cloned().unwrap_or_default().into()).await
+            }
+            answer => answer,
+        };
+        Ok(answer?.convert()?)
     }
 }
 
@@ -67,67 +92,77 @@ fn milliseconds(lifetime: Duration) -> i64 {
 #[async_trait]
 impl Backend for Redis {
     async fn get(&self, name: &str) -> Result<Option<Stored>> {
-        let both = async |client: &Client| tokio::try_join!(client.get(name), client.pttl(name));
-        let (value, lifetime): (Option<Vec<u8>>, i64) = self.link.call(both).await?;
+        let (value, lifetime): (Option<Vec<u8>>, i64) =
+            tokio::try_join!(self.on("GET", name, vec![]), self.on("PTTL", name, vec![]))?;
         let lifetime = u64::try_from(lifetime).ok().map(Duration::from_millis);
         Ok(value.map(|value| Stored { value: String::from_utf8_lossy(&value).into_owned(), lifetime }))
     }
 
     async fn set(&self, name: &str, value: &str, lifetime: Option<Duration>) -> Result<()> {
-        let expiry = lifetime.map(|lifetime| Expiration::PX(milliseconds(lifetime)));
-        self.link.call(async |client| client.set(name, value, expiry, None, false).await).await
+        let expiry = lifetime.into_iter().flat_map(|lifetime| ["PX".into(), integer(milliseconds(lifetime))]);
+        self.on("SET", name, [value.into()].into_iter().chain(expiry).collect()).await
     }
 
     async fn swap(&self, name: &str, expected: Option<&str>, new: Option<&Stored>) -> Result<bool> {
-        let arguments = match new {
-            Some(new) => [new.value.as_str().into(), integer(new.lifetime.map_or(0, milliseconds))],
-            None => ["".into(), integer(-1)],
+        let mut arguments = match new {
+            Some(new) => vec![new.value.as_str().into(), integer(new.lifetime.map_or(0, milliseconds))],
+            None => vec!["".into(), integer(-1)],
         };
-        self.run(&SWAP, name, arguments.into_iter().chain(expected.map(Value::from)).collect()).await
+        arguments.extend(expected.map(Value::from));
+        self.run(&SWAP, &[name], &arguments, PATIENCE).await
     }
 
     async fn delete(&self, name: &str) -> Result<bool> {
-        self.link.call(async |client| client.del(name).await).await
+        self.on("DEL", name, vec![]).await
     }
 
     async fn names(&self, prefix: &str) -> Result<Vec<String>> {
         let escaped = prefix.chars().flat_map(|c| r"*?[]\".contains(c).then_some('\\').into_iter().chain([c]));
         let pattern: String = escaped.chain(['*']).collect();
-        let scan = async |client: &Client| match client.is_clustered() {
-            true => client.scan_cluster_buffered(pattern, Some(SCAN_PAGE), None).try_collect().await,
-            false => client.scan_buffered(pattern, Some(SCAN_PAGE), None).try_collect().await,
-        };
-        let names: Vec<Key> = self.link.call_within(SCAN_TIMEOUT, scan).await?;
-        Ok(names.into_iter().filter_map(Key::into_string).collect())
+        self.link.any_master()?;
+        let mut names = Vec::new();
+        for master in self.link.masters() {
+            let mut cursor = "0".to_owned();
+            loop {
+                let scan = Command::new("SCAN", [cursor.as_str(), "MATCH", &pattern, "COUNT", SCAN_PAGE]);
+                let mut answer = master.call(PATIENCE, async |client| scan.send(client).await).await?.into_array();
+                names.extend(answer.pop().into_iter().flat_map(Value::into_array).filter_map(Value::into_string));
+                cursor = answer.pop().unwrap_or(Value::Null).convert()?;
+                if cursor == "0" {
+                    break;
+                }
+            }
+        }
+        Ok(names)
     }
 
     async fn change_scores(&self, set: &str, change: ScoreChange) -> Result<()> {
-        let apply = async |client: &Client| match change {
-            ScoreChange::Add(member, score) => client.zadd(set, None, None, false, false, (score as f64, member)).await,
-            ScoreChange::Remove(member) => client.zrem(set, member).await,
-            ScoreChange::RemoveUpTo(score) => client.zremrangebyscore(set, f64::NEG_INFINITY, score as f64).await,
-        };
-        self.link.call(apply).await
+        match change {
+            ScoreChange::Add(member, score) => self.on("ZADD", set, vec![integer(score), member.into()]).await,
+            ScoreChange::Remove(member) => self.on("ZREM", set, vec![member.into()]).await,
+            ScoreChange::RemoveUpTo(score) => {
+                self.on("ZREMRANGEBYSCORE", set, vec!["-inf".into(), integer(score)]).await
+            }
+        }
     }
 
     async fn members_above(&self, set: &str, above: i64) -> Result<Vec<(String, i64)>> {
-        let read =
-            async |client: &Client| client.zrangebyscore(set, above as f64 + 1.0, f64::INFINITY, true, None).await;
-        let members: Vec<(String, f64)> = self.link.call_within(SCAN_TIMEOUT, read).await?;
+        let read = Command::new("ZRANGEBYSCORE", [set, &format!("({above}"), "+inf", "WITHSCORES"]);
+        let members: Vec<(String, f64)> = self.link.send(set, read, LONGEST_WAIT).await?.convert()?;
         Ok(members.into_iter().map(|(member, score)| (member, score as i64)).collect())
     }
 
     async fn append(&self, list: &str, records: Vec<Bytes>, lifetime: Duration) -> Result<()> {
-        let push = async |client: &Client| {
-            client.rpush::<(), _, _>(list, records).await?;
-            client.pexpire(list, milliseconds(lifetime), None).await
-        };
-        self.link.call(push).await
+        self.on::<()>("RPUSH", list, records.into_iter().map(Value::Bytes).collect()).await?;
+        self.on("PEXPIRE", list, vec![integer(milliseconds(lifetime))]).await
     }
 
     async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply> {
         let mut arguments =
-            [request.limit, request.need, request.want, SHARE_DIVISOR, request.owed].map(integer).to_vec();
+            [request.limit, request.need, request.due, request.want, SHARE_DIVISOR, request.owed].map(integer).to_vec();
+        let mut names = vec![counter.name.as_str()];
+        let marker = (!counter.renews()).then(|| marker_of(&counter.name, self.link.is_cluster())).flatten();
+        names.extend(marker.as_deref());
         let (script, unit): (_, fn(u64) -> Duration) = match counter.window {
             Window::Fixed => {
                 arguments.push(integer(milliseconds(counter.period)));
@@ -140,23 +175,59 @@ impl Backend for Redis {
         };
         match &request.returning {
             None => arguments.extend([integer(0), integer(0)]),
-            Some(LeaseReturn::Fixed { unspent, window_left }) => {
-                arguments.extend([integer(*unspent), integer(window_left.as_millis())])
+            Some(LeaseReturn::Fixed { unspent, window_left, block }) => {
+                arguments.extend([integer(*unspent), integer(window_left.as_millis()), integer(*block)])
             }
             Some(LeaseReturn::Rolling { block, size, spent_ago }) => {
                 arguments.extend([integer(*block), integer(*size)]);
                 arguments.extend(spent_ago.iter().map(|ago| integer(ago.as_micros())));
             }
         }
-        let (granted, used, resets_in, block) = self.run(script, &counter.name, arguments).await?;
+        let (granted, used, resets_in, block) = self.run(script, &names, &arguments, LONGEST_WAIT).await?;
         Ok(LeaseReply { granted, used, resets_in: unit(resets_in), block })
     }
 
+    async fn count_rolling(&self, counter: &Counter) -> Result<u64> {
+        let since = clock::since_epoch().saturating_sub(counter.period).as_nanos();
+        self.on("ZCOUNT", &counter.name, vec![integer(since), "+inf".into()]).await
+    }
+
     async fn publish(&self, notice: &Notice) -> Result<()> {
-        self.link.call(async |client| client.publish(CHANNEL, self.codec.encode(notice)).await).await
+        let publish = Command::new("PUBLISH", [CHANNEL, &self.codec.encode(notice)]);
+        match self.link.any_master()?.call(PATIENCE, async |client| publish.send(client).await).await {
+            // Nodes that may not use the channel read their keys again every second.
+            Err(error)
+                if error.is_refusal
+                    && matches!(notice, Notice::KeysChanged(_))
+                    && !self.subscription.is_listening() =>
+            {
+                Ok(())
+            }
+            answer => answer.map(drop),
+        }
+    }
+
+    fn patience(&self) -> Duration {
+        PATIENCE
     }
 
     fn health(&self) -> Health {
-        self.link.health()
+        match (self.link.is_any_master_up(), self.subscription.is_listening()) {
+            (false, _) => Health::Down,
+            (true, false) => Health::Unsubscribed,
+            (true, true) => Health::Up,
+        }
     }
+
+    fn lacks_a_shard(&self) -> bool {
+        self.link.masters().iter().any(|master| !master.is_up())
+    }
+}
+
+/// The name beside a counter that never expires, which tells its leases from those of before a reset.
+/// `None` for a name whose braces keep any other out of its slot.
+fn marker_of(counter: &str, is_cluster: bool) -> Option<String> {
+    let slot = |name: &str| fred::util::redis_keyslot(name.as_bytes());
+    let candidates = [format!("sluice-lease.{{{counter}}}"), format!("sluice-lease.{counter}")];
+    candidates.into_iter().find(|marker| !is_cluster || slot(marker) == slot(counter))
 }

@@ -36,6 +36,7 @@ pub struct Metrics {
     pub cache_stale_hits: IntCounter,
     pub cached_sessions: IntGauge,
     pub store_up: IntGauge,
+    pub store_impaired: IntGauge,
     pub apis: IntGauge,
     pub load_errors: IntGauge,
     pub connections: IntGauge,
@@ -106,6 +107,10 @@ impl Metrics {
             cache_stale_hits: lookups.with_label_values(&["stale"]),
             cached_sessions: gauge("sluice_session_cache_entries", "Sessions in the cache."),
             store_up: gauge("sluice_store_up", "1 while the store answers."),
+            store_impaired: gauge(
+                "sluice_store_impaired",
+                "1 while the store refuses writes or notices, or lacks a shard.",
+            ),
             apis: gauge("sluice_apis", "APIs being served."),
             load_errors: gauge("sluice_load_errors", "Files that the last reload could not use."),
             connections: gauge("sluice_open_connections", "Open connections from clients."),

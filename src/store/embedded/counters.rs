@@ -18,7 +18,7 @@ fn fixed(connection: &Connection, counter: &Counter, request: &LeaseRequest, now
     let window = read_entry(connection, &counter.name, now)?;
     let time_left = window.as_ref().and_then(|window| window.lifetime);
     let mut used = window.and_then(|window| window.value.parse::<u64>().ok()).unwrap_or(0).saturating_add(request.owed);
-    if let (Some(LeaseReturn::Fixed { unspent, window_left }), Some(time_left)) = (&request.returning, time_left)
+    if let (Some(LeaseReturn::Fixed { unspent, window_left, .. }), Some(time_left)) = (&request.returning, time_left)
         && time_left <= *window_left
     {
         used = used.saturating_sub(*unspent);

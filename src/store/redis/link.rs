@@ -1,186 +1,162 @@
-//! Keeps two connections to Redis alive: one for commands and one for notices.
-//!
-//! While Redis is away there is no client, so callers fail at once and nothing queues up. No command is sent
-//! twice, since a repeated one could hand out a permit twice.
+//! Sends each command to the master that holds its name, and follows the masters as they change.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use arc_swap::ArcSwapOption;
+use arc_swap::ArcSwap;
 use fred::prelude::*;
-use tokio::sync::{Notify, broadcast, oneshot};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot};
 use tokio::time::{sleep, timeout};
 
-use crate::store::notice::Codec;
-use crate::store::{Health, Notice, Result, Unavailable};
+use super::connection::{Command, RETRY_INTERVAL};
+use super::node::Node;
+use super::settings::{self, Settings};
+use super::topology::{Shard, Topology};
+use crate::store::{Result, Unavailable};
 
-pub const CHANNEL: &str = "tyk.cluster.notifications";
-
-/// Short enough that a caller hears of an outage within a second.
-const COMMAND_TIMEOUT: Duration = Duration::from_millis(800);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
-const PING_INTERVAL: Duration = Duration::from_secs(2);
-const RETRY_INTERVAL: Duration = Duration::from_millis(200);
-/// A longer burst counts as a gap. `fred` gives each of its eight channels this room, and fills it in at once.
-const QUEUED_NOTICES: usize = 1024;
-const FEW_EVENTS: usize = 32;
+const MAX_REDIRECTIONS: usize = 5;
+/// A server that a slot is moving to may not be a master of any yet.
+const UNLISTED_LIFETIME: Duration = Duration::from_secs(30);
 
 pub struct Link {
-    config: Config,
-    client: ArcSwapOption<Client>,
-    is_listening: AtomicBool,
-    /// A command failed, so the connection is worth checking now.
+    pub settings: Arc<Settings>,
+    /// Sorted by slot.
+    shards: ArcSwap<Vec<(Shard, Arc<Node>)>>,
+    /// Each with the time when it was last named.
+    nodes: Mutex<Vec<(Arc<Node>, Instant)>>,
+    /// A command failed or was redirected, so the masters may have changed.
     doubt: Notify,
-    /// The server has become a replica, which answers a ping all the same.
-    is_demoted: AtomicBool,
 }
 
 impl Link {
     /// Returns after the first attempt to connect, whatever came of it.
-    pub async fn start(config: Config, codec: Arc<Codec>, notices: broadcast::Sender<Notice>) -> Arc<Self> {
+    pub async fn start(settings: Settings) -> Arc<Self> {
         let link = Arc::new(Self {
-            config,
-            client: ArcSwapOption::empty(),
-            is_listening: AtomicBool::new(false),
+            settings: Arc::new(settings),
+            shards: ArcSwap::default(),
+            nodes: Mutex::default(),
             doubt: Notify::new(),
-            is_demoted: AtomicBool::new(false),
         });
         let (tried, first_attempt) = oneshot::channel();
-        tokio::spawn(link.clone().maintain(codec, notices, tried));
+        tokio::spawn(link.clone().follow_masters(tried));
         let _ = first_attempt.await;
+        for master in link.masters() {
+            master.tried().await;
+        }
         link
     }
 
-    pub fn health(&self) -> Health {
-        match (self.client.load().is_some(), self.is_listening.load(Relaxed)) {
-            (false, _) => Health::Down,
-            (true, false) => Health::Unsubscribed,
-            (true, true) => Health::Up,
+    pub fn is_any_master_up(&self) -> bool {
+        self.shards.load().iter().any(|(_, master)| master.is_up())
+    }
+
+    /// Each once.
+    pub fn masters(&self) -> Vec<Arc<Node>> {
+        let mut masters: Vec<_> = self.shards.load().iter().map(|(_, master)| master.clone()).collect();
+        masters.sort_by(|a, b| a.server.cmp(&b.server));
+        masters.dedup_by(|a, b| a.server == b.server);
+        masters
+    }
+
+    pub fn any_master(&self) -> Result<Arc<Node>> {
+        self.masters().into_iter().find(|master| master.is_up()).ok_or_else(no_connection)
+    }
+
+    /// A redirected command has not run, so sending it on repeats nothing.
+    pub async fn send(&self, name: &str, command: Command, limit: Duration) -> Result<Value> {
+        let mut node = self.master_of(name)?;
+        let mut is_asking = false;
+        for _ in 0..MAX_REDIRECTIONS {
+            let command = command.clone();
+            let send = async |client: &Client| {
+                if is_asking { command.send_asking(client).await } else { command.send(client).await }
+            };
+            let error = match node.call(limit, send).await {
+                Ok(answer) => return Ok(answer),
+                Err(error) => error,
+            };
+            let Some((kind, mut server)) = redirection(&error.reason).filter(|_| self.is_cluster()) else {
+                if !node.is_up() {
+                    self.doubt.notify_one();
+                }
+                return Err(error);
+            };
+            if server.host.is_empty() {
+                server.host = node.server.host.clone();
+            }
+            is_asking = kind == "ASK";
+            if !is_asking {
+                self.doubt.notify_one();
+            }
+            node = self.node(&server);
         }
+        Err(Unavailable::new("the cluster's nodes send a command round in circles"))
     }
 
-    pub async fn call<T>(&self, command: impl AsyncFnOnce(&Client) -> FredResult<T>) -> Result<T> {
-        self.call_within(COMMAND_TIMEOUT, command).await
+    pub fn is_cluster(&self) -> bool {
+        matches!(self.settings.layout, settings::Layout::Cluster)
     }
 
-    pub async fn call_within<T>(
-        &self,
-        limit: Duration,
-        command: impl AsyncFnOnce(&Client) -> FredResult<T>,
-    ) -> Result<T> {
-        let client = self.client.load_full().ok_or_else(|| Unavailable("no connection to Redis".into()))?;
-        within(limit, command(&client)).await.inspect_err(|error| {
-            self.is_demoted.fetch_or(error.0.contains("READONLY"), Relaxed);
-            self.doubt.notify_one();
-        })
+    fn master_of(&self, name: &str) -> Result<Arc<Node>> {
+        let shards = self.shards.load();
+        let slot = if self.is_cluster() { fred::util::redis_keyslot(name.as_bytes()) } else { 0 };
+        let found = shards.get(shards.partition_point(|(shard, _)| shard.last < slot));
+        found.filter(|(shard, _)| shard.first <= slot).map(|(_, master)| master.clone()).ok_or_else(no_connection)
     }
 
-    async fn maintain(
-        self: Arc<Self>,
-        codec: Arc<Codec>,
-        notices: broadcast::Sender<Notice>,
-        tried: oneshot::Sender<()>,
-    ) {
+    fn node(&self, server: &Server) -> Arc<Node> {
+        let mut nodes = self.nodes.lock();
+        if let Some((node, named)) = nodes.iter_mut().find(|(node, _)| node.server == *server) {
+            *named = Instant::now();
+            return node.clone();
+        }
+        let node = Node::start(server, self.settings.for_data(server));
+        nodes.push((node.clone(), Instant::now()));
+        node
+    }
+
+    async fn follow_masters(self: Arc<Self>, tried: oneshot::Sender<()>) {
+        let mut topology = Topology::new(&self.settings);
         let mut tried = Some(tried);
         let mut last_reported = None;
         loop {
-            let Err(error) = self.serve(&codec, &notices, &mut tried, &mut last_reported).await;
-            self.client.store(None);
-            self.is_listening.store(false, Relaxed);
-            if last_reported.as_ref() != Some(&error.0) {
-                tracing::error!(%error, "Redis is out of reach; retrying");
-                last_reported = Some(error.0);
+            match topology.shards(&self.masters()).await {
+                Ok(shards) => {
+                    self.adopt(shards);
+                    last_reported = None;
+                }
+                Err(error) if last_reported.as_ref() == Some(&error.reason) => {}
+                Err(error) => {
+                    tracing::error!(error = error.reason, "cannot find out which Redis is the master; retrying");
+                    last_reported = Some(error.reason);
+                }
             }
             drop(tried.take());
             sleep(RETRY_INTERVAL).await;
+            if last_reported.is_none() && self.masters().iter().all(|master| master.is_up()) {
+                let _ = timeout(topology.interval().saturating_sub(RETRY_INTERVAL), self.doubt.notified()).await;
+            }
         }
     }
 
-    /// Connects, and relays notices until either connection fails.
-    async fn serve(
-        &self,
-        codec: &Codec,
-        notices: &broadcast::Sender<Notice>,
-        tried: &mut Option<oneshot::Sender<()>>,
-        last_reported: &mut Option<String>,
-    ) -> Result<std::convert::Infallible> {
-        let (mut commands, mut listener) = tokio::try_join!(self.connect(FEW_EVENTS), self.connect(QUEUED_NOTICES))?;
-        within(COMMAND_TIMEOUT, commands.client.ping::<()>(None)).await?;
-        let mut messages = listener.client.message_rx();
-        let subscribed = within(COMMAND_TIMEOUT, listener.client.subscribe(CHANNEL)).await;
-        if let Err(error) = &subscribed {
-            tracing::warn!(%error, "cannot subscribe to {CHANNEL}; keys are read again every second instead");
-        }
-        self.is_listening.store(subscribed.is_ok(), Relaxed);
-        self.is_demoted.store(false, Relaxed);
-        self.client.store(Some(Arc::new(commands.client.clone())));
-        if tried.take().is_none() {
-            let _ = notices.send(Notice::Gap);
-        }
-        *last_reported = None;
-        tracing::info!("connected to Redis");
-
-        let relay = async {
-            loop {
-                let notice = match messages.recv().await {
-                    Ok(message) => message.value.as_bytes().and_then(|text| codec.decode(text)),
-                    Err(broadcast::error::RecvError::Lagged(_)) => Some(Notice::Gap),
-                    Err(broadcast::error::RecvError::Closed) => return,
-                };
-                if let Some(notice) = notice {
-                    let _ = notices.send(notice);
-                }
-            }
+    fn adopt(&self, shards: Vec<Shard>) {
+        let with_node = |shard: Shard| {
+            let node = self.node(&shard.master);
+            (shard, node)
         };
-        let closed = || Unavailable("Redis closed the connection".into());
-        tokio::select! {
-            error = self.check([&commands.client, &listener.client]) => Err(error),
-            () = relay => Err(closed()),
-            _ = &mut commands.task => Err(closed()),
-            _ = &mut listener.task => Err(closed()),
-        }
-    }
-
-    async fn check(&self, clients: [&Client; 2]) -> Unavailable {
-        loop {
-            let _ = timeout(PING_INTERVAL, self.doubt.notified()).await;
-            if self.is_demoted.load(Relaxed) {
-                return Unavailable("the server is no longer the master".into());
-            }
-            let [commands, listener] = clients.map(|client| within(COMMAND_TIMEOUT, client.ping::<Value>(None)));
-            if let Err(error) = tokio::try_join!(commands, listener) {
-                return error;
-            }
-        }
-    }
-
-    async fn connect(&self, broadcast_channel_capacity: usize) -> Result<Connection> {
-        let tcp = TcpConfig { nodelay: Some(true), ..TcpConfig::default() };
-        let connection = ConnectionConfig { tcp, max_command_attempts: 1, ..ConnectionConfig::default() };
-        let performance = PerformanceConfig { broadcast_channel_capacity, ..PerformanceConfig::default() };
-        let client = Client::new(self.config.clone(), Some(performance), Some(connection), None);
-        let connection = Connection { task: client.connect(), client };
-        within(CONNECT_TIMEOUT, connection.client.wait_for_connect()).await?;
-        Ok(connection)
+        self.shards.store(Arc::new(shards.into_iter().map(with_node).collect()));
+        self.nodes.lock().retain(|(_, named)| named.elapsed() < UNLISTED_LIFETIME);
     }
 }
 
-struct Connection {
-    client: Client,
-    task: fred::types::ConnectHandle,
+/// Reads `MOVED 3999 host:port` and `ASK 3999 host:port`.
+fn redirection(error: &str) -> Option<(&str, Server)> {
+    let mut words = error.split(' ');
+    let kind = words.next().filter(|kind| matches!(*kind, "MOVED" | "ASK"))?;
+    Some((kind, settings::parse_server(words.nth(1)?)?))
 }
 
-impl Drop for Connection {
-    fn drop(&mut self) {
-        self.task.abort();
-    }
-}
-
-async fn within<T>(limit: Duration, command: impl Future<Output = FredResult<T>>) -> Result<T> {
-    match timeout(limit, command).await {
-        Ok(result) => result.map_err(|error| Unavailable(error.to_string())),
-        Err(_) => Err(Unavailable(format!("Redis did not answer within {limit:?}"))),
-    }
+fn no_connection() -> Unavailable {
+    Unavailable::new("no connection to Redis")
 }

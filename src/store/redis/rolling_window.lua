@@ -1,9 +1,9 @@
 -- One round trip to a rolling window: Tyk's sorted set, with one entry for each permit, scored in nanoseconds.
 -- Times here are in microseconds, which Lua's numbers hold exactly.
 local log = KEYS[1]
-local limit, need, want, share = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
-local owed, period, hold = tonumber(ARGV[5]), tonumber(ARGV[6]), tonumber(ARGV[7])
-local returned_block, returned_size, spent = tonumber(ARGV[8]), tonumber(ARGV[9]), #ARGV - 9
+local limit, need, due, want = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
+local share, owed, period, hold = tonumber(ARGV[5]), tonumber(ARGV[6]), tonumber(ARGV[7]), tonumber(ARGV[8])
+local returned_block, returned_size, spent = tonumber(ARGV[9]), tonumber(ARGV[10]), #ARGV - 10
 
 local clock = redis.call('TIME')
 local now = clock[1] * 1000000 + clock[2]
@@ -27,7 +27,7 @@ local function run(command, first, stop, arguments)
 end
 
 run('ZADD', 0, spent, function(index)
-  return entry(now - ARGV[10 + index], 0), entry(returned_block, index)
+  return entry(now - ARGV[11 + index], 0), entry(returned_block, index)
 end)
 run('ZREM', spent, returned_size, function(index)
   return entry(returned_block, index)
@@ -40,7 +40,7 @@ redis.call('ZREMRANGEBYSCORE', log, '-inf', entry(now - period, 0))
 local used = redis.call('ZCARD', log)
 local left, granted, wait = limit - used, 0, period
 if left >= need then
-  granted = math.max(need, math.min(want, math.floor(left / share)))
+  granted = math.max(need, math.min(due, left), math.min(want, math.floor(left / share)))
   local stamp = entry(granted > need and now + hold or now, 0)
   run('ZADD', 0, granted, function(index)
     return stamp, entry(now, index)
