@@ -14,6 +14,7 @@ use clap::{Parser, Subcommand};
 use crate::base::document::Diagnostics;
 use crate::config::Config;
 use crate::server::{self, Predecessor};
+use crate::store::Store;
 use crate::telemetry::logs;
 
 /// An edge gateway for MCP servers and HTTP APIs. Without a command, it serves.
@@ -43,6 +44,8 @@ enum Command {
     Demo(demo::Options),
     /// Ask the running gateway whether a key may make a call, and which rule decides
     Explain(explain::Options),
+    /// Copy the embedded store to a new file, also while the gateway runs
+    Backup { file: PathBuf },
     /// Run scripts for the gateway that started this process
     #[command(hide = true)]
     Worker,
@@ -58,6 +61,9 @@ pub fn main() -> ExitCode {
         Command::Demo(options) => block_on(demo::run(options)),
         Command::Explain(options) => {
             load_config(&conf, &mut Diagnostics::default()).and_then(|config| block_on(explain::run(config, options)))
+        }
+        Command::Backup { file } => {
+            load_config(&conf, &mut Diagnostics::default()).and_then(|config| Store::back_up(&config, &file))
         }
         Command::Worker => crate::plugin::worker::serve().map_err(|error| error.to_string()),
     };

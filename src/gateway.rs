@@ -196,6 +196,7 @@ impl Gateway {
             self.task_owners.flush(),
             futures::future::join_all(self.audit.iter().chain(&self.analytics).map(Backlog::flush))
         );
+        self.store.close().await;
     }
 
     pub fn begin_draining(&self) {

@@ -95,6 +95,11 @@ trait Backend: Send + Sync {
     fn patience(&self) -> Duration;
     fn health(&self) -> Health;
 
+    /// Before the process ends.
+    async fn close(&self) -> Result<()> {
+        Ok(())
+    }
+
     fn lacks_a_shard(&self) -> bool {
         false
     }
@@ -130,6 +135,22 @@ impl Store {
         }
         let backend = Arc::new(embedded::Embedded::open_to_read(&file)?);
         Ok(Some(Self { backend, kind: "embedded", writes: Arc::default(), notices: broadcast::channel(1).0 }))
+    }
+
+    /// Writes the embedded store as it is at one moment to a new file. Blocks.
+    pub fn back_up(config: &Config, copy: &std::path::Path) -> std::result::Result<(), String> {
+        if config.storage.is_redis() {
+            return Err("the store is Redis, which has its own means: see BGSAVE".to_owned());
+        }
+        let file = config.state_path.join(EMBEDDED_FILE);
+        embedded::schema::back_up(&file, copy)
+            .map_err(|error| format!("cannot copy {} to {}: {error}", file.display(), copy.display()))
+    }
+
+    pub async fn close(&self) {
+        if let Err(error) = self.backend.close().await {
+            tracing::warn!(%error, "the latest changes are still in {EMBEDDED_FILE}-wal, which belongs with {EMBEDDED_FILE}");
+        }
     }
 
     /// Finds the faults in the settings that show without connecting.

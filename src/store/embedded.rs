@@ -257,6 +257,14 @@ impl Backend for Embedded {
         Duration::from_secs(10)
     }
 
+    async fn close(&self) -> Result<()> {
+        let checkpoint = |connection: &mut Connection, _| {
+            connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))
+        };
+        let is_blocked: bool = self.with(checkpoint).await?;
+        if is_blocked { Err(Unavailable::new("another process is using the file")) } else { Ok(()) }
+    }
+
     fn health(&self) -> Health {
         Health::Up
     }

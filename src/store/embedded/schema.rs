@@ -42,9 +42,25 @@ pub fn open(file: &Path) -> Result<Connection, OpenError> {
 pub fn migrate(connection: &mut Connection) -> Result<(), OpenError> {
     let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     let format: u32 = transaction.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    // With nothing to write, a store on a full disk still opens.
+    if format as usize == MIGRATIONS.len() {
+        return Ok(());
+    }
     for step in MIGRATIONS.get(format as usize..).ok_or(OpenError::TooNew(format))? {
         transaction.execute_batch(step)?;
     }
     transaction.pragma_update(None, "user_version", MIGRATIONS.len() as u32)?;
     Ok(transaction.commit()?)
+}
+
+/// The copy appears whole or not at all, and never in the place of another file.
+pub fn back_up(file: &Path, copy: &Path) -> Result<(), OpenError> {
+    let connection = Connection::open_with_flags(file, rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    connection.busy_timeout(Duration::from_secs(5))?;
+    let draft =
+        tempfile::Builder::new().prefix(".sluice-").tempfile_in(Path::new(".").join(copy).with_file_name(""))?;
+    connection.execute("VACUUM INTO ?1", [draft.path().to_string_lossy()])?;
+    draft.as_file().sync_all()?;
+    draft.persist_noclobber(copy).map_err(|failed| failed.error)?;
+    Ok(())
 }
