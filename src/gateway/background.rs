@@ -1,5 +1,6 @@
 //! The loops that run beside the requests. They use the gateway, which knows nothing of them.
 
+mod file_watch;
 mod notices;
 mod stream_review;
 mod uptime;
@@ -16,6 +17,11 @@ pub fn start(gateway: &Arc<Gateway>) {
     if !gateway.config.uptime_tests.disable {
         spawn(gateway, uptime::run);
     }
+}
+
+/// For a process that has handed its ports on.
+pub fn follow_files(gateway: &Arc<Gateway>) {
+    spawn(gateway, file_watch::run);
 }
 
 fn spawn<F: Future<Output = ()> + Send>(gateway: &Arc<Gateway>, run: impl Fn(Arc<Gateway>) -> F + Send + 'static) {

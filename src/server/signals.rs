@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use futures::FutureExt;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -11,6 +12,7 @@ use tokio::time::{sleep, timeout};
 use super::{Predecessor, Server, Sockets, upgrade};
 use crate::base::document::{self, Diagnostic};
 use crate::config::Config;
+use crate::gateway::background;
 use crate::store::Health;
 use crate::telemetry::METRICS;
 
@@ -57,13 +59,24 @@ pub async fn serve(conf: &Path, config: Config, predecessor: &mut Option<Predece
         }
     };
     drop(sockets);
+    let Signals { hangup, mut stop } = signals;
+    let mut is_stopping = successor.is_none();
+    if let Some(successor) = successor {
+        background::follow_files(&server.gateway);
+        tokio::spawn(pass_on_hangups(hangup, successor));
+        // Whoever sent this during the upgrade meant the service, and not only its old half.
+        is_stopping = stop.recv().now_or_never().is_some();
+        if is_stopping {
+            upgrade::pass_on(successor, rustix::process::Signal::TERM);
+        }
+    }
     let shutdown_timeout = config.graceful_shutdown_timeout_duration.get();
     let patience = async {
-        if let Some(successor) = successor {
+        if let Some(successor) = successor.filter(|_| !is_stopping) {
             tokio::select! {
                 () = sleep(config.upgrade_grace_period.get()) => return,
                 () = upgrade::failure_of(successor) => return tracing::error!("the new process has failed; making way for a restart"),
-                () = signals.stop.recv() => {}
+                () = stop.recv() => {}
             }
         } else {
             server.gateway.begin_draining();
@@ -72,7 +85,7 @@ pub async fn serve(conf: &Path, config: Config, predecessor: &mut Option<Predece
         tracing::info!("stopping once nothing is in flight");
         tokio::select! {
             () = sleep(shutdown_timeout) => {}
-            () = signals.stop.recv() => {}
+            () = stop.recv() => {}
         }
     };
     tokio::select! {
@@ -103,6 +116,13 @@ async fn upgrade(server: &Server, binary: &Path, conf: &Path, sockets: &Sockets)
             tracing::error!(reason, "the upgrade failed; this process goes on serving");
             None
         }
+    }
+}
+
+/// The new process may have read its configuration before the change that a hangup announces.
+async fn pass_on_hangups(mut hangup: Signal, successor: u32) {
+    while hangup.recv().await.is_some() {
+        upgrade::pass_on(successor, rustix::process::Signal::HUP);
     }
 }
 

@@ -52,6 +52,13 @@ pub async fn failure_of(successor: u32) {
     }
 }
 
+/// Its id cannot have gone to another process, since this one never reaps it.
+pub fn pass_on(successor: u32, signal: rustix::process::Signal) {
+    if let Some(pid) = successor.try_into().ok().and_then(Pid::from_raw) {
+        let _ = rustix::process::kill_process(pid, signal);
+    }
+}
+
 async fn hand_over(channel: UnixStream, sockets: &Sockets, files: &[PathBuf]) -> String {
     let descriptors: Vec<_> = sockets.all().map(AsFd::as_fd).collect();
     let mut space = [MaybeUninit::uninit(); SOCKETS_SPACE];
