@@ -68,6 +68,10 @@ impl Cors {
         self.allowed_origins.is_empty() || self.allowed_origins.iter().any(|allowed| allowed == "*")
     }
 
+    pub fn names_origins(&self) -> bool {
+        !self.allowed_origins.is_empty()
+    }
+
     pub fn lists(&self, origin: &str) -> bool {
         let origin = origin.to_ascii_lowercase();
         let matches = |allowed: &String| match allowed.to_ascii_lowercase().split_once('*') {

@@ -169,12 +169,14 @@ impl<T> Endpoints<T> {
             Some(entry)
         };
         let mut by_segment = endpoint.paths().map(RequestPath::by_segment);
-        let mut decoded = endpoint.paths().map(RequestPath::decoded);
+        let matches_throughout =
+            |path: &RequestPath| path.readings().all(|reading| find(&mut [reading].into_iter()).is_some());
+        let decoded = endpoint.paths().map(RequestPath::decoded);
         match self.purpose {
             Purpose::Route => find(&mut by_segment.chain(decoded)),
             Purpose::Guard => find(&mut endpoint.paths().flat_map(RequestPath::every_reading)),
             Purpose::Permit => find(&mut by_segment),
-            Purpose::Open => find(&mut by_segment).and_then(|_| find(&mut decoded)),
+            Purpose::Open => find(&mut by_segment).filter(|_| endpoint.paths().any(matches_throughout)),
         }
     }
 }

@@ -88,11 +88,17 @@ impl RequestPath {
         self.readings.as_ref().map_or(&self.encoded, |readings| &readings.by_segment)
     }
 
-    /// All that a server may take the path for. Many take `/secret/` for `/secret`.
-    pub fn every_reading(&self) -> impl Iterator<Item = &str> {
+    /// All that a server may take the path for.
+    pub fn readings(&self) -> impl Iterator<Item = &str> {
         let others = self.readings.iter().flat_map(|readings| readings.others.iter().chain([&readings.by_segment]));
-        let readings = others.map(String::as_str).chain([self.decoded()]);
-        readings.flat_map(|path| [Some(path), path.strip_suffix('/').filter(|trimmed| !trimmed.is_empty())]).flatten()
+        others.map(String::as_str).chain([self.decoded()])
+    }
+
+    /// The same, each also without its last slash. Many servers take `/secret/` for `/secret`.
+    pub fn every_reading(&self) -> impl Iterator<Item = &str> {
+        self.readings()
+            .flat_map(|path| [Some(path), path.strip_suffix('/').filter(|trimmed| !trimmed.is_empty())])
+            .flatten()
     }
 
     /// The path below `prefix`, or all of it if it does not lie there.

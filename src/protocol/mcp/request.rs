@@ -20,6 +20,7 @@ const MAX_BATCH: usize = 1000;
 pub const MAX_NAME_LENGTH: usize = 16 << 10;
 /// How many of those one request may name.
 const MAX_NAMES: usize = 10_000;
+const MAX_NAMES_SIZE: usize = 1 << 20;
 
 /// The `id` that a refusal repeats. Null for a batch, and for a body that was not understood.
 pub type RequestId = serde_json::Value;
@@ -55,7 +56,9 @@ pub enum InvalidRequest {
     TooDeep,
     #[error("invalid request: a batch holds 1 to {MAX_BATCH} messages")]
     BatchSize,
-    #[error("invalid params: a request holds at most {MAX_NAMES} names, of at most {MAX_NAME_LENGTH} bytes each")]
+    #[error(
+        "invalid params: a request holds at most {MAX_NAMES} names, of at most {MAX_NAME_LENGTH} bytes each and {MAX_NAMES_SIZE} in all"
+    )]
     NamesTooLarge,
     #[error("invalid request: {0}")]
     Invalid(&'static str),
@@ -95,6 +98,7 @@ impl RpcRequest {
         }
         let mut request = Self::default();
         match request.read(Json(text.trim_start_matches([' ', '\t', '\r', '\n'])), body) {
+            Ok(()) if request.names_size() > MAX_NAMES_SIZE => Err((request.id, InvalidRequest::NamesTooLarge)),
             Ok(()) => Ok(request),
             Err(fault) => Err((request.id, fault)),
         }

@@ -41,7 +41,7 @@ impl Kind {
     pub fn find_by_any_spelling<T>(self, name: &str, find: impl Fn(&str) -> Option<T>) -> Option<T> {
         find(name).or_else(|| match self {
             Kind::Method => method_spellings(name).find_map(|spelling| find(&spelling)),
-            Kind::Resource => ResourceUri::parse(name)?.spellings().iter().find_map(|spelling| find(spelling)),
+            Kind::Resource => ResourceUri::parse(name)?.spellings().texts.iter().find_map(|spelling| find(spelling)),
             Kind::Tool | Kind::Prompt => None,
         })
     }
@@ -236,7 +236,11 @@ fn judge_other_readings<'a>(rules: &'a NameRules, text: &str, allowed_by: Option
     }
     // What is decoded may hold a line break, which `.` does not match.
     let on_one_line = |spelling: &String| spelling.replace(|c: char| c.is_ascii_control(), " ");
-    uri.spellings().iter().find_map(|spelling| block_on(rules, &on_one_line(spelling)))
+    let spellings = uri.spellings();
+    if !spellings.are_all {
+        return Some(UNJUDGEABLE);
+    }
+    spellings.texts.iter().find_map(|spelling| block_on(rules, &on_one_line(spelling)))
 }
 
 fn block_on<'a>(rules: &'a NameRules, name: &str) -> Option<Verdict<'a>> {

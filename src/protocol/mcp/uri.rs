@@ -9,6 +9,17 @@ use url::{Position, Url};
 const FEW_ESCAPES: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`').add(b'{').add(b'}');
 const ALL_ESCAPES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~').remove(b'/');
 
+/// The bytes that a URI's paths may take together, beyond [`MAX_GROWTH`] times its own.
+const SPELLINGS_SIZE: usize = 16 << 10;
+const MAX_GROWTH: usize = 6;
+
+/// Every way in which a rule may have spelt any place that a URI may lead to.
+pub struct Spellings {
+    pub texts: Vec<String>,
+    /// Otherwise there are too many, and no block can be ruled out.
+    pub are_all: bool,
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct ResourceUri<'a> {
     /// The scheme and the host.
@@ -24,7 +35,8 @@ impl<'a> ResourceUri<'a> {
         if !text.contains(['.', '%']) {
             return Some(uri);
         }
-        let decoded = decode(&decode(&decode(text)));
+        // A browser's parser drops these.
+        let decoded = decode(&decode(&decode(text))).replace(['\t', '\n', '\r'], "");
         let climbs = decoded.split(['/', '\\', '?', '#', ';', ':']).filter(|segment| segment.trim() == "..").count();
         if climbs == 0 {
             return Some(uri);
@@ -55,14 +67,15 @@ impl<'a> ResourceUri<'a> {
     /// `pattern` is the entry that allows it as it is written. An entry that itself has an escape, a query or a fragment says that the server keeps those.
     pub fn readings(&self, pattern: &str) -> Vec<String> {
         let mut rests = vec![self.rest.to_owned()];
-        if !pattern.contains('#') {
-            rests.extend(self.rest.split_once('#').map(|(before, _)| before.to_owned()));
-        }
-        if !pattern.contains(r"\?") && !pattern.contains("[?") {
-            rests.extend(self.rest.split_once('?').map(|(before, _)| before.to_owned()));
-        }
         if !pattern.contains('%') {
             add_variants(&mut rests, |rest| Some(decode(rest)));
+            add_variants(&mut rests, |rest| before(rest, '\0'));
+        }
+        if !pattern.contains('#') {
+            add_variants(&mut rests, |rest| before(rest, '#'));
+        }
+        if !pattern.contains(r"\?") && !pattern.contains("[?") {
+            add_variants(&mut rests, |rest| before(rest, '?'));
         }
         if !pattern.contains(r"\\") {
             add_variants(&mut rests, |rest| Some(rest.replace('\\', "/")));
@@ -72,11 +85,19 @@ impl<'a> ResourceUri<'a> {
         rests.iter().map(|rest| format!("{}{rest}", self.origin)).collect()
     }
 
-    /// Every way in which a rule may have spelt any place that it may lead to.
-    pub fn spellings(&self) -> Vec<String> {
+    pub fn spellings(&self) -> Spellings {
         let mut origins = vec![self.origin.to_owned()];
         let mut rests = vec![self.rest.to_owned()];
         add_variants(&mut origins, |origin| Some(origin.to_ascii_lowercase()));
+        let (scheme, authority) = self.origin.split_once(':').unwrap_or_default();
+        let scheme = scheme.to_ascii_lowercase();
+        // A server of files seldom looks at the host, and may take a bare path.
+        if scheme == "file" || (self.origin.is_empty() && self.rest.starts_with('/')) {
+            add(&mut origins, ["file://", "file://localhost", "file:"].map(String::from));
+        }
+        if !scheme.is_empty() {
+            add(&mut origins, [format!("{scheme}:{authority}")]);
+        }
         if let Ok(url) = Url::parse(&format!("{}{}", self.origin, self.rest)) {
             add(&mut origins, origins_of(&url));
             add(&mut rests, [url[Position::BeforePath..].to_owned()]);
@@ -84,10 +105,10 @@ impl<'a> ResourceUri<'a> {
                 add(&mut rests, [format!("/{host}{}", url.path())]);
             }
         }
-        if !rests.iter().all(|rest| is_spelt_one_way(rest)) {
-            respell(&mut rests);
-        }
-        origins.iter().flat_map(|origin| rests.iter().map(move |rest| format!("{origin}{rest}"))).collect()
+        let are_all = rests.iter().all(|rest| is_spelt_one_way(rest))
+            || respell(&mut rests, SPELLINGS_SIZE + MAX_GROWTH * self.rest.len());
+        let texts = origins.iter().flat_map(|origin| rests.iter().map(move |rest| format!("{origin}{rest}"))).collect();
+        Spellings { texts, are_all }
     }
 }
 
@@ -101,10 +122,6 @@ fn origins_of(url: &Url) -> Vec<String> {
         }
         origins.extend(url.port_or_known_default().map(|port| format!("{scheme}://{host}:{port}")));
     }
-    // A server of files seldom looks at the host.
-    if scheme == "file" {
-        origins.extend(["file://", "file://localhost", "file:"].map(String::from));
-    }
     origins
 }
 
@@ -113,21 +130,39 @@ fn is_spelt_one_way(rest: &str) -> bool {
     is_plain && !rest.contains("//") && !rest.contains("/.") && !rest.starts_with('.') && !rest.ends_with('/')
 }
 
-fn respell(rests: &mut Vec<String>) {
-    let before = |rest: &str, sign| rest.split_once(sign).map(|(before, _)| before.to_owned());
-    add_variants(rests, |rest| Some(decode(rest)));
-    add_variants(rests, |rest| Some(decode(rest)));
-    add_variants(rests, |rest| before(rest, '#'));
-    add_variants(rests, |rest| before(rest, '?'));
-    add_variants(rests, |rest| resolve(&rest.replace('\\', "/")));
-    add_variants(rests, |rest| {
-        let segments: Vec<_> = rest.split('/').map(|segment| segment.split(';').next().unwrap_or_default()).collect();
-        resolve(segments.join("/").trim_end_matches('/'))
-    });
-    let decoded: Vec<_> = rests.iter().filter(|rest| !rest.contains('%')).cloned().collect();
-    for escapes in [FEW_ESCAPES, ALL_ESCAPES] {
-        add(rests, decoded.iter().map(|rest| utf8_percent_encode(rest, escapes).to_string()));
-    }
+/// Returns false, and stops, when they take more than `room` bytes.
+fn respell(rests: &mut Vec<String>, room: usize) -> bool {
+    let steps: [fn(&str) -> Option<String>; 9] = [
+        |rest| Some(decode(rest)),
+        |rest| Some(decode(rest)),
+        |rest| before(rest, '#'),
+        |rest| before(rest, '?'),
+        |rest| resolve(&rest.replace('\\', "/")),
+        without_parameters,
+        |rest| (!rest.contains('%')).then(|| utf8_percent_encode(rest, FEW_ESCAPES).to_string()),
+        |rest| (!rest.contains('%')).then(|| utf8_percent_encode(rest, ALL_ESCAPES).to_string()),
+        |rest| (!rest.is_ascii() && !rest.contains('%')).then(|| with_small_escapes(rest)),
+    ];
+    steps.into_iter().all(|step| {
+        add_variants(rests, step);
+        rests.iter().map(String::len).sum::<usize>() <= room
+    })
+}
+
+/// In a template, `{?` and `{#` begin a variable.
+fn before(rest: &str, sign: char) -> Option<String> {
+    let mut starts = rest.match_indices(sign).map(|(at, _)| &rest[..at]);
+    starts.find(|start| !start.ends_with('{')).map(String::from)
+}
+
+fn without_parameters(rest: &str) -> Option<String> {
+    let segments: Vec<_> = rest.split('/').map(|segment| segment.split(';').next().unwrap_or_default()).collect();
+    resolve(segments.join("/").trim_end_matches('/'))
+}
+
+fn with_small_escapes(rest: &str) -> String {
+    let small = |piece: &str| if piece.starts_with('%') { piece.to_ascii_lowercase() } else { piece.to_owned() };
+    utf8_percent_encode(rest, FEW_ESCAPES).map(small).collect()
 }
 
 fn add_variants(texts: &mut Vec<String>, variant: impl Fn(&str) -> Option<String>) {

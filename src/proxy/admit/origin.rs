@@ -35,7 +35,7 @@ fn is_allowed(api: &Api, origin: &str, host: &str) -> bool {
         return true;
     }
     match &api.cors {
-        Some(cors) if cors.enable => cors.lists(origin),
+        Some(cors) if cors.enable && cors.names_origins() => cors.lists(origin),
         Some(_) => is_local || needs_key,
         None => is_local,
     }

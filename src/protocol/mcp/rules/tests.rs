@@ -78,6 +78,9 @@ fn a_block_holds_for_every_spelling_of_a_uri() {
             "https://wiki.test:443/pay https://WIKI.test./pay https://u@wiki.test/pay https:wiki.test/pay",
         ),
         ("https://wiki.test:443/pay", "https://wiki.test/pay"),
+        ("file:///secret/.*", "file://u@localhost/secret/a file://localhost:1/secret/a /secret/a"),
+        ("db://Prod/.*", "DB://Prod/a"),
+        ("file:///caf%c3%a9/.*", "file:///caf%C3%A9/a file:///café/a"),
         ("file:///pay%20r%C3%B6ll", "file:///pay%20röll file:///pay%20r%c3%b6ll"),
         ("notes://admin/.*", "notes://Admin/a notes://%61dmin/a notes://guide/../admin/a"),
     ] {
@@ -102,6 +105,12 @@ fn an_allow_list_must_have_every_reading_of_a_uri() {
             "file:///docs/a%20b.md",
             "file:///docs/x.txt?.md file:///docs/x.txt#.md file:///docs/in%2Fa.md file:///docs/in\\a.md",
         ),
+        (
+            r"file:///docs/.*\.md",
+            "file:///docs/a.md",
+            "file:///docs/key%23.md file:///docs/key%3F.md file:///docs/key%00.md file:///docs/.%09./a.md",
+        ),
+        (r"search://items\{.*\}", "search://items{?q} search://items{#f}", "search://items{a?q}"),
         (r"db://items\?id=.*", "db://items?id=1", "db://items"),
         ("git://p/team%2Frepo/.*", "git://p/team%2Frepo/a", "git://p/team%2Frepo/../b"),
     ] {
@@ -125,4 +134,11 @@ fn a_block_on_a_method_holds_for_its_successor_and_in_any_case() {
     };
     assert_eq!([allowed("subscriptions/listen", "[]"), allowed("subscriptions/listen", r#"["a"]"#)], [true, false]);
     assert_eq!([allowed("Resources/Subscribe", "[]"), allowed("logging/setlevel", "[]")], [false, false]);
+}
+
+#[test]
+fn a_uri_with_too_many_spellings_is_refused_and_a_long_one_is_not() {
+    let key = set(Kind::Resource, &[], &["file:///secret/.*"]);
+    let allowed = |piece: &str| of_key(&key).decide(Kind::Resource, &format!("file:///{}", piece.repeat(800))).allowed;
+    assert_eq!([allowed("some%20folder/"), allowed("é %2541;x\\y/%3F")], [true, false]);
 }
