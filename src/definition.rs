@@ -77,7 +77,7 @@ impl Definition {
     ) -> Result<(Arc<Api>, Vec<Invalid>), Invalid> {
         let (classic, mut warnings) = classic::ClassicSections::read(document)?;
         let api = Api::compile(&classic, oas_only, &Includes::new(config))?;
-        warnings.extend(slips::find(&classic, &api));
+        warnings.extend(slips::find(document, &classic, &api));
         Ok((Arc::new(api), warnings))
     }
 

@@ -32,10 +32,9 @@ pub(super) struct Heading {
     id: String,
     #[serde(rename = "_id")]
     database_id: String,
-    partitions: Partitions,
+    pub(super) partitions: Partitions,
     key_expires_in: i64,
 }
-
 impl Heading {
     fn id_or<'a>(&'a self, fallback: &'a str) -> &'a str {
         [self.id.as_str(), &self.database_id].into_iter().find(|id| !id.is_empty()).unwrap_or(fallback)

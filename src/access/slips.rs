@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::Session;
 use super::policy::Heading;
 use crate::base::document::{self, Invalid};
-use crate::base::pattern;
+use crate::base::{pattern, schema};
 use crate::protocol::mcp::Kind;
 use crate::telemetry::logs;
 
@@ -49,7 +49,7 @@ pub fn in_key(document: &Value) -> Vec<Invalid> {
 
 pub fn in_policy(document: &Value) -> Vec<Invalid> {
     let Ok((terms, unread)) = document::read_noting::<Session>(document) else { return Vec::new() };
-    let Ok((_, unread_in_heading)) = document::read_noting::<Heading>(document) else { return Vec::new() };
+    let Ok((heading, unread_in_heading)) = document::read_noting::<Heading>(document) else { return Vec::new() };
     let mut slips = unread.in_both(unread_in_heading).warnings(HARMLESS_IN_POLICIES);
     for name in
         ONLY_IN_KEYS.iter().filter(|name| document::member(document, name).is_some_and(document::is_switched_on))
@@ -58,6 +58,16 @@ pub fn in_policy(document: &Value) -> Vec<Invalid> {
     }
     slips.extend(in_patterns(&terms));
     slips.extend(terms.validate().err());
+    if heading.partitions.is_partial()
+        && !heading.partitions.acl
+        && terms
+            .access_rights
+            .values()
+            .any(|right| right.name_lists().iter().any(|(_, lists)| !document::is_default(*lists)))
+    {
+        slips
+            .push(Invalid::new("partitions.acl", "the policy's allowed and blocked names have no effect without this"));
+    }
     slips
 }
 
@@ -70,8 +80,9 @@ pub fn log(key_label: &str, slips: Vec<Invalid>) {
 fn in_patterns(session: &Session) -> Vec<Invalid> {
     let mut slips = Vec::new();
     for (api, right) in &session.access_rights {
-        let mut check = |field: std::fmt::Arguments<'_>, text: &str| {
-            slips.extend(misreading(text).map(|problem| Invalid::new(format!("access_rights.{api}.{field}"), problem)));
+        let mut check = |kind, field: std::fmt::Arguments<'_>, text: &str| {
+            let problem = misreading(text).or_else(|| misreading_of_uri(text).filter(|_| kind == Kind::Resource));
+            slips.extend(problem.map(|problem| Invalid::new(format!("access_rights.{api}.{field}"), problem)));
         };
         for (kind, lists) in right.name_lists() {
             let section = match kind {
@@ -80,12 +91,16 @@ fn in_patterns(session: &Session) -> Vec<Invalid> {
             };
             for (list, patterns) in [("allowed", &lists.allowed), ("blocked", &lists.blocked)] {
                 for (index, text) in patterns.iter().enumerate() {
-                    check(format_args!("{section}.{list}[{index}]"), text);
+                    check(kind, format_args!("{section}.{list}[{index}]"), text);
                 }
             }
         }
         for (index, rule) in right.mcp_argument_rules.iter().enumerate() {
-            check(format_args!("mcp_argument_rules[{index}].tool"), &rule.tool);
+            check(Kind::Tool, format_args!("mcp_argument_rules[{index}].tool"), &rule.tool);
+        }
+        for (index, rule) in right.mcp_argument_rules.iter().enumerate() {
+            let field = format!("access_rights.{api}.mcp_argument_rules[{index}].schema");
+            slips.extend(schema::unknown_keywords(&rule.schema).into_iter().map(|slip| slip.within(&field)));
         }
     }
     slips
@@ -109,4 +124,24 @@ fn misreading(text: &str) -> Option<String> {
     is_glob.then(|| {
         format!("{text:?} is a regular expression, in which `*` repeats the sign before it; any text is written `.*`")
     })
+}
+
+fn misreading_of_uri(text: &str) -> Option<String> {
+    let is_before_a_letter = |sign| {
+        text.match_indices(sign)
+            .any(|(at, _)| !text[..at].ends_with(['\\', '(']) && text[at + 1..].starts_with(char::is_alphabetic))
+    };
+    let host = text.strip_prefix("https://").or(text.strip_prefix("http://")).and_then(|rest| rest.split('/').next());
+    let problem = if is_before_a_letter('?') && text.contains('=') {
+        r"`?` makes the sign before it optional; a query begins with `\?`"
+    } else if is_before_a_letter('{') && !text.contains(r"\p{") {
+        "it matches that template, and none of the URIs that are made from it; any text is written `.*`"
+    } else if text.ends_with('/') {
+        "it matches nothing inside that folder; add `.*`"
+    } else if host.is_some_and(|host| !host.contains(['\\', '[']) && host.contains(char::is_uppercase)) {
+        "a host is compared in small letters"
+    } else {
+        return None;
+    };
+    Some(format!("{text:?}: {problem}"))
 }

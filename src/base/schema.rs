@@ -6,6 +6,7 @@ use std::sync::Arc;
 use jsonschema::{Draft, PatternOptions, Validator};
 use serde_json::Value;
 
+use crate::base::document::spelling::{self, Nearest};
 use crate::base::document::{self, Invalid};
 
 const MAX_OBJECTION_LENGTH: usize = 500;
@@ -57,6 +58,80 @@ impl Schema {
             _ => None,
         }
     }
+}
+
+/// A validator passes over a keyword that it does not know, so a misspelt one allows everything.
+pub fn unknown_keywords(schema: &Value) -> Vec<Invalid> {
+    const HOLD_SCHEMAS: [&str; 16] = [
+        "additionalItems",
+        "additionalProperties",
+        "allOf",
+        "anyOf",
+        "contains",
+        "contentSchema",
+        "else",
+        "if",
+        "items",
+        "not",
+        "oneOf",
+        "prefixItems",
+        "propertyNames",
+        "then",
+        "unevaluatedItems",
+        "unevaluatedProperties",
+    ];
+    const NAME_SCHEMAS: [&str; 6] =
+        ["$defs", "definitions", "dependencies", "dependentSchemas", "patternProperties", "properties"];
+    const OTHERS: [&str; 29] = [
+        "const",
+        "contentEncoding",
+        "contentMediaType",
+        "default",
+        "dependentRequired",
+        "deprecated",
+        "description",
+        "enum",
+        "examples",
+        "exclusiveMaximum",
+        "exclusiveMinimum",
+        "format",
+        "maxContains",
+        "maxItems",
+        "maxLength",
+        "maxProperties",
+        "maximum",
+        "minContains",
+        "minItems",
+        "minLength",
+        "minProperties",
+        "minimum",
+        "multipleOf",
+        "pattern",
+        "readOnly",
+        "required",
+        "title",
+        "type",
+        "uniqueItems",
+    ];
+    let mut unknown: Vec<_> = schema.as_array().into_iter().flatten().flat_map(unknown_keywords).collect();
+    for (keyword, value) in schema.as_object().into_iter().flatten() {
+        let keyword = keyword.as_str();
+        if HOLD_SCHEMAS.contains(&keyword) {
+            unknown.extend(unknown_keywords(value));
+        } else if NAME_SCHEMAS.contains(&keyword) {
+            unknown.extend(value.as_object().into_iter().flat_map(|named| named.values()).flat_map(unknown_keywords));
+        } else if !OTHERS.contains(&keyword) && !keyword.starts_with('$') && !keyword.starts_with("x-") {
+            let nearest = Nearest::among(HOLD_SCHEMAS.into_iter().chain(NAME_SCHEMAS).chain(OTHERS), keyword);
+            unknown.push(
+                format!(
+                    "{keyword:?} is no keyword of JSON Schema, and checks nothing{}",
+                    spelling::suggestion(nearest.as_ref())
+                )
+                .into(),
+            );
+        }
+    }
+    unknown
 }
 
 fn describe(error: &jsonschema::ValidationError<'_>) -> String {

@@ -55,6 +55,11 @@ pub fn translate(document: &Value, format: Format) -> Result<Translation, Invali
     security::authentication(&root, &extension.get("server.authentication"), &mut out);
     middleware::global(&extension.get("middleware.global"), &mut out);
     middleware::operations(&root, &extension.get("middleware"), format, &mut out, &mut oas_only);
+    for section in
+        ["server", "upstream", "middleware"].map(|name| root.get(name)).iter().filter(|section| !section.is_absent())
+    {
+        section.warn(format!("this has no effect outside {EXTENSION}"));
+    }
     let mut warnings = reader.finish()?;
 
     for field in extension.leftovers() {

@@ -1,11 +1,15 @@
 //! Definitions that are valid, and leave open what their author probably meant to close.
 
+use serde_json::Value;
+
 use super::Api;
 use super::classic::ClassicSections;
 use super::paths::VersionSettings;
-use crate::base::document::Invalid;
+use crate::base::document::{self, Invalid};
 
-pub fn find(sections: &ClassicSections, api: &Api) -> Vec<Invalid> {
+const METHODS: [&str; 10] = ["", "GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "CONNECT"];
+
+pub fn find(classic: &Value, sections: &ClassicSections, api: &Api) -> Vec<Invalid> {
     let mut slips = Vec::new();
     if api.mcp.is_some() && sends_credentials_on(sections, api) {
         slips.push(Invalid::new(
@@ -19,7 +23,35 @@ pub fn find(sections: &ClassicSections, api: &Api) -> Vec<Invalid> {
             "a `resource` is published, but a token for any other audience is accepted too; list the resource here",
         ));
     }
+    if sections.auth.is_keyless_despite_a_method() {
+        slips.push(Invalid::new(
+            "use_keyless",
+            "the API is open to all, although a method of authentication is switched on",
+        ));
+    }
+    if let Some(versions) = document::member(classic, "version_data") {
+        find_odd_methods(versions, &mut slips);
+    }
     slips
+}
+
+fn find_odd_methods(section: &Value, slips: &mut Vec<Invalid>) {
+    let named = document::member(section, "method")
+        .filter(|_| document::member(section, "path").is_some())
+        .and_then(Value::as_str);
+    let with_actions = document::member(section, "method_actions").and_then(Value::as_object).into_iter().flatten();
+    for method in with_actions.map(|(method, _)| method.as_str()).chain(named) {
+        if !METHODS.iter().any(|known| known.eq_ignore_ascii_case(method)) {
+            slips.push(Invalid::new(
+                "version_data",
+                format_args!("an entry is for the method {method:?}, which is not a usual one"),
+            ));
+        }
+    }
+    let members = section.as_object().into_iter().flat_map(|members| members.values());
+    for inner in members.chain(section.as_array().into_iter().flatten()) {
+        find_odd_methods(inner, slips);
+    }
 }
 
 fn sends_credentials_on(sections: &ClassicSections, api: &Api) -> bool {

@@ -39,7 +39,10 @@ impl Snapshot {
                     // Comparing each with every API would make a reload's cost grow with the square.
                     let known =
                         self.catalog.apis().map(|api| api.id.as_str()).take(if slips.len() < 3 { 1000 } else { 0 });
-                    format!("no API has this id{}", spelling::suggestion(Nearest::among(known, id).as_ref()))
+                    format!(
+                        "no API that is loaded has this id{}",
+                        spelling::suggestion(Nearest::among(known, id).as_ref())
+                    )
                 }
                 Some(api) if policy_org.is_some_and(|org| org != api.org_id) => {
                     format!("this grants nothing, since the API's org_id is {:?} and the policy's is not", api.org_id)

@@ -255,7 +255,7 @@ impl Authentication {
             _ if self.resource.is_none() => refusal,
             Refusal::Credential(Denial::MissingToken) => Refusal::MissingKey,
             Refusal::Credential(Jwt | JwtAlgorithm | MalformedBearer | OauthToken | OauthClientGone) => invalid_token(),
-            Refusal::UnknownKey if self.uses_jwt() => invalid_token(),
+            Refusal::UnknownKey => invalid_token(),
             _ => refusal,
         }
     }

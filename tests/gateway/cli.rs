@@ -128,8 +128,8 @@ fn check_and_the_log_name_each_slip() {
     let block = json!({"delete_.*": {"block": {"enabled": true}}, "drop": {"block": {"enable": true}}});
     let api = gateway.mcp(&upstream, json!({"middleware": {"mcpTools": block}, "server": {"listenpth": "/a/"}}));
     let rules = json!({"tools": {"allow": ["a"], "blocked": ["*delete*", "get_*", r"get_\w*", "get.*"]}});
-    let policy =
-        json!({"expires": 5, "active": true, "access_rights": {&api.id: {"mcp_access_rights": rules}, "nowhere": {}}});
+    let on_arguments = json!([{"tool": "a", "schema": {"properties": {"p": {"maxLengt": 1}}}}]);
+    let policy = json!({"expires": 5, "active": true, "access_rights": {&api.id: {"mcp_access_rights": rules, "mcp_argument_rules": on_arguments}, "nowhere": {}}});
     gateway.write("policies/p.json", &policy.to_string());
     gateway.write("apps/team.yaml", "openapi: 3.0.3");
     gateway.write("apps/README.md", "");
@@ -142,11 +142,12 @@ fn check_and_the_log_name_each_slip() {
         "server.listenpth: Sluice does not support",
         "stripAuthorizationData: callers' credentials go on",
         "team.yaml: skipped",
+        r#""maxLengt" is no keyword of JSON Schema, and checks nothing; did you mean "maxLength"?"#,
         r#"tools.allow: Sluice does not support this setting, and ignores it; did you mean "allowed"?"#,
         r#"blocked[0]: "*delete*" is no regular expression"#,
         r#"blocked[1]: "get_*" is a regular expression"#,
         "expires: this has no effect in a policy",
-        "access_rights.nowhere: no API has this id",
+        "access_rights.nowhere: no API that is loaded has this id",
         r#"allowed_url: Sluice does not support this setting, and ignores it; did you mean "allowed_urls"?"#,
     ];
     assert!(is_sound && slips.iter().all(|slip| output.contains(slip)), "{output}");
@@ -172,4 +173,7 @@ fn no_slip_stands_in_for_switching_authentication_off() {
         let (has_passed, output) = run(&mut gateway.command(&["check"]));
         assert_eq!((has_passed, output.contains("would be open to all")), (is_sound, !is_sound), "{slip}: {output}");
     }
+    gateway.write("apps/a-mcp.json", &example.replace(r#"[{"key":[]}]"#, r#"[{"key":[],"jtw":[]}]"#));
+    let (has_passed, output) = run(&mut gateway.command(&["check"]));
+    assert!(!has_passed && output.contains(r#"security: "jtw" is no security scheme"#), "{output}");
 }

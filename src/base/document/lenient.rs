@@ -184,7 +184,11 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
             match fields.iter().find(|field| field.eq_ignore_ascii_case(name)) {
                 Some(_) if value.is_null() => {}
                 Some(field) => {
-                    known.retain(|(earlier, _)| earlier != field);
+                    for (_, earlier) in known.extract_if(.., |(earlier, _)| earlier == field) {
+                        if let (Some(unread), FieldPath::Member(_, spelling)) = (self.unread, earlier.path) {
+                            unread.borrow_mut().note(self.value, spelling, &[name], earlier.path);
+                        }
+                    }
                     known.push((field, self.member(name, value)));
                 }
                 None => {

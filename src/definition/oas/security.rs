@@ -3,6 +3,8 @@
 use serde_json::{Value, json};
 
 use super::translator::{Node, Writer};
+use crate::base::document::Invalid;
+use crate::base::document::spelling::{self, Nearest};
 
 const METADATA: &str = "protectedResourceMetadata";
 
@@ -22,6 +24,9 @@ pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer) {
         resource_metadata(&metadata, metadata.get("scopesSupported").read(), out);
     }
     let publishers = publishers(root, settings, out);
+    if settings.get("enabled").is_absent() && document_asks_for_credentials(root) {
+        settings.warn("the API is open to all, although the document has `security`; say so with \"enabled\": false");
+    }
     if !is_on {
         settings.take();
         return;
@@ -112,6 +117,7 @@ fn schemes(root: &Node<'_>, settings: &Node<'_>, publishers: &[&str], out: &mut 
     });
     requirements.truncate(if is_compliant { usize::MAX } else { 1 });
 
+    check_required(root, settings, &requirements);
     let mut methods = Vec::<(&str, &str)>::new();
     for (name, scheme) in
         settings.get("securitySchemes").members().into_iter().filter(|(name, _)| !publishers.contains(name))
@@ -128,7 +134,11 @@ fn schemes(root: &Node<'_>, settings: &Node<'_>, publishers: &[&str], out: &mut 
             Some(scheme) if requirements.is_empty() => {
                 scheme.fail("expected this scheme among the document's `security`")
             }
-            unused => drop(unused.as_ref().map(Node::take)),
+            Some(scheme) => {
+                scheme.take();
+                scheme.warn("no requirement in force under `security` names this scheme, so no caller is asked for it");
+            }
+            None => {}
         }
     }
     if requirements.len() < 2 {
@@ -146,6 +156,27 @@ fn schemes(root: &Node<'_>, settings: &Node<'_>, publishers: &[&str], out: &mut 
         Some([own, always.clone()].concat())
     };
     out.set("auth_alternatives", requirements.iter().filter_map(alternative).collect::<Value>(), settings);
+}
+
+fn document_asks_for_credentials(root: &Node<'_>) -> bool {
+    root.get("security").items().iter().any(|requirement| !requirement.members().is_empty())
+}
+
+/// A name that stands for nothing would leave its requirement with one factor less.
+fn check_required(root: &Node<'_>, settings: &Node<'_>, requirements: &[Vec<String>]) {
+    let names = |section: Node<'_>| section.members().into_iter().map(|(name, _)| name.to_owned()).collect::<Vec<_>>();
+    let mut configured = names(settings.get("securitySchemes"));
+    configured.extend(["hmac", "oidc", "custom", "certificateAuth"].map(String::from));
+    let declared = names(root.get("components.securitySchemes"));
+    for name in requirements.iter().flatten().filter(|name| !configured.contains(name)) {
+        let suggestion = spelling::suggestion(Nearest::among(configured.iter().map(String::as_str), name).as_ref());
+        if declared.contains(name) {
+            root.get("security")
+                .warn(format!("{name:?} is not among the gateway's securitySchemes, so it is not checked{suggestion}"));
+        } else {
+            root.get("security").fail(Invalid::from(format!("{name:?} is no security scheme{suggestion}")).in_guard());
+        }
+    }
 }
 
 /// Returns the method's name in `auth_configs`.

@@ -29,7 +29,14 @@ pub fn check(root: &Node<'_>, settings: &Node<'_>) -> Result<(), Invalid> {
     }
     let extension = document::member(root.peek(), EXTENSION).unwrap_or(&Value::Null);
     let at_root = members(root.peek()).find(|(name, value)| is_authentication(name) && !is_empty(value));
-    match at_root.map(|(name, _)| name.clone()).or_else(|| find_stray(extension, EXTENSION, &settings.path, 3)) {
+    let beside_extension = || {
+        let sections =
+            members(root.peek()).filter(|(name, _)| ["server", "components", "info"].contains(&name.as_str()));
+        let mut inside = sections.flat_map(|(section, value)| members(value).map(move |(name, _)| (section, name)));
+        inside.find(|(_, name)| is_authentication(name)).map(|(section, name)| format!("{section}.{name}"))
+    };
+    let stray = at_root.map(|(name, _)| name.clone()).or_else(beside_extension);
+    match stray.or_else(|| find_stray(extension, EXTENSION, &settings.path, 3)) {
         Some(path) => {
             let problem = format!("expected this as {}; as it stands the API would be open to all", settings.path);
             Err(Invalid::new(path, problem).in_guard())

@@ -80,6 +80,18 @@ impl Settings {
             .collect()
     }
 
+    pub fn is_keyless_despite_a_method(&self) -> bool {
+        let methods = [
+            self.use_standard_auth,
+            self.use_oauth2,
+            self.use_basic_auth,
+            self.enable_signature_checking,
+            self.enable_jwt,
+            self.use_openid,
+        ];
+        self.use_keyless && methods.contains(&true)
+    }
+
     pub fn takes_any_audience(&self) -> bool {
         self.enable_jwt && !self.jwt_claim_rules.checks_audience()
     }
