@@ -55,6 +55,8 @@ stored!(Session {
     sluice_counters: String,
     /// The id of the user whose password this token was granted for.
     sluice_user: String,
+    /// A digest of that user's stored password, which differs once it has been set anew.
+    sluice_user_password: String,
     /// Set once the key is known to belong to a JWT's subject: the token that anyone can work out from that subject.
     sluice_subject: String,
 });
@@ -88,6 +90,7 @@ impl Session {
     pub fn inherit_from(&mut self, old: &Self) {
         self.sluice_counters.clone_from(&old.sluice_counters);
         self.sluice_user.clone_from(&old.sluice_user);
+        self.sluice_user_password.clone_from(&old.sluice_user_password);
         self.sluice_subject.clone_from(&old.sluice_subject);
     }
 

@@ -53,13 +53,14 @@ impl TaskOwners {
         Arc::new(Self { store, started: Cache::new(CACHED_TASKS), any_started: Cache::new(CACHED_TASKS), writes })
     }
 
-    pub fn of(self: &Arc<Self>, api: &Api, grant: &Grant) -> OwnTasks {
+    /// Callers without a credential count as one identity.
+    pub fn of(self: &Arc<Self>, api: &Api, grant: Option<&Grant>) -> OwnTasks {
         let mut servers = api.upstream.server_names().to_vec();
         servers.sort();
         OwnTasks {
             owners: self.clone(),
             servers,
-            owner: HashFunction::Sha256.hex(&grant.identity),
+            owner: HashFunction::Sha256.hex(grant.map_or("", |grant| &grant.identity)),
             listed: HashSet::new(),
         }
     }

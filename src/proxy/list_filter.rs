@@ -33,6 +33,8 @@ pub struct TaskScope {
     pub own: OwnTasks,
     /// Otherwise a task's id in a result is not news of its start.
     pub may_start: bool,
+    /// Nor is the id of one that the request asks about.
+    pub asked: Vec<String>,
 }
 
 /// What one chunk is filtered by.
@@ -191,6 +193,7 @@ impl Audience for CallerAudience<'_> {
     fn got_task(&mut self, id: &str) {
         if let Some(tasks) = self.tasks
             && tasks.may_start
+            && !tasks.asked.iter().any(|asked| asked == id)
         {
             tasks.own.add(id);
         }

@@ -123,7 +123,12 @@ impl Admission<'_> {
     }
 
     async fn check_tasks(&mut self, api: &Api) -> Result<(), Refusal> {
-        let (Some(grant), Some(mcp)) = (self.ctx.admission.current()?.grant(), &api.mcp) else { return Ok(()) };
+        let Some(mcp) = &api.mcp else { return Ok(()) };
+        let grant = self.ctx.admission.current()?.grant();
+        let resumes = self.request.headers().contains_key("last-event-id");
+        if grant.is_none() && self.rpc.calls.is_empty() && !resumes {
+            return Ok(());
+        }
         let calls = &self.rpc.calls;
         let mut own = self.gateway.task_owners.of(api, grant);
         let ids: Vec<_> = calls.iter().flat_map(|call| &call.tasks).collect();
@@ -135,8 +140,8 @@ impl Admission<'_> {
             mcp.has_task_lists.store(true, Relaxed);
             own.load().await?;
         }
-        let may_start = ids.is_empty() && calls.iter().any(|call| call.may_start_task);
-        self.tasks = Some(Box::new(TaskScope { own, may_start }));
+        let may_start = resumes || calls.iter().any(|call| call.may_start_task && call.tasks.is_empty());
+        self.tasks = Some(Box::new(TaskScope { own, may_start, asked: ids.into_iter().cloned().collect() }));
         Ok(())
     }
 

@@ -147,6 +147,7 @@ impl OauthEndpoints<'_> {
         }
         if !session.sluice_user.is_empty() {
             let user = self.gateway.keys.by_id(&session.sluice_user).await?.session().and_then(Result::ok);
+            let user = user.filter(|user| password_digest(user) == session.sluice_user_password);
             let user =
                 user.and_then(|user| self.gateway.keys.try_out("", user, &self.gateway.snapshot().policies).ok());
             if user.is_none_or(|user| user.check_validity().is_err()) {
@@ -178,9 +179,14 @@ impl OauthEndpoints<'_> {
             return Err(INVALID_GRANT);
         }
         let session = user.stored_session().ok_or(INVALID_GRANT)?;
+        let sluice_user_password = password_digest(&session);
         let session =
             Session { basic_auth_data: Password::default(), sluice_identity: user.identity.clone(), ..session };
         let session = self.session(client, &document::write(&session).to_string())?;
-        Ok(Session { sluice_user: user.id.expose().to_owned(), ..session })
+        Ok(Session { sluice_user: user.id.expose().to_owned(), sluice_user_password, ..session })
     }
+}
+
+fn password_digest(user: &Session) -> String {
+    hash::short(&user.basic_auth_data.password)
 }

@@ -266,6 +266,11 @@ fn a_refresh_outlives_nothing_and_refills_nothing(gateway: &Gateway) {
     let of_user = server.refresh(&of_user.send().json()).send().json();
     assert_eq!(server.status_with(&of_user), 200);
     gateway.ok("DELETE", "/tyk/keys/ann", Value::Null);
+    gateway.ok(
+        "POST",
+        "/tyk/keys/ann",
+        server.api.session(json!({}), json!({"basic_auth_data": {"password": "other"}})),
+    );
     assert_eq!([deleted, revoked, of_user].map(|tokens| server.refresh(&tokens).status()), [403; 3]);
 
     let rules = server.api.session(json!({}), json!({"quota_max": 3, "quota_renewal_rate": 3600})).to_string();
