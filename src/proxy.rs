@@ -30,7 +30,7 @@ use pingora::{Error, Result};
 use crate::admin::Admin;
 use crate::base::{deadline, fairness, panic};
 use crate::gateway::Gateway;
-use crate::protocol::http::headers::REQUEST_ID;
+use crate::protocol::http::headers::{self, REQUEST_ID};
 use crate::refusal::Refusal;
 use admit::Outcome;
 use context::RequestContext;
@@ -153,6 +153,20 @@ impl ProxyHttp for Proxy {
         Ok(ctx.exchange()?.sent(chunk, is_last)?)
     }
 
+    /// Runs before Pingora gives a body of unknown length chunks.
+    async fn upstream_response_filter(
+        &self,
+        _: &mut Session,
+        response: &mut ResponseHeader,
+        ctx: &mut Box<RequestContext>,
+    ) -> Result<()> {
+        let is_framed = response.headers.keys().any(headers::is_framing);
+        if !is_framed && !response.status.is_informational() && response.version != http::Version::HTTP_2 {
+            ctx.exchange()?.expect_end_with_connection();
+        }
+        Ok(())
+    }
+
     /// Runs for each informational header too. It is the last hook that can wait before the client hears anything.
     async fn response_filter(
         &self,
@@ -215,6 +229,9 @@ impl ProxyHttp for Proxy {
 
     /// Runs when any hook or either side has failed, and no attempt is left.
     async fn fail_to_proxy(&self, session: &mut Session, error: &Error, ctx: &mut Box<RequestContext>) -> FailToProxy {
+        if failure::is_end_of_body(error, ctx) && response::finish(&self.gateway, session, ctx).await.is_ok() {
+            return FailToProxy { error_code: 0, can_reuse_downstream: false };
+        }
         let Some(refusal) = failure::to_refusal(error, ctx) else {
             return FailToProxy { error_code: 0, can_reuse_downstream: false };
         };

@@ -15,7 +15,7 @@ mod shape;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{Method, Response, header};
+use http::{HeaderName, HeaderValue, Method, Response, header};
 use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
 
@@ -28,7 +28,7 @@ use crate::gateway::{ApiAccess, Gateway, Snapshot};
 use crate::limits::Charged;
 use crate::protocol::http::body;
 use crate::protocol::http::exchange::ExchangeKind;
-use crate::protocol::http::headers::{self, host};
+use crate::protocol::http::headers::{self, Headers, host};
 use crate::protocol::http::path::RequestPath;
 use crate::protocol::mcp::RpcRequest;
 use crate::refusal::Refusal;
@@ -43,6 +43,8 @@ const MAX_HEADER_SIZE: usize = 64 << 10;
 const MAX_CHANGED_HEADER_SIZE: usize = 2 * MAX_HEADER_SIZE;
 /// The most of a body that Pingora can send on by itself after it has been read.
 const REPLAY_SIZE: usize = 64 << 10;
+
+const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 pub enum Outcome {
     Forward,
@@ -113,7 +115,14 @@ pub async fn admit(
     check_header(session.req_header())?;
     let path = RequestPath::normalise(session.req_header().uri.path(), options.skip_url_cleaning)?;
     let kind = settle_kind(session);
+    match session.req_header().version {
+        http::Version::HTTP_2 => join_cookies(session.req_header_mut()),
+        http::Version::HTTP_10 => session.set_ignore_info_resp(true),
+        _ => {}
+    }
     let mut request = InboundRequest::new(session, config, ctx.arrival.client(), path);
+    let scheme = HeaderValue::from_static(request.scheme());
+    request.set(FORWARDED_PROTO, scheme);
     if let Some(metadata) = front::resource_metadata(&snapshot, &request) {
         return Ok(Outcome::Answer(Box::new(metadata)));
     }
@@ -331,6 +340,15 @@ fn check_header(request: &RequestHeader) -> Result<(), Refusal> {
         return Err(Refusal::bad_request("The path and the query must be UTF-8"));
     }
     Ok(())
+}
+
+/// HTTP/2 may send each cookie by itself, and HTTP/1 allows one line only.
+fn join_cookies(request: &mut RequestHeader) {
+    let crumbs: Vec<_> = request.headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if crumbs.len() > 1 {
+        let joined = crumbs.join(&b"; "[..]);
+        let _ = request.insert_header(header::COOKIE, joined);
+    }
 }
 
 /// Leaves no `Upgrade` but a WebSocket's, since nothing that follows a switch of protocols is judged.

@@ -49,8 +49,9 @@ pub struct UpstreamExchange {
     grpc_frames: GrpcFrames,
     body_sent: u64,
     awaits_body: bool,
+    /// The response has neither a length nor chunks.
+    ends_with_connection: bool,
 }
-
 impl UpstreamExchange {
     pub fn new(
         api: &Arc<Api>,
@@ -95,6 +96,7 @@ impl UpstreamExchange {
             grpc_frames: GrpcFrames::default(),
             body_sent: 0,
             awaits_body: false,
+            ends_with_connection: false,
         })
     }
 
@@ -262,6 +264,14 @@ impl UpstreamExchange {
                 "API {api}: the upstream has nothing at /mcp/mcp; a client's path is added to the upstream's URL, so take /mcp off one of them"
             ));
         }
+    }
+
+    pub fn expect_end_with_connection(&mut self) {
+        self.ends_with_connection = true;
+    }
+
+    pub fn ends_with_connection(&self) -> bool {
+        self.ends_with_connection
     }
 
     pub fn has_responded(&self) -> bool {

@@ -27,6 +27,31 @@ pub fn may_resend(session: &Session, exchange: &UpstreamExchange, error: &Error,
     was_reused && is_closed && (is_harmless || was_unread)
 }
 
+/// Without close_notify, TLS reports the end of a connection as an error.
+pub fn is_end_of_body(error: &Error, ctx: &RequestContext) -> bool {
+    let cause = error.root_cause().downcast_ref::<std::io::Error>().map(std::io::Error::kind);
+    let may_end = |exchange: &UpstreamExchange| exchange.has_responded() && exchange.ends_with_connection();
+    cause == Some(std::io::ErrorKind::UnexpectedEof)
+        && error.esource == ErrorSource::Upstream
+        && ctx.exchange.as_ref().is_some_and(may_end)
+}
+
+/// The innermost account of a failure to connect. Pingora puts the local address beneath it.
+pub fn cause_of(error: &Error) -> String {
+    let mut cause = error.etype.as_str().to_owned();
+    let mut next: Option<&(dyn std::error::Error + 'static)> = Some(error);
+    while let Some(error) = next {
+        let own = error.downcast_ref::<Error>().or_else(|| error.downcast_ref::<Box<Error>>().map(Box::as_ref));
+        let account = own.map_or_else(|| Some(error.to_string()), |own| own.context.as_ref().map(ToString::to_string));
+        cause = account.filter(|account| !account.contains("local address")).unwrap_or(cause);
+        next = match own {
+            Some(own) => own.cause.as_deref().map(|cause| cause as _),
+            None => error.source(),
+        };
+    }
+    cause
+}
+
 /// The refusal that stands for an error, which is logged and counted if it is the upstream's.
 /// `None` when the client has gone.
 pub fn to_refusal(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
@@ -56,12 +81,12 @@ pub fn to_refusal(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
         let detail = match (&refusal, kind) {
             (Refusal::UpstreamTls(reason), _) => (*reason).to_owned(),
             (_, "exchange" | "timeout") => error.etype.as_str().to_owned(),
-            _ => error.root_cause().to_string(),
+            _ => cause_of(error),
         };
         tracing::warn!(
             request_id = ctx.arrival.id_text(),
             api = ctx.admission.api_id(),
-            upstream = exchange.target().host,
+            upstream = exchange.target().address(),
             kind,
             detail,
             "an upstream failed"

@@ -11,7 +11,10 @@ use tokio::sync::{Semaphore, mpsc};
 use super::context::RequestContext;
 use super::notifications::Notifications;
 use super::subrequest;
+use crate::base::offload;
 use crate::gateway::Gateway;
+use crate::protocol::mcp::filter::Unreadable;
+use crate::protocol::mcp::filter::encoding::Decoder;
 use crate::refusal::Refusal;
 
 const MAX_TRANSFORMED_SIZE: usize = 16 << 20;
@@ -85,6 +88,13 @@ pub async fn transform(
     let mut response = fetched?;
     let transforms =
         if response.body().is_empty() { Vec::new() } else { ctx.response.plan_or_default().take_transforms() };
+    if !transforms.is_empty()
+        && let Some(encoding) = response.headers_mut().remove(header::CONTENT_ENCODING)
+    {
+        let body = response.body().clone();
+        let inflated = offload::run(ctx.admission.api_id(), false, move || inflate(body, encoding.as_bytes())).await?;
+        *response.body_mut() = inflated.map_err(Refusal::UnreadableResponse)?;
+    }
     for (transform, mut variables) in transforms {
         let transformed = transform
             .run(response.body(), Some(response.headers()), &mut variables, &gateway.workers, ctx.admission.api_id())
@@ -96,4 +106,15 @@ pub async fn transform(
     }
     ctx.response.plan_or_default().cache_whole(&gateway.responses, &response);
     Ok(response)
+}
+
+/// For an upstream that compresses although it was asked not to. The decoder keeps the result within 16 MiB.
+fn inflate(body: Bytes, encoding: &[u8]) -> std::result::Result<Bytes, Unreadable> {
+    let Some(mut decoder) = Decoder::for_encoding(encoding)? else { return Ok(body) };
+    let mut plain = Vec::new();
+    decoder.feed(&body, |piece| {
+        plain.extend_from_slice(piece);
+        Ok(())
+    })?;
+    decoder.finish().map(|()| plain.into())
 }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Version, header};
 use pingora::http::ResponseHeader;
-use pingora::protocols::http::ServerSession;
+use pingora::protocols::http::{HttpTask, ServerSession};
 use serde_json::json;
 use smallvec::SmallVec;
 
@@ -143,6 +143,13 @@ pub fn forward_chunk(
     }
     ctx.accounting.response_chunk(chunk);
     Ok(())
+}
+
+/// Ends a response whose upstream has closed its TLS connection without saying so first, as many servers do.
+pub async fn finish(gateway: &Gateway, session: &mut ServerSession, ctx: &mut RequestContext) -> pingora::Result<()> {
+    let mut rest = None;
+    forward_chunk(gateway, session, ctx, &mut rest, true)?;
+    session.response_duplex_vec(vec![HttpTask::Body(rest, true)]).await.map(drop)
 }
 
 fn remove_hop_by_hop(response: &mut ResponseHeader) {

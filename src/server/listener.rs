@@ -220,11 +220,12 @@ impl<A: HttpServerApp + Send + Sync + 'static> Connection<A> {
 impl<A: HttpServerApp + Send + Sync + 'static> HttpServerApp for Connection<A> {
     async fn process_new_http(
         self: &Arc<Self>,
-        session: ServerSession,
+        mut session: ServerSession,
         shutdown: &ShutdownWatch,
     ) -> Option<ReusedHttpStream> {
         self.has_had_request.store(true, Relaxed);
         cork::release(&session);
+        session.set_pipelining_enabled(true);
         let mut request = self.shared.app.process_new_http(session, shutdown);
         if let Some(certificate) = self.certificate.get() {
             request = Box::pin(certificate.clone().scope(request));

@@ -5,7 +5,7 @@
 //! bytes into the bitmasks that the scanner works on. [`cache`] spares the scanner the tools that it has seen before.
 
 mod cache;
-mod encoding;
+pub mod encoding;
 mod message;
 mod payload;
 #[cfg(test)]
