@@ -209,7 +209,8 @@ impl ProxyHttp for Proxy {
         ctx: &mut Box<RequestContext>,
         mut error: Box<Error>,
     ) -> Box<Error> {
-        error.set_retry(ctx.exchange().is_ok_and(|exchange| exchange.try_elsewhere(&self.gateway, peer)));
+        let failure = error.to_string();
+        error.set_retry(ctx.exchange().is_ok_and(|exchange| exchange.try_elsewhere(&self.gateway, peer, &failure)));
         error
     }
 

@@ -3,6 +3,7 @@
 mod breaker;
 mod check;
 mod discovery;
+mod handshake;
 mod resolver;
 mod target;
 mod transport;

@@ -1,7 +1,10 @@
 //! Certificates, keys and client-side TLS settings, shared by listeners, Redis and outgoing requests.
 
+mod self_signed;
+
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
@@ -9,7 +12,9 @@ use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme};
+use rustls::{ClientConfig, DigitallySignedStruct, SignatureScheme};
+
+pub use self_signed::TrustedServers;
 
 /// Protocol versions, as Tyk's settings number them.
 pub const TLS_1_2: u16 = 771;
@@ -51,28 +56,38 @@ impl<'a> Trust<'a> {
             (false, false) => Self::File(ca_file),
         }
     }
+
+    /// Blocks.
+    pub fn certificates(self) -> Result<Vec<CertificateDer<'static>>, String> {
+        match self {
+            Self::System => Ok(rustls_native_certs::load_native_certs().certs),
+            Self::File(file) => read_certificates(file),
+            Self::Anyone => Ok(Vec::new()),
+        }
+    }
 }
 
 /// `identity` is the files of a client certificate and of its key.
 pub fn client_config(trust: Trust<'_>, identity: Option<(&Path, &Path)>) -> Result<ClientConfig, String> {
-    let builder = ClientConfig::builder_with_provider(PROVIDER.clone());
-    let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
-    let roots = |certificates: Vec<CertificateDer<'static>>| {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(certificates);
-        roots
-    };
-    let builder = match trust {
-        Trust::System => builder.with_root_certificates(roots(rustls_native_certs::load_native_certs().certs)),
-        Trust::File(file) => builder.with_root_certificates(roots(read_certificates(file)?)),
-        Trust::Anyone => builder.dangerous().with_custom_certificate_verifier(Arc::new(AnyCertificate)),
-    };
+    let builder = client_builder(trust)?;
     match identity {
         None => Ok(builder.with_no_client_auth()),
         Some((certificate, key)) => builder
             .with_client_auth_cert(read_certificates(certificate)?, read_private_key(key)?)
             .map_err(|error| format!("cannot use the certificate {}: {error}", certificate.display())),
     }
+}
+
+pub fn client_builder(
+    trust: Trust<'_>,
+) -> Result<rustls::ConfigBuilder<ClientConfig, rustls::client::WantsClientCert>, String> {
+    let builder = ClientConfig::builder_with_provider(PROVIDER.clone());
+    let builder = builder.with_safe_default_protocol_versions().map_err(|error| error.to_string())?;
+    let verifier: Arc<dyn ServerCertVerifier> = match trust {
+        Trust::Anyone => Arc::new(AnyCertificate),
+        _ => Arc::new(self_signed::Verifier::new(trust.certificates()?)),
+    };
+    Ok(builder.dangerous().with_custom_certificate_verifier(verifier))
 }
 
 /// Takes any certificate, as long as the peer holds its key.
@@ -87,7 +102,7 @@ macro_rules! verify_handshake_signatures {
             certificate: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            crypto::verify_tls12_signature(message, certificate, signed, &PROVIDER.signature_verification_algorithms)
+            $crate::base::tls::self_signed::verify_tls12_signature(message, certificate, signed)
         }
 
         fn verify_tls13_signature(
@@ -96,7 +111,7 @@ macro_rules! verify_handshake_signatures {
             certificate: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, rustls::Error> {
-            crypto::verify_tls13_signature(message, certificate, signed, &PROVIDER.signature_verification_algorithms)
+            $crate::base::tls::self_signed::verify_tls13_signature(message, certificate, signed)
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
@@ -104,6 +119,8 @@ macro_rules! verify_handshake_signatures {
         }
     };
 }
+
+use verify_handshake_signatures;
 
 /// Asks clients for a certificate while the flag is set. Whether one will do is for each API to say.
 #[derive(Debug)]

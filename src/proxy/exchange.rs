@@ -164,9 +164,12 @@ impl UpstreamExchange {
         Ok(peer)
     }
 
-    /// After a failure to connect, moves on to the host's next address, or else to the next target.
-    pub fn try_elsewhere(&mut self, gateway: &Gateway, peer: &HttpPeer) -> bool {
+    /// After a failure to connect, tries another kind of handshake, the host's next address, or else the next target.
+    pub fn try_elsewhere(&mut self, gateway: &Gateway, peer: &HttpPeer, failure: &str) -> bool {
         let upstream = &self.api.upstream;
+        if upstream.transport.learn_from(failure, &self.target) {
+            return true;
+        }
         let avoid = |address: &std::net::SocketAddr| {
             gateway.resolver.avoid(upstream.transport.first_hop(&self.target), address.ip())
         };
@@ -179,14 +182,11 @@ impl UpstreamExchange {
     }
 
     pub async fn approve(&self, gateway: &Gateway, peer: &HttpPeer, digest: Option<&Digest>) -> Result<(), Refusal> {
-        if self.target.scheme != Scheme::Https {
+        if !peer.is_tls() {
             return Ok(());
         }
-        let (tls, address) = digest
-            .and_then(|digest| digest.ssl_digest.as_ref())
-            .zip(peer.address().as_inet())
-            .ok_or(Refusal::UpstreamFailed)?;
-        Box::pin(self.api.upstream.transport.approve(&self.target, *address, tls, &gateway.certificates)).await
+        let tls = digest.and_then(|digest| digest.ssl_digest.as_ref()).ok_or(Refusal::UpstreamFailed)?;
+        Box::pin(self.api.upstream.transport.approve(&self.target, peer, tls, &gateway.certificates)).await
     }
 
     /// Asks the endpoint's breaker whether the request may go.

@@ -9,9 +9,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use pingora::protocols::ALPN;
 use pingora::protocols::tls::SslDigest;
-use pingora::upstreams::peer::HttpPeer;
+use pingora::upstreams::peer::{HttpPeer, Peer};
 use serde::Deserialize;
 
+use super::handshake::{Bridge, Handshake, Handshakes};
 use super::tunnel::{self, OutboundProxy};
 use super::{Resolver, Scheme, Target};
 use crate::base::document::{AtField, Invalid};
@@ -44,6 +45,7 @@ pub struct Transport {
     pub proxy: Option<OutboundProxy>,
     identities: ByHost,
     pins: ByHost,
+    handshakes: Handshakes,
     /// The public key of each certificate that a pinned upstream has presented, by the certificate's digest.
     public_keys: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
 }
@@ -101,6 +103,7 @@ impl Transport {
                 .at("upstream_certificates")?,
             pins: ByHost::compile(&config.security.pinned_public_keys, pins, includes).at("pinned_public_keys")?,
             public_keys: Mutex::default(),
+            handshakes: Handshakes::new(config.proxy_ssl_ca_file.clone()),
         })
     }
 
@@ -133,7 +136,8 @@ impl Transport {
         certificates: &Certificates,
     ) -> Result<Box<HttpPeer>, Refusal> {
         let address = resolver.address(self.first_hop(target)).await?;
-        let is_tls = target.scheme == Scheme::Https;
+        let handshake = if target.scheme == Scheme::Https { self.handshakes.of(target) } else { Handshake::Usual };
+        let is_tls = target.scheme == Scheme::Https && handshake != Handshake::Bridged;
         let mut peer =
             Box::new(HttpPeer::new(address, is_tls, if is_tls { target.host.clone() } else { String::new() }));
         if let Some(identity) = self.identities.of(target).first() {
@@ -142,14 +146,25 @@ impl Transport {
             peer.client_cert_key =
                 Some(identity.ok_or(Refusal::UpstreamTls("the client certificate, or its private key, is missing"))?);
         }
-        if let Some(tunnel) = self.proxy.as_ref().and_then(|proxy| proxy.tunnel(target)) {
+        let tunnel = self.proxy.as_ref().and_then(|proxy| proxy.tunnel(target));
+        let mut protocols = self.protocols(target, exchange);
+        if handshake == Handshake::Bridged {
+            let is_http2 = protocols == ALPN::H2;
+            protocols = if is_http2 { ALPN::H2 } else { ALPN::H1 };
+            let identity = peer.client_cert_key.clone();
+            let bridge =
+                Bridge { host: target.host.clone(), tunnel, identity, needs_tls_1_3: self.needs_tls_1_3, is_http2 };
+            // So that it is never taken for a plain connection to the same address.
+            peer.group_key = foldhash::fast::FixedState::default().hash_one(target.address());
+            peer.options.custom_l4 = Some(Arc::new(bridge));
+        } else if let Some(tunnel) = tunnel {
             peer.group_key = foldhash::fast::FixedState::default().hash_one(&tunnel);
             peer.options.custom_l4 = Some(Arc::new(tunnel));
         }
         // As in Tyk, a pin takes the place of an authority.
-        let verifies = self.verifies && self.pins.of(target).is_empty();
+        let verifies = self.verifies && self.pins.of(target).is_empty() && handshake == Handshake::Usual;
         let options = &mut peer.options;
-        options.alpn = self.protocols(target, exchange);
+        options.alpn = protocols;
         options.total_connection_timeout = Some(self.connect_timeout);
         options.idle_timeout = Some(POOL_IDLE_TIMEOUT);
         options.verify_cert = verifies;
@@ -160,11 +175,22 @@ impl Transport {
         Ok(peer)
     }
 
+    /// After a failed handshake. Returns whether another kind is worth trying.
+    pub fn learn_from(&self, failure: &str, target: &Target) -> bool {
+        let handshake = match (self.verifies, self.pins.of(target)) {
+            (true, []) if failure.contains("CaUsedAsEndEntity") => Handshake::ByDigest,
+            (false, []) if failure.contains("UnsupportedCertVersion") => Handshake::Bridged,
+            _ => return false,
+        };
+        self.handshakes.learn(target, handshake);
+        true
+    }
+
     /// Judges a TLS connection, new or pooled, before any of the request is written to it.
     pub async fn approve(
         &self,
         target: &Target,
-        address: SocketAddr,
+        peer: &HttpPeer,
         tls: &SslDigest,
         certificates: &Certificates,
     ) -> Result<(), Refusal> {
@@ -173,8 +199,10 @@ impl Transport {
         }
         let pins = self.pins.of(target);
         if pins.is_empty() {
-            return Ok(());
+            let is_unverified = self.verifies && !peer.options.verify_cert;
+            return if is_unverified { self.handshakes.check_digest(target, &tls.cert_digest).await } else { Ok(()) };
         }
+        let address = *peer.address().as_inet().ok_or(Refusal::UpstreamFailed)?;
         let key = self.public_key(target, address, &tls.cert_digest).await;
         let key = key.ok_or(Refusal::UpstreamTls("its public key could not be read"))?;
         for pin in pins {

@@ -54,7 +54,7 @@ impl OutboundProxy {
 }
 
 impl Tunnel {
-    async fn open(&self, proxy: SocketAddr) -> io::Result<TcpStream> {
+    pub async fn open(&self, proxy: SocketAddr) -> io::Result<TcpStream> {
         let mut stream = TcpStream::connect(proxy).await?;
         stream.write_all(self.0.as_bytes()).await?;
         // A byte at a time, so that nothing which follows the answer is lost.
