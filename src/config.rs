@@ -1,6 +1,7 @@
 //! The settings of `tyk.conf`, and the few that Sluice adds.
 
 mod env;
+mod external;
 mod features;
 mod includes;
 mod secret;
@@ -19,6 +20,7 @@ use crate::base::hash::HashFunction;
 use crate::base::network::Network;
 use crate::base::pattern::Anchors;
 
+pub use external::HttpClients;
 use features::{Analytics, AuditLog, HealthCheck, Jwks, Monitor, Security, UptimeTests};
 pub use includes::Includes;
 pub use secret::Secret;
@@ -119,6 +121,7 @@ pub struct Config {
     pub auth_override: Unsupported,
     pub security: Security,
     pub jwks: Jwks,
+    pub external_services: external::ExternalServices,
 
     pub oauth_token_expire: Seconds<3600>,
     pub oauth_refresh_token_expire: Seconds<{ 14 * 24 * 3600 }>,

@@ -17,8 +17,7 @@ use parking_lot::Mutex;
 
 use crate::access::{KeyStore, Policies};
 use crate::base::document::{self, Diagnostic, Diagnostics, FolderLock, Invalid};
-use crate::base::outbound::HttpClient;
-use crate::config::Config;
+use crate::config::{Config, HttpClients};
 use crate::definition::Api;
 use crate::governance::audit;
 use crate::governance::pinning::PinStore;
@@ -47,7 +46,7 @@ pub struct Gateway {
     pub keys: KeyStore,
     pub events: Events,
     pub resolver: Resolver,
-    pub http_client: HttpClient,
+    pub http_clients: HttpClients,
     pub oauth_clients: OauthClients,
     pub certificates: Certificates,
     pub pins: PinStore,
@@ -72,9 +71,9 @@ impl Gateway {
     pub async fn open(config: Config) -> Result<Arc<Self>, Invalid> {
         let config = Arc::new(config);
         let store = Arc::new(Store::open(&config).await?);
-        let client = HttpClient::new(config.proxy_ssl_ca_file.clone(), config.proxy_ssl_insecure_skip_verify);
+        let http_clients = HttpClients::compile(&config)?;
         let workers = Arc::new(Workers::new(&config));
-        let events = Events::start(events::global_handlers(&config)?, client.clone(), workers.clone());
+        let events = Events::start(events::global_handlers(&config)?, http_clients.webhooks.clone(), workers.clone());
         let mut audit = None;
         if !document::is_default(&config.audit_log.path) {
             let path = &config.audit_log.path;
@@ -97,7 +96,7 @@ impl Gateway {
             analytics: config.enable_analytics.then(records),
             wants_certificates: Arc::default(),
             events,
-            http_client: client,
+            http_clients,
             workers,
             resolver: Resolver::new(config.dns_cache.ttl.get()),
             snapshot: ArcSwap::default(),
@@ -121,7 +120,7 @@ impl Gateway {
             policies,
             clients: &self.oauth_clients,
             certificates: &self.certificates,
-            outbound: &self.http_client,
+            outbound: &self.http_clients.identity_providers,
             now,
         }
     }

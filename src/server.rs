@@ -55,6 +55,7 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
     tls::acceptor(config, Arc::default())?;
     crate::report::events::global_handlers(config)?;
     crate::upstream::Transport::check(config)?;
+    crate::config::HttpClients::compile(config)?;
     Store::check(&config.storage)
 }
 

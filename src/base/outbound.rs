@@ -1,6 +1,7 @@
 //! The requests that Sluice makes for itself, such as webhooks.
 
 mod polled;
+mod route;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -10,27 +11,69 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use reqwest::RequestBuilder;
+use reqwest::redirect::{Attempt, Policy};
 use tokio::sync::OnceCell;
 use url::Url;
 
 use crate::base::document::Invalid;
 use crate::base::tls::{self, Trust};
 pub use polled::Polled;
+pub use route::{ProxySettings, Route};
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_RESPONSE_SIZE: usize = 4 << 20;
 
+const MAX_REDIRECTS: usize = 5;
+
 /// Built when first used, since loading the system's certificates costs time and memory.
 #[derive(Clone)]
 pub struct HttpClient {
-    ca_file: PathBuf,
-    skips_verification: bool,
+    settings: Arc<ClientSettings>,
     built: Arc<OnceCell<reqwest::Client>>,
 }
 
+#[derive(Clone, Default)]
+pub struct ClientSettings {
+    pub ca_file: PathBuf,
+    pub skips_verification: bool,
+    /// The files of a client certificate and of its key.
+    pub identity: Option<(PathBuf, PathBuf)>,
+    pub route: Route,
+    pub follows_redirects: bool,
+}
+
+impl ClientSettings {
+    pub fn tls(&self) -> Result<rustls::ClientConfig, String> {
+        let identity = self.identity.as_ref().map(|(certificate, key)| (certificate.as_path(), key.as_path()));
+        tls::client_config(Trust::new(&self.ca_file, self.skips_verification), identity)
+    }
+
+    fn build(&self) -> Result<reqwest::Client, String> {
+        let builder =
+            reqwest::Client::builder().tls_backend_preconfigured(self.tls()?).user_agent("sluice").referer(false);
+        let redirects = if self.follows_redirects { Policy::custom(follow) } else { Policy::none() };
+        builder.no_proxy().proxy(self.route.clone().into_proxy()).redirect(redirects).build().map_err(describe)
+    }
+}
+
+fn follow(attempt: Attempt<'_>) -> reqwest::redirect::Action {
+    if attempt.previous().len() > MAX_REDIRECTS {
+        attempt.error(format!("more than {MAX_REDIRECTS} redirects"))
+    } else if attempt.url().scheme() != "https" && attempt.previous().iter().any(|url| url.scheme() == "https") {
+        attempt.error("a redirect leads from https to http")
+    } else {
+        attempt.follow()
+    }
+}
+
 impl HttpClient {
-    pub fn new(ca_file: PathBuf, skips_verification: bool) -> Self {
-        Self { ca_file, skips_verification, built: Arc::default() }
+    pub fn new(settings: ClientSettings) -> Self {
+        Self { settings: Arc::new(settings), built: Arc::default() }
+    }
+
+    /// Uses no proxy, and follows no redirect.
+    pub fn direct(ca_file: PathBuf, skips_verification: bool) -> Self {
+        Self::new(ClientSettings { ca_file, skips_verification, ..ClientSettings::default() })
     }
 
     pub async fn request(&self, method: Method, url: Url) -> Result<RequestBuilder, String> {
@@ -43,16 +86,10 @@ impl HttpClient {
     }
 
     pub async fn inner(&self) -> Result<reqwest::Client, String> {
-        let settings = self.clone();
+        let settings = self.settings.clone();
         let build =
             async { tokio::task::spawn_blocking(move || settings.build()).await.map_err(|error| error.to_string())? };
         self.built.get_or_try_init(|| build).await.cloned()
-    }
-
-    fn build(&self) -> Result<reqwest::Client, String> {
-        let tls = tls::client_config(Trust::new(&self.ca_file, self.skips_verification), None)?;
-        let builder = reqwest::Client::builder().tls_backend_preconfigured(tls).user_agent("sluice").no_proxy();
-        builder.redirect(reqwest::redirect::Policy::none()).build().map_err(describe)
     }
 }
 

@@ -91,7 +91,7 @@ impl Demo {
             manager: Manager {
                 url: control,
                 secret: secret.into(),
-                http: HttpClient::new(Default::default(), false),
+                http: HttpClient::direct(Default::default(), false),
                 host: String::new(),
             },
         };

@@ -82,6 +82,6 @@ fn manager(config: Config) -> Manager {
         address => address.to_owned(),
     };
     // The certificate names the gateway as clients know it, and the connection does not leave this machine.
-    let http = HttpClient::new(Default::default(), true);
+    let http = HttpClient::direct(Default::default(), true);
     Manager { url: format!("{scheme}://{host}:{port}"), secret: config.secret, http, host: config.control_api_hostname }
 }

@@ -108,7 +108,8 @@ impl<'a> ScriptHost<'a> {
     async fn send(&self, item: &Item) -> Result<Value, Invalid> {
         let request = self
             .gateway
-            .http_client
+            .http_clients
+            .scripts
             .request(outbound::method(&item.method)?, outbound::url(&item.relative_url)?)
             .await?;
         let response = request

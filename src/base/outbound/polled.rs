@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwap;
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedMutexGuard};
+use tokio::task::JoinHandle;
 
 /// The longest that a request waits for an answer.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// The least time between two fetches that are caused by a failure, or by a caller who wants something else.
+/// The least time between two fetches that are caused by a failure, or by callers who want something else.
 const PAUSE: Duration = Duration::from_secs(2);
 
 #[derive(Debug)]
@@ -30,13 +31,15 @@ struct Shared<T> {
 #[derive(Debug)]
 struct Latest<T> {
     value: Option<Arc<T>>,
+    /// When the source was last asked.
+    asked: Option<Instant>,
     due: Instant,
     has_failed: bool,
 }
 
 impl<T> Default for Latest<T> {
     fn default() -> Self {
-        Self { value: None, due: Instant::now(), has_failed: false }
+        Self { value: None, asked: None, due: Instant::now(), has_failed: false }
     }
 }
 
@@ -55,38 +58,59 @@ impl<T: Send + Sync + 'static> Polled<T> {
         now < known.due && known.value.as_ref().is_some_and(|latest| Arc::ptr_eq(latest, value))
     }
 
-    /// Returns the latest value if it `suffices`, or if the source has just confirmed it. Otherwise the source is down.
+    /// Returns the latest value if it `suffices`, or else one that was asked for after this call began. `None` when the source is down.
     pub async fn get<F>(&self, suffices: impl Fn(&T) -> bool, fetch: impl FnOnce() -> F) -> Option<Arc<T>>
     where
         F: Future<Output = Result<T, String>> + Send + 'static,
     {
+        let arrived = Instant::now();
         let known = self.shared.known.load_full();
-        let now = Instant::now();
-        let usable = known.value.clone().filter(|value| suffices(value));
-        let is_due = now >= known.due;
-        if (is_due || (usable.is_none() && !known.has_failed))
-            && let Ok(mut guard) = self.shared.fetching.clone().try_lock_owned()
-            && (is_due || guard.is_none_or(|last| now >= last + PAUSE))
-        {
-            *guard = if is_due { *guard } else { Some(now) };
-            let shared = self.shared.clone();
-            let source = self.source;
-            let lifetime = self.lifetime;
-            let fetched = fetch();
-            tokio::spawn(async move {
-                let fresh =
-                    fetched.await.inspect_err(|error| tracing::warn!(error, "{source} failed")).ok().map(Arc::new);
-                let (has_failed, lasts) = if fresh.is_some() { (false, lifetime) } else { (true, PAUSE) };
-                let value = fresh.or_else(|| shared.known.load().value.clone());
-                shared.known.store(Arc::new(Latest { value, due: Instant::now() + lasts, has_failed }));
-                drop(guard);
-            });
+        if let Some(usable) = known.value.clone().filter(|value| suffices(value)) {
+            if arrived >= known.due
+                && let Ok(turn) = self.shared.fetching.clone().try_lock_owned()
+            {
+                self.start(fetch(), turn);
+            }
+            return Some(usable);
         }
-        if usable.is_some() {
-            return usable;
+        let fetching = self.shared.fetching.clone().lock_owned();
+        let mut turn = tokio::time::timeout(PATIENCE + self.pause_left(&known, arrived), fetching).await.ok()?;
+        let known = self.shared.known.load_full();
+        let is_answer =
+            known.asked.is_some_and(|asked| asked >= arrived) || known.value.as_deref().is_some_and(&suffices);
+        if !is_answer && !(known.has_failed && Instant::now() < known.due) {
+            if let Some(last) = *turn {
+                tokio::time::sleep_until((last + PAUSE).into()).await;
+            }
+            *turn = known.value.is_some().then(Instant::now);
+            tokio::time::timeout(PATIENCE, self.start(fetch(), turn)).await.ok()?.ok()?;
         }
-        drop(tokio::time::timeout(PATIENCE, self.shared.fetching.lock()).await.ok()?);
         let known = self.shared.known.load();
         known.value.clone().filter(|_| !known.has_failed)
+    }
+
+    /// How long another caller may be waiting before it asks.
+    fn pause_left(&self, known: &Latest<T>, now: Instant) -> Duration {
+        known.asked.map_or(Duration::ZERO, |asked| (asked + PAUSE).saturating_duration_since(now))
+    }
+
+    /// In a task of its own, so that it goes on when its caller leaves.
+    fn start(
+        &self,
+        fetched: impl Future<Output = Result<T, String>> + Send + 'static,
+        turn: OwnedMutexGuard<Option<Instant>>,
+    ) -> JoinHandle<()> {
+        let shared = self.shared.clone();
+        let source = self.source;
+        let lifetime = self.lifetime;
+        tokio::spawn(async move {
+            let asked = Some(Instant::now());
+            let fresh = fetched.await.inspect_err(|error| tracing::warn!(error, "{source} failed")).ok().map(Arc::new);
+            let has_failed = fresh.is_none();
+            let due = Instant::now() + if has_failed { PAUSE } else { lifetime };
+            let value = fresh.or_else(|| shared.known.load().value.clone());
+            shared.known.store(Arc::new(Latest { value, asked, due, has_failed }));
+            drop(turn);
+        })
     }
 }

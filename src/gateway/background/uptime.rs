@@ -26,7 +26,7 @@ pub async fn run(gateway: Arc<Gateway>) {
 }
 
 async fn test(gateway: &Gateway, api: &Api, check: &UptimeCheck) {
-    let status = check.run(&gateway.http_client).await;
+    let status = check.run(&gateway.http_clients.uptime_tests).await;
     let has_failed = !status.is_some_and(|status| status.is_success());
     if !check.record(has_failed, gateway.config.uptime_tests.config.failure_trigger_sample_size) {
         return;

@@ -46,7 +46,7 @@ impl<'a> Admission<'a> {
         }
         let target = match named.or_else(|| version.target.clone()) {
             Some(target) => target,
-            None => api.upstream.choose(&self.gateway.http_client).await?,
+            None => api.upstream.choose(&self.gateway.http_clients.registries).await?,
         };
         let request = &self.request;
         let (path, query) = match &rewritten {

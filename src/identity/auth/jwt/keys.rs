@@ -1,11 +1,12 @@
 //! The keys that tokens are signed with. The definition and the key decide the algorithm's family, and never the token.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use jsonwebtoken::{Algorithm, AlgorithmFamily, DecodingKey};
+use quick_cache::sync::Cache;
 use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
@@ -13,15 +14,19 @@ use url::Url;
 use super::claims::Unverified;
 use super::subjects::Subjects;
 use crate::access::Grant;
-use crate::base::clock;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::{self, HttpClient, Polled};
+use crate::base::{clock, hash};
 use crate::config::Config;
 use crate::identity::auth::{AuthContext, Settings};
 use crate::refusal::{Denial, Refusal};
 
 /// The most keys that one token is tried against.
 const MAX_CANDIDATES: usize = 8;
+
+/// An id that two fetches in a row have lacked is refused at once for this long.
+const ABSENCE_MEMORY: Duration = Duration::from_secs(2);
+const ABSENT_IDS: usize = 64;
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -62,6 +67,8 @@ pub struct KeySet {
     /// Set when `url` leads to this issuer's OpenID configuration, which has the set's own URL.
     issuer: Option<String>,
     keys: Polled<Published>,
+    /// By each id's digest: when a fetch last lacked it, and whether the one before did too.
+    absent: Cache<[u8; 32], (Instant, bool)>,
 }
 
 /// Each key with its id.
@@ -183,7 +190,7 @@ impl Signer {
 
 impl KeySet {
     fn new(url: Url, issuer: Option<String>, lifetime: Duration) -> Self {
-        Self { url, issuer, keys: Polled::new("an identity provider", lifetime) }
+        Self { url, issuer, absent: Cache::new(ABSENT_IDS), keys: Polled::new("an identity provider", lifetime) }
     }
 
     pub fn of_issuer(issuer: &str, config: &Config) -> Result<Self, &'static str> {
@@ -194,7 +201,15 @@ impl KeySet {
     /// An id that the set lacks makes it be fetched again. `None` when the provider does not answer.
     async fn with_key(self: &Arc<Self>, id: &Value, client: &HttpClient) -> (Arc<Self>, Option<Arc<Published>>) {
         let fetch = || self.clone().fetch(client.clone());
-        (self.clone(), self.keys.get(|keys| candidates(keys, id).next().is_some(), fetch).await)
+        let has_key = |keys: &Published| candidates(keys, id).next().is_some();
+        let digest = hash::sha256(id.to_string().as_bytes());
+        let absence = self.absent.get(&digest).filter(|(at, _)| at.elapsed() < ABSENCE_MEMORY);
+        let is_retired = absence.is_some_and(|(_, was_absent_before)| was_absent_before);
+        let keys = self.keys.get(|keys| is_retired || has_key(keys), fetch).await;
+        if !is_retired && keys.as_ref().is_some_and(|keys| !has_key(keys)) {
+            self.absent.insert(digest, (Instant::now(), absence.is_some()));
+        }
+        (self.clone(), keys)
     }
 
     async fn fetch(self: Arc<Self>, client: HttpClient) -> Result<Published, String> {
