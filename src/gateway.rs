@@ -33,7 +33,7 @@ use crate::report::events::{self, Events};
 use crate::store::{Notice, Store};
 use crate::telemetry::{Backlog, METRICS};
 use crate::traffic::cache::ResponseCache;
-use crate::upstream::Resolver;
+use crate::upstream::{Affinities, Resolver};
 use streams::Streams;
 
 pub use api_access::{ApiAccess, check_ruling};
@@ -51,6 +51,7 @@ pub struct Gateway {
     pub certificates: Certificates,
     pub pins: PinStore,
     pub session_owners: SessionOwners,
+    pub affinities: Affinities,
     pub task_owners: Arc<TaskOwners>,
     pub streams: Arc<Streams>,
     pub responses: ResponseCache,
@@ -89,6 +90,7 @@ impl Gateway {
             certificates: Certificates::new(store.clone(), config.clone()),
             pins: PinStore::start(store.clone(), config.clone(), events.clone()),
             session_owners: SessionOwners::new(store.clone()),
+            affinities: Affinities::new(store.clone()),
             task_owners: TaskOwners::new(store.clone()),
             streams: Arc::default(),
             responses: ResponseCache::new(config.response_cache_size),

@@ -8,6 +8,7 @@ mod failure;
 mod list_filter;
 mod notifications;
 mod oauth;
+mod redirect;
 mod relay;
 mod response;
 mod response_plan;

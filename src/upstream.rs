@@ -1,5 +1,6 @@
 //! Choosing and reaching a target.
 
+mod affinity;
 mod breaker;
 mod check;
 mod discovery;
@@ -11,14 +12,15 @@ mod tunnel;
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use serde::Deserialize;
 
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::HttpClient;
 use crate::refusal::Refusal;
+pub use affinity::Affinities;
 pub use breaker::{Breaker, BreakerRow, Transition};
 pub use check::{UptimeCheck, UptimeSettings};
 use discovery::{Discovery, DiscoverySettings};
@@ -52,7 +54,9 @@ pub struct Upstream {
     skips_down_hosts: bool,
     pub transport: Transport,
     pub preserves_host: bool,
-    pub keeps_target_slash: bool,
+    keeps_target_slash: bool,
+    /// The server has redirected a request for its own URL to the same with a slash.
+    wants_slash: AtomicBool,
 }
 
 #[derive(Debug)]
@@ -96,6 +100,7 @@ impl Upstream {
             transport,
             preserves_host: proxy.preserve_host_header,
             keeps_target_slash: proxy.disable_strip_slash,
+            wants_slash: AtomicBool::new(false),
         })
     }
 
@@ -119,6 +124,37 @@ impl Upstream {
             Targets::Listed(targets) => self.next_of(targets),
             Targets::Discovered(discovery) => self.next_of(&Box::pin(discovery.targets(client)).await?),
         }
+    }
+
+    pub fn has_several_targets(&self) -> bool {
+        self.addresses.len() > 1 || matches!(self.targets, Targets::Discovered(_))
+    }
+
+    /// The target at `address`, while it is one and is up.
+    pub async fn at(&self, address: &str, client: &HttpClient) -> Option<Arc<Target>> {
+        let find = |targets: &[Arc<Target>]| {
+            targets.iter().find(|target| target.address() == address && self.is_up(target)).cloned()
+        };
+        match &self.targets {
+            Targets::Listed(targets) => find(targets),
+            Targets::Discovered(discovery) => find(&discovery.targets(client).await.ok()?),
+        }
+    }
+
+    pub fn request_target(&self, target: &Target, path: &str, query: &str) -> String {
+        let mut joined = target.request_target(path, query, self.keeps_target_slash);
+        if path.len() <= 1 && self.wants_slash.load(Relaxed) {
+            let end = joined.find('?').unwrap_or(joined.len());
+            if !joined[..end].ends_with('/') {
+                joined.insert(end, '/');
+            }
+        }
+        joined
+    }
+
+    /// A client cannot spell the difference, since the listen path stands for the target's URL with or without a slash.
+    pub fn add_slash_from_now_on(&self) {
+        self.wants_slash.store(true, Relaxed);
     }
 
     /// Whether `target` is this very one of the listed targets, and not one that a rewrite names.

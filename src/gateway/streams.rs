@@ -92,6 +92,11 @@ impl OpenStream {
         self.accesses.load_full()
     }
 
+    /// Whether it carries the result of an MCP call, and so ends by itself.
+    pub fn is_call(&self) -> bool {
+        self.list_changes.is_none() && self.accesses().iter().any(|access| access.api.mcp.is_some())
+    }
+
     /// The new rules are in force before the caller is told to ask again.
     pub fn update(&self, accesses: Vec<ApiAccess>) {
         let after = Arc::new(accesses);

@@ -62,11 +62,8 @@ pub struct Caller {
 }
 
 impl Caller {
-    /// The same caller as things are now, for a stream that goes on.
+    /// The same caller as things are now, for a stream that goes on. A JWT's times are not looked at.
     pub async fn renew(&self, context: AuthContext<'_>) -> Result<Self, Refusal> {
-        if let Some(claims) = &self.claims {
-            claims.check_time()?;
-        }
         if let Some(id) = &self.oauth_client {
             context.clients.get(id, context.now).await?.ok_or(Denial::OauthClientGone)?;
         }

@@ -26,6 +26,9 @@ use crate::upstream::{Breaker, Scheme, Target, Transition};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
+/// For a tool, unless a timeout is set.
+const TOOL_TIMEOUT: Duration = Duration::from_secs(600);
+
 pub struct UpstreamExchange {
     api: Arc<Api>,
     kind: ExchangeKind,
@@ -40,6 +43,7 @@ pub struct UpstreamExchange {
     uri: Uri,
     admitted: Instant,
     first_byte_timeout: Duration,
+    is_timeout_set: bool,
     /// The longest pause in a body that is not a stream.
     pause_timeout: Duration,
     /// Set once the response has begun: the longest pause from then on.
@@ -90,6 +94,7 @@ impl UpstreamExchange {
             } else {
                 config.proxy_default_timeout.get()
             }),
+            is_timeout_set: hard_timeout.is_some() || config.proxy_default_timeout.is_set(),
             pause_timeout: if is_grpc { config.stream_idle_timeout.get() } else { options.read_timeout.get() },
             idle_timeout: None,
             body_limit: if kind == ExchangeKind::WebSocket { 0 } else { options.max_request_body_size },
@@ -130,6 +135,16 @@ impl UpstreamExchange {
 
     pub fn changed_method(&self) -> Option<&Method> {
         self.method.as_ref()
+    }
+
+    pub fn allow_time_for_a_tool(&mut self) {
+        if !self.is_timeout_set {
+            self.first_byte_timeout = TOOL_TIMEOUT;
+        }
+    }
+
+    pub fn path(&self) -> &str {
+        self.uri.path()
     }
 
     pub fn allow_repeating(&mut self) {
@@ -334,7 +349,7 @@ impl UpstreamExchange {
     }
 
     /// The definition's `Host`, or the client's where that is preserved, or else the target's.
-    fn host(&self, from_client: &RequestHeader) -> HeaderValue {
+    pub fn host(&self, from_client: &RequestHeader) -> HeaderValue {
         if let Some(host) = &self.host {
             return host.clone();
         }

@@ -8,6 +8,7 @@ use serde_json::json;
 use smallvec::SmallVec;
 
 use super::context::RequestContext;
+use super::redirect;
 use crate::base::fairness;
 use crate::gateway::{ApiAccess, Gateway};
 use crate::governance::session_owners::{Ownership, SessionName};
@@ -39,6 +40,8 @@ pub fn prepare(
     exchange.report(response.status.is_server_error(), &gateway.events);
     if response.status == StatusCode::NOT_FOUND {
         exchange.explain_not_found();
+    } else if response.status.is_redirection() {
+        redirect::keep_within_gateway(exchange, session.req_header(), response);
     }
     if !is_upgrade {
         remove_hop_by_hop(response);
@@ -107,6 +110,10 @@ pub async fn settle_mcp_session(
     let (Some(id), Some(exchange)) = (opened.or(sent), &ctx.exchange) else { return };
     if opened.is_none() && !is_delete && ctx.response.mcp_session().is_none() {
         return;
+    }
+    if opened.is_some() && exchange.api().upstream.has_several_targets() {
+        Box::pin(gateway.affinities.record(&exchange.api().id, id.as_bytes(), exchange.target().address().into()))
+            .await;
     }
     let owners = &gateway.session_owners;
     let is_of = |access: &ApiAccess, known| {

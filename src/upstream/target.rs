@@ -73,6 +73,17 @@ impl Target {
         (self.scheme, &self.path, &self.query) == (other.scheme, &other.path, &other.query)
     }
 
+    /// Without a slash at its end.
+    pub fn base_path(&self) -> &str {
+        self.path.trim_end_matches('/')
+    }
+
+    /// The scheme and the host.
+    pub fn origin(&self) -> String {
+        let scheme = if self.scheme == Scheme::Https { "https" } else { "http" };
+        format!("{scheme}://{}", self.authority.to_str().unwrap_or_default())
+    }
+
     /// With the port, as a proxy is asked for it.
     pub fn address(&self) -> String {
         if self.host.contains(':') {
@@ -84,7 +95,7 @@ impl Target {
 
     /// The target's own path and query, followed by the request's. The request cannot repeat the target's parameters.
     pub fn request_target(&self, path: &str, query: &str, keeps_slash: bool) -> String {
-        let base = self.path.trim_end_matches('/');
+        let base = self.base_path();
         let rest = path.strip_prefix('/').unwrap_or(path);
         let mut joined = String::with_capacity(self.path.len() + path.len() + self.query.len() + query.len() + 3);
         match rest {

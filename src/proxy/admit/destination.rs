@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::{Admission, Step, Via};
 use crate::definition::{Api, Version};
 use crate::protocol::http::path::RequestPath;
+use crate::protocol::mcp::SESSION_ID;
 use crate::proxy::exchange::UpstreamExchange;
 use crate::refusal::Refusal;
 use crate::traffic::rewrite::{Location, LoopOptions};
@@ -44,7 +45,11 @@ impl<'a> Admission<'a> {
                 rewritten.path = std::mem::take(&mut rewritten.path).below(self.request.listen_path());
             }
         }
-        let target = match named.or_else(|| version.target.clone()) {
+        let mut given = named.or_else(|| version.target.clone());
+        if given.is_none() && api.mcp.is_some() && api.upstream.has_several_targets() {
+            given = Box::pin(self.target_of_session(api)).await;
+        }
+        let target = match given {
             Some(target) => target,
             None => api.upstream.choose(&self.gateway.http_clients.registries).await?,
         };
@@ -53,7 +58,7 @@ impl<'a> Admission<'a> {
             Some(rewritten) => (&rewritten.path, &rewritten.query),
             None => (if api.strips_listen_path { &request.below } else { &request.path }, &request.query),
         };
-        let uri = target.request_target(path.encoded(), query, api.upstream.keeps_target_slash);
+        let uri = api.upstream.request_target(&target, path.encoded(), query);
         if version.changes.is_some() || self.variables.is_some() {
             self.check_changed_size(&uri)?;
         }
@@ -65,6 +70,12 @@ impl<'a> Admission<'a> {
         self.ctx.exchange =
             Some(UpstreamExchange::new(api, version, target, uri, request, self.kind, &self.gateway.config)?);
         Ok(Step::Upstream)
+    }
+
+    async fn target_of_session(&mut self, api: &Api) -> Option<Arc<Target>> {
+        let session_id = self.request.headers().get(SESSION_ID)?.clone();
+        let address = self.gateway.affinities.address(&api.id, session_id.as_bytes()).await?;
+        api.upstream.at(&address, &self.gateway.http_clients.registries).await
     }
 
     fn loop_to(

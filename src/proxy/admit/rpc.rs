@@ -172,6 +172,11 @@ impl Admission<'_> {
         {
             exchange.allow_repeating();
         }
+        if let Some(exchange) = &mut self.ctx.exchange
+            && calls.iter().any(|call| matches!(&*call.method, "tools/call" | "tasks/result"))
+        {
+            exchange.allow_time_for_a_tool();
+        }
         notifications.map(Box::new)
     }
 }
