@@ -8,6 +8,7 @@ mod strict;
 #[cfg(test)]
 mod tests;
 mod text;
+mod tree;
 mod unread;
 
 use std::borrow::Cow;
@@ -24,6 +25,7 @@ pub use file::{
 };
 pub use strict::{has_lookalike, parse_strictly, reads_as};
 pub use text::without_lone_surrogates;
+pub use tree::from_json;
 pub use unread::{Unread, UnreadField, is_switched_on};
 
 /// The members that a struct does not know. A field of this type, renamed to `$rest`, keeps them.
@@ -105,7 +107,7 @@ pub fn parse(bytes: &[u8]) -> Result<Value, Invalid> {
 pub fn parse_within(bytes: &[u8], max_values: usize) -> Result<Value, Invalid> {
     let json = text::to_utf8(bytes)?;
     check_values(&json, max_values).map_err(|error| error.to_string())?;
-    serde_json::from_slice(&without_lone_surrogates(&json))
+    from_json(without_lone_surrogates(&json))
         .map_err(|error| format!("expected JSON in UTF-8 or UTF-16: {error}").into())
 }
 

@@ -6,7 +6,7 @@ use gotmpl::{Template, TemplateError, Value};
 use serde_json::{Value as Json, json};
 
 use super::xml;
-use crate::base::document::as_text;
+use crate::base::document::{as_text, from_json};
 use crate::base::{clock, hash, pattern};
 
 type Outcome = Result<Json, String>;
@@ -211,7 +211,7 @@ const ENCODING: &[(&str, Function)] = &[
     ("toJson", |a| Ok(a.any(0).to_string().into())),
     ("toRawJson", |a| Ok(a.any(0).to_string().into())),
     ("toPrettyJson", |a| Ok(format!("{:#}", a.any(0)).into())),
-    ("fromJson", |a| Ok(serde_json::from_str(&a.text(0)).unwrap_or_default())),
+    ("fromJson", |a| Ok(from_json(a.text(0).as_bytes()).unwrap_or_default())),
     ("b64enc", |a| Ok(BASE64_STANDARD.encode(a.text(0)).into())),
     ("b64dec", |a| {
         Ok(String::from_utf8_lossy(&BASE64_STANDARD.decode(a.text(0)).map_err(|_| "expected base64")?).into())

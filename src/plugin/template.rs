@@ -5,6 +5,7 @@ use gotmpl::parse::{ActionNode, DefineNode, Expr, ListNode, Node, PipeNode, Temp
 use serde_json::{Value, json};
 
 use super::{BodyFormat, sprig, xml};
+use crate::base::document;
 
 const NAME: &str = "template";
 const BUILT_IN: &str = "and or not eq ne lt le gt ge len index slice call print printf println html js urlquery";
@@ -51,7 +52,7 @@ fn check_expression(expression: &Expr) -> Result<(), String> {
 pub fn render(template: &Template, format: BodyFormat, mut input: Value) -> Result<Value, String> {
     let mut data = match (input["body"].as_str().unwrap_or_default().trim(), format) {
         ("", _) => json!({}),
-        (text, BodyFormat::Json) => serde_json::from_str(text).map_err(not_json)?,
+        (text, BodyFormat::Json) => document::from_json(text).map_err(not_json)?,
         (text, BodyFormat::Xml) => xml::to_json(text)?,
     };
     if !data.is_object() {

@@ -7,6 +7,7 @@ use http::header;
 use pingora::protocols::http::HttpTask;
 use serde_json::{Value, json};
 
+use crate::base::document;
 use crate::gateway::streams::ListChanges;
 use crate::protocol::http::headers;
 use crate::protocol::mcp::Kind;
@@ -30,7 +31,7 @@ impl Notifications {
     pub fn of_subscription(body: &[u8]) -> Self {
         let request = Some(body)
             .filter(|body| body.len() <= MAX_SUBSCRIPTION_SIZE)
-            .and_then(|body| serde_json::from_slice(body).ok());
+            .and_then(|body| document::from_json(body).ok());
         Self { subscription: Some(request.unwrap_or_default()), ..Self::of_session() }
     }
 

@@ -96,7 +96,7 @@ impl Operation {
         for parameter in &self.parameters {
             let texts = self.texts_of(parameter, request, &in_query);
             let typed = |text: &str| {
-                serde_json::from_str(text).ok().filter(|_| !parameter.is_text).unwrap_or_else(|| Value::from(text))
+                document::from_json(text).ok().filter(|_| !parameter.is_text).unwrap_or_else(|| Value::from(text))
             };
             given[&parameter.location][&parameter.name] = match &texts[..] {
                 [] => continue,

@@ -73,9 +73,7 @@ impl Discovery {
         let inner = |entry: &Value| match document::find(entry, &settings.parent_data_path)
             .filter(|_| !settings.parent_data_path.is_empty())
         {
-            Some(Value::String(nested)) if settings.use_nested_query => {
-                serde_json::from_str(nested).unwrap_or_default()
-            }
+            Some(Value::String(nested)) if settings.use_nested_query => document::from_json(nested).unwrap_or_default(),
             found => found.unwrap_or(entry).clone(),
         };
         let items = |value: Value| if let Value::Array(items) = value { items } else { vec![value] };

@@ -3,6 +3,7 @@
 use http::{HeaderMap, HeaderValue, Method, header};
 use serde_json::{Map, Value, json};
 
+use crate::base::document;
 use crate::base::outbound::{self, HttpClient};
 use crate::definition::Api;
 use crate::traffic::variables::Variables;
@@ -107,7 +108,7 @@ impl Conversation<'_> {
             .split("\n\n")
             .map(|event| event.lines().filter_map(|line| line.strip_prefix("data:")).collect::<String>());
         let mut messages =
-            std::iter::once(text.clone()).chain(events).filter_map(|data| serde_json::from_str::<Value>(&data).ok());
+            std::iter::once(text.clone()).chain(events).filter_map(|data| document::from_json(data).ok());
         messages
             .find_map(|mut message| message.get_mut("result").map(Value::take))
             .ok_or_else(|| format!("it answered {method} with {status} and no result"))

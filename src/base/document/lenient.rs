@@ -7,6 +7,7 @@ use serde::de::value::{MapDeserializer, SeqDeserializer};
 use serde::de::{self, DeserializeOwned, Deserializer, IntoDeserializer, Visitor};
 use serde_json::{Map, Value};
 
+use super::tree::RAW_VALUE;
 use super::{Invalid, REST, Rest, Unread};
 
 pub fn read<T: DeserializeOwned>(value: &Value, unread: Option<&RefCell<Unread>>) -> Result<T, Invalid> {
@@ -75,6 +76,14 @@ impl<'a> Lenient<'a> {
         }
     }
 
+    /// Free-form data cannot have a name that would be taken for something else on its way in or out.
+    fn check_names(&self) -> Result<(), Invalid> {
+        match reserved_name_in(self.value) {
+            Some(name) => Err(Invalid::new(self.path.to_string(), format_args!("the name '{name}' is reserved"))),
+            None => Ok(()),
+        }
+    }
+
     fn integer<'de, V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Invalid> {
         let whole = match self.value {
             Value::Null => Some(0),
@@ -85,6 +94,15 @@ impl<'a> Lenient<'a> {
             _ => None,
         };
         self.locate(visitor.visit_i64(whole.ok_or_else(|| self.expected("a whole number"))?))
+    }
+}
+
+fn reserved_name_in(value: &Value) -> Option<&str> {
+    match value {
+        Value::Array(items) => items.iter().find_map(reserved_name_in),
+        Value::Object(members) if members.contains_key(RAW_VALUE) => Some(RAW_VALUE),
+        Value::Object(members) => members.values().find_map(reserved_name_in),
+        _ => None,
     }
 }
 
@@ -114,6 +132,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Invalid> {
+        self.check_names()?;
         self.locate(self.value.clone().deserialize_any(visitor).map_err(de::Error::custom))
     }
 

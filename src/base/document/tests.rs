@@ -102,3 +102,14 @@ fn numbers_are_the_same_by_value() {
             && !same("{}", r#"{"a":null}"#)
     );
 }
+
+#[test]
+fn a_string_is_never_read_as_more_json() {
+    let document = json!({"mine": {"$serde_json::private::RawValue": "[1]"}});
+    let text = document.to_string();
+    assert_eq!(parse(text.as_bytes()).unwrap(), document);
+    assert_eq!(parse_strictly(text.as_bytes()).unwrap(), document);
+    assert_eq!(from_json(&text).unwrap(), document);
+    let problem = read::<Sample>(&document).unwrap_err().problem;
+    assert_eq!(problem, "the name '$serde_json::private::RawValue' is reserved");
+}

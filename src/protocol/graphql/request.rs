@@ -17,7 +17,8 @@ pub struct Query {
 pub fn read(url_query: &str, media_type: &str, body: &[u8]) -> Result<Vec<Query>, Fault> {
     let mut in_url = serde_json::Map::new();
     for (name, value) in form_urlencoded::parse(url_query.as_bytes()) {
-        let value = if name == "variables" { serde_json::from_str(&value).unwrap_or_default() } else { value.into() };
+        let value =
+            if name == "variables" { document::from_json(value.as_bytes()).unwrap_or_default() } else { value.into() };
         if in_url.insert(name.to_string(), value).is_some() && document::reads_as(&name, "query") {
             return Err("the query parameter is repeated".into());
         }
