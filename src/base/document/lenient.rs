@@ -76,9 +76,8 @@ impl<'a> Lenient<'a> {
         }
     }
 
-    /// Free-form data cannot have a name that would be taken for something else on its way in or out.
-    fn check_names(&self) -> Result<(), Invalid> {
-        match reserved_name_in(self.value) {
+    fn refuse(&self, reserved_name: Option<&str>) -> Result<(), Invalid> {
+        match reserved_name {
             Some(name) => Err(Invalid::new(self.path.to_string(), format_args!("the name '{name}' is reserved"))),
             None => Ok(()),
         }
@@ -97,11 +96,15 @@ impl<'a> Lenient<'a> {
     }
 }
 
+/// A name that free-form data cannot have, since it would be taken for something else on its way in or out.
+fn reserved_name_of(object: &Value) -> Option<&'static str> {
+    [RAW_VALUE, REST].into_iter().find(|name| object.get(name).is_some())
+}
+
 fn reserved_name_in(value: &Value) -> Option<&str> {
     match value {
         Value::Array(items) => items.iter().find_map(reserved_name_in),
-        Value::Object(members) if members.contains_key(RAW_VALUE) => Some(RAW_VALUE),
-        Value::Object(members) => members.values().find_map(reserved_name_in),
+        Value::Object(members) => reserved_name_of(value).or_else(|| members.values().find_map(reserved_name_in)),
         _ => None,
     }
 }
@@ -132,7 +135,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     }
 
     fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Invalid> {
-        self.check_names()?;
+        self.refuse(reserved_name_in(self.value))?;
         self.locate(self.value.clone().deserialize_any(visitor).map_err(de::Error::custom))
     }
 
@@ -185,6 +188,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
     }
 
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value, Invalid> {
+        self.refuse(reserved_name_of(self.value))?;
         let members = self.members()?.into_iter().flatten();
         let entries = members.map(|(name, value)| (name.as_str(), self.member(name, value)));
         self.locate(visitor.visit_map(MapDeserializer::new(entries)))
@@ -222,7 +226,7 @@ impl<'de> Deserializer<'de> for Lenient<'_> {
         }
         let rest = Value::Object(rest);
         if keeps_rest {
-            known.push((REST, self.member(REST, &rest)));
+            known.push((REST, Lenient { value: &rest, ..self }));
         }
         self.locate(visitor.visit_map(MapDeserializer::new(known.into_iter())))
     }

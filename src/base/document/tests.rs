@@ -113,3 +113,11 @@ fn a_string_is_never_read_as_more_json() {
     let problem = read::<Sample>(&document).unwrap_err().problem;
     assert_eq!(problem, "the name '$serde_json::private::RawValue' is reserved");
 }
+
+#[test]
+fn data_cannot_pose_as_the_unknown_members() {
+    let document = json!({"a": {"$rest": {"b": 1}}});
+    let refusal = |field| Invalid::new(field, "the name '$rest' is reserved");
+    assert_eq!(read::<Rest>(&document).map(|data| write(&data)), Err(refusal("a")));
+    assert_eq!(read::<Rest>(&document["a"]).map(|data| write(&data)), Err(refusal("")));
+}
