@@ -64,6 +64,8 @@ fn escape(rest: &mut &str, out: &mut String) -> Option<()> {
             out.push_str(&format!(r"\{letter}{{{name}}}"));
             *rest = after;
         }
+        // The letter names the set, and must not start a range in a class.
+        c @ ('p' | 'P') => out.extend(['\\', c, next(rest)?]),
         c => out.extend(['\\', c]),
     }
     Some(())
@@ -107,10 +109,17 @@ fn class_member(rest: &mut &str, out: &mut String) -> Option<()> {
 
 /// Whether the text after a `{` reads `3}`, `3,}` or `3,5}`.
 pub fn starts_repetition(text: &str) -> bool {
-    let is_digit = |c: char| c.is_ascii_digit();
-    let after_least = text.trim_start_matches(is_digit);
-    let after_most = after_least.strip_prefix(',').map_or(after_least, |most| most.trim_start_matches(is_digit));
-    after_least.len() < text.len() && after_most.starts_with('}')
+    let Some(after_least) = after_count(text) else { return false };
+    let after_most = after_least.strip_prefix(',').map_or(after_least, |most| after_count(most).unwrap_or(most));
+    after_most.starts_with('}')
+}
+
+/// To Go, digits with a leading zero are no count.
+fn after_count(text: &str) -> Option<&str> {
+    text.strip_prefix('0').or_else(|| {
+        let after = text.trim_start_matches(|c: char| c.is_ascii_digit());
+        (after.len() < text.len()).then_some(after)
+    })
 }
 
 fn next(rest: &mut &str) -> Option<char> {
