@@ -6,6 +6,7 @@ mod context;
 mod exchange;
 mod failure;
 mod list_filter;
+mod login;
 mod notifications;
 mod oauth;
 mod redirect;

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::civil::DateTime;
 use serde_json::{Value, json};
@@ -174,6 +175,9 @@ impl Api {
             cache_epoch: AtomicU64::new(0),
             has_includes: includes.has_read_files(),
         };
+        if !is_mcp && api.authentication.resource.as_ref().is_some_and(|resource| resource.mirror.is_some()) {
+            return Err(Invalid::new("protected_resource_metadata.authorization_servers", "expected at least one URL"));
+        }
         let has_addresses = !(api.allowed_addresses.is_empty() && api.blocked_addresses.is_empty());
         let has_endpoints = api.oauth.is_some() || api.takes_batches || api.authentication.resource.is_some();
         api.has_front = has_addresses

@@ -4,6 +4,7 @@ mod basic;
 mod discovery;
 mod http_signature;
 mod jwt;
+mod mirror;
 mod mutual_tls;
 mod settings;
 mod source;
@@ -23,6 +24,7 @@ use crate::traffic::InboundRequest;
 pub use basic::{check_password, decode_basic};
 pub use discovery::{ResourceMetadata, WELL_KNOWN};
 pub use jwt::Claims;
+pub use mirror::Mirror;
 pub use mutual_tls::AllowedCertificates;
 pub use settings::Settings;
 pub use source::CredentialNames;
@@ -262,11 +264,12 @@ impl Authentication {
         &self,
         request: &InboundRequest<'_>,
         refusal: &Refusal,
+        is_mcp: bool,
     ) -> impl Iterator<Item = http::HeaderValue> {
         let basic = self.methods.iter().filter_map(|method| {
             if let Proof::Basic(basic) = &method.proof { Some(basic.challenge.clone()) } else { None }
         });
-        self.resource.as_ref().map(|resource| resource.challenge(request, refusal)).into_iter().chain(basic)
+        self.resource.as_ref().map(|resource| resource.challenge(request, refusal, is_mcp)).into_iter().chain(basic)
     }
 
     pub fn strip(&self, request: &mut InboundRequest<'_>) {

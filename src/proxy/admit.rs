@@ -21,10 +21,12 @@ use pingora::protocols::http::ServerSession;
 
 use super::context::RequestContext;
 use super::list_filter::{ListFilter, TaskScope};
+use super::login;
 use super::notifications::Notifications;
 use crate::base::network;
 use crate::definition::{Api, Routed, Version, VersionChoice};
 use crate::gateway::{ApiAccess, Gateway, Snapshot};
+use crate::identity::auth::ResourceMetadata;
 use crate::limits::Charged;
 use crate::protocol::http::body;
 use crate::protocol::http::exchange::ExchangeKind;
@@ -123,8 +125,11 @@ pub async fn admit(
     let mut request = InboundRequest::new(session, config, ctx.arrival.client(), path);
     let scheme = HeaderValue::from_static(request.scheme());
     request.set(FORWARDED_PROTO, scheme);
-    if let Some(metadata) = front::resource_metadata(&snapshot, &request) {
-        return Ok(Outcome::Answer(Box::new(metadata)));
+    if login::may_be_at_root(request.path.encoded())
+        && !ctx.arrival.is_in_batch()
+        && let Some(answer) = Box::pin(login::answer_at_root(gateway, &snapshot, &mut request)).await?
+    {
+        return Ok(Outcome::Answer(Box::new(answer)));
     }
     let routed = snapshot.catalog.route(host(request.session.req_header()), request.path.encoded());
     let Routed { mut api, length } =
@@ -230,7 +235,19 @@ impl<'a> Admission<'a> {
         if self.kind == ExchangeKind::WebSocket && (api.mcp.is_some() || options.enable_websockets == Some(false)) {
             return Err(Refusal::UpgradeForbidden);
         }
-        if api.mcp.is_some() && self.request.method != Method::OPTIONS {
+        let is_metadata = |resource: &ResourceMetadata| {
+            self.request.method == Method::GET
+                && self
+                    .request
+                    .below
+                    .encoded()
+                    .strip_prefix(&resource.path)
+                    .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+        };
+        if api.mcp.is_some()
+            && self.request.method != Method::OPTIONS
+            && !api.authentication.resource.as_ref().is_some_and(is_metadata)
+        {
             origin::check(api, &self.request)?;
         }
         let limit = options.max_request_body_size;

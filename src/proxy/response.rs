@@ -8,7 +8,7 @@ use serde_json::json;
 use smallvec::SmallVec;
 
 use super::context::RequestContext;
-use super::redirect;
+use super::{login, redirect};
 use crate::base::fairness;
 use crate::gateway::{ApiAccess, Gateway};
 use crate::governance::session_owners::{Ownership, SessionName};
@@ -83,6 +83,14 @@ pub fn prepare(
     }
 
     if let Some(plan) = ctx.response.plan() {
+        if let Some(url) = &plan.metadata_url {
+            let challenges = response.headers.get_all(header::WWW_AUTHENTICATE).iter();
+            let challenges: Vec<_> = challenges.map(|challenge| login::redirect_challenge(challenge, url)).collect();
+            response.unset(&header::WWW_AUTHENTICATE);
+            for challenge in challenges {
+                let _ = response.append_header(header::WWW_AUTHENTICATE, challenge);
+            }
+        }
         plan.cache_header(response.status, &response.headers);
         plan.cache_chunk(&gateway.responses, &[], !has_body);
         plan.edit_headers(response);

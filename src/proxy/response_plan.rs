@@ -10,6 +10,8 @@ use crate::traffic::variables::Variables;
 
 #[derive(Default)]
 pub struct ResponsePlan {
+    /// Where the gateway mirrors the upstream's resource metadata.
+    pub metadata_url: Option<String>,
     transforms: Vec<(Transform, Variables)>,
     edits: Vec<HeaderEdit>,
     for_every_response: HeaderEdit,

@@ -99,6 +99,11 @@ impl<'a> InboundRequest<'a> {
         if self.config.http_server_options.use_ssl || is_behind_tls() { "https" } else { "http" }
     }
 
+    /// The gateway's address, as the client knows it.
+    pub fn origin(&self) -> String {
+        format!("{}://{}", self.scheme(), headers::host(self.session.req_header()))
+    }
+
     pub fn media_type(&self) -> String {
         headers::media_type(self.headers())
     }

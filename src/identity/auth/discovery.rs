@@ -2,15 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use bytes::Bytes;
-use http::{HeaderValue, Response, StatusCode, header};
+use http::HeaderValue;
 use serde::Deserialize;
 use serde_json::json;
 
+use super::Mirror;
 use crate::base::document::{AtField, Invalid};
 use crate::config::Config;
 use crate::protocol::http::headers;
-use crate::refusal::{Denial, Refusal, json_response};
+use crate::refusal::{Denial, Refusal};
 use crate::traffic::InboundRequest;
 use crate::traffic::variables::{VariableText, Variables};
 
@@ -32,6 +32,8 @@ pub struct ResourceMetadata {
     pub path: String,
     resource: VariableText,
     settings: MetadataSettings,
+    /// Set when the definition names neither a resource nor a server, and so leaves both to its upstream.
+    pub mirror: Option<Mirror>,
 }
 
 impl ResourceMetadata {
@@ -41,7 +43,8 @@ impl ResourceMetadata {
         mapped_scopes: impl Iterator<Item = &'a String>,
         config: &Config,
     ) -> Result<Option<Self>, Invalid> {
-        if settings.enabled && settings.authorization_servers.is_empty() {
+        let is_mirror = settings.authorization_servers.is_empty();
+        if settings.enabled && is_mirror && !settings.resource.is_empty() {
             return Err(Invalid::new("authorization_servers", "expected at least one URL"));
         }
         let path = match settings.well_known_path.trim_matches('/') {
@@ -53,30 +56,34 @@ impl ResourceMetadata {
         if settings.scopes_supported.is_empty() {
             settings.scopes_supported.extend(mapped_scopes.collect::<BTreeSet<_>>().into_iter().cloned());
         }
-        Ok(settings.enabled.then_some(Self { path, resource, settings }))
+        Ok(settings.enabled.then_some(Self { path, resource, settings, mirror: is_mirror.then(Mirror::default) }))
     }
 
     /// Without a `resource` in the definition, that is `path` at the host that the client asked for.
-    pub fn document(&self, request: &InboundRequest<'_>, path: &str) -> Response<Bytes> {
+    pub fn document(&self, request: &InboundRequest<'_>, path: &str) -> serde_json::Value {
         let MetadataSettings { resource, authorization_servers, scopes_supported, .. } = &self.settings;
         let mut variables = Variables::default();
         // With too many parameters, the variables stay empty.
         let _ = variables.describe_request(request, &[], "");
         let resource =
-            if resource.is_empty() { format!("{}{path}", origin(request)) } else { self.resource.render(&variables) };
+            if resource.is_empty() { format!("{}{path}", request.origin()) } else { self.resource.render(&variables) };
         let mut document = json!({ "resource": resource, "authorization_servers": authorization_servers, "bearer_methods_supported": ["header"] });
         if !scopes_supported.is_empty() {
             document["scopes_supported"] = json!(scopes_supported);
         }
-        let mut response = json_response(StatusCode::OK, &document);
-        response.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-        response
+        document
     }
 
-    pub(super) fn challenge(&self, request: &InboundRequest<'_>, refusal: &Refusal) -> HeaderValue {
-        let url = format!("{}{}{}", origin(request), request.listen_path(), self.path)
-            .replace('"', "%22")
-            .replace('\\', "%5C");
+    /// Where a refused client is sent. For MCP, the place ends in the path that was called, which the document must then name.
+    pub fn url(&self, request: &InboundRequest<'_>, is_mcp: bool) -> String {
+        let called =
+            Some(request.below.encoded()).filter(|path| is_mcp && *path != "/" && self.settings.resource.is_empty());
+        let url = format!("{}{}{}{}", request.origin(), request.listen_path(), self.path, called.unwrap_or_default());
+        url.replace('"', "%22").replace('\\', "%5C")
+    }
+
+    pub(super) fn challenge(&self, request: &InboundRequest<'_>, refusal: &Refusal, is_mcp: bool) -> HeaderValue {
+        let url = self.url(request, is_mcp);
         let error = match refusal {
             Refusal::MissingKey => String::new(),
             Refusal::Credential(Denial::JwtPolicy(_)) if !self.settings.scopes_supported.is_empty() => {
@@ -87,8 +94,4 @@ impl ResourceMetadata {
         };
         headers::value(&format!("Bearer realm=\"tyk\", resource_metadata=\"{url}\"{error}"))
     }
-}
-
-fn origin(request: &InboundRequest<'_>) -> String {
-    format!("{}://{}", request.scheme(), headers::host(request.session.req_header()))
 }

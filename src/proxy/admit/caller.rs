@@ -48,7 +48,7 @@ impl Admission<'_> {
         }
         let refusal = authentication.as_oauth_refusal(refusal);
         if matches!(refusal, Refusal::MissingKey | Refusal::UnknownKey | Refusal::KeyExpired | Refusal::Credential(_)) {
-            for challenge in authentication.challenges(&self.request, &refusal) {
+            for challenge in authentication.challenges(&self.request, &refusal, api.mcp.is_some()) {
                 self.ctx.response.plan_or_default().for_every_response().append(header::WWW_AUTHENTICATE, challenge);
             }
         }

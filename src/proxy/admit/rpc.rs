@@ -82,7 +82,7 @@ impl Admission<'_> {
         self.rpc = RpcRequest::default();
         let body =
             if is_post || self.request.has_body() { self.request.plain_body().await? } else { Default::default() };
-        if is_post || !body.is_empty() {
+        if (is_post || !body.is_empty()) && !self.is_token_request(&body) {
             let text = body.clone();
             match offload::run(self.request.api_id, body.len() <= INLINE_PARSE_SIZE, move || RpcRequest::parse(&text))
                 .await?
@@ -101,6 +101,14 @@ impl Admission<'_> {
             record.called(call);
         }
         Ok(body)
+    }
+
+    /// For a server that is its own authorization server. Such a form is a JSON-RPC message to no reader.
+    fn is_token_request(&self, body: &[u8]) -> bool {
+        let is_plain_form = || body.iter().all(|byte| byte.is_ascii_graphic() && !b"{[\"".contains(byte));
+        matches!(self.request.below.encoded().rsplit('/').next(), Some("token" | "revoke"))
+            && self.request.media_type() == "application/x-www-form-urlencoded"
+            && is_plain_form()
     }
 
     async fn check_mcp_session(&mut self, api: &Api) -> Result<(), Refusal> {
