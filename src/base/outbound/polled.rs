@@ -78,7 +78,8 @@ impl<T: Send + Sync + 'static> Polled<T> {
         let known = self.shared.known.load_full();
         let is_answer =
             known.asked.is_some_and(|asked| asked >= arrived) || known.value.as_deref().is_some_and(&suffices);
-        if !is_answer && !(known.has_failed && Instant::now() < known.due) {
+        let has_just_failed = known.has_failed && Instant::now() < known.due;
+        if !is_answer && !has_just_failed {
             if let Some(last) = *turn {
                 tokio::time::sleep_until((last + PAUSE).into()).await;
             }
