@@ -55,7 +55,10 @@ impl<'a> ResourceUri<'a> {
         let rest = match after_scheme.as_bytes() {
             [b'/' | b'\\', b'/' | b'\\', ..] => {
                 let authority = &after_scheme[2..];
-                &authority[authority.find(['/', '\\', '?', '#']).unwrap_or(authority.len())..]
+                let (host, _) = authority.split_once(['/', '\\', '?', '#']).unwrap_or((authority, ""));
+                // A template's `{?` or `{#` stays in one piece.
+                let is_before_variable = host.ends_with('{') && authority[host.len()..].starts_with(['?', '#']);
+                &authority[host.len() - usize::from(is_before_variable)..]
             }
             _ => after_scheme,
         };
