@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use quick_cache::sync::Cache;
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
@@ -23,8 +23,7 @@ const MAX_PENDING_SIZE: usize = 128 << 10;
 /// Until then a tool is not reported again, since the store may not have the first report yet.
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
-#[derive(Debug, Default, Deserialize, Serialize)]
-#[serde(default)]
+#[derive(Debug, Default, Serialize)]
 pub struct PinDocument {
     pub tools: Vec<Value>,
     pub pending: Vec<Value>,
@@ -40,7 +39,10 @@ pub struct ApiPins {
 impl PinDocument {
     /// One that cannot be read approves nothing.
     pub fn parse(text: &str) -> Self {
-        serde_json::from_str(text).unwrap_or_default()
+        let mut stored = document::from_json(text).unwrap_or_default();
+        let mut list =
+            |name| stored.get_mut(name).and_then(Value::as_array_mut).map(std::mem::take).unwrap_or_default();
+        Self { tools: list("tools"), pending: list("pending") }
     }
 
     /// Returns whether the document has changed.
