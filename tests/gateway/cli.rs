@@ -130,7 +130,7 @@ fn check_and_the_log_name_each_slip() {
     let rules = json!({"tools": {"allow": ["a"], "blocked": ["*delete*", "get_*", r"get_\w*", "get.*"]}});
     let on_arguments = json!([{"tool": "a", "schema": {"properties": {"p": {"maxLengt": 1}}}}]);
     let policy = json!({"expires": 5, "active": true, "access_rights": {&api.id: {"mcp_access_rights": rules, "mcp_argument_rules": on_arguments}, "nowhere": {}}});
-    gateway.write("policies/p.json", &policy.to_string());
+    gateway.write("policies/p.json", policy.to_string());
     gateway.write("apps/team.yaml", "openapi: 3.0.3");
     gateway.write("apps/README.md", "");
     gateway.reload();
@@ -169,11 +169,11 @@ fn no_slip_stands_in_for_switching_authentication_off() {
         (r#""login":{"enabled":true,"#, false),
         (r#""authentication":{"enabled":false,"#, true),
     ] {
-        gateway.write("apps/a-mcp.json", &example.replace(r#""authentication":{"enabled":true,"#, slip));
+        gateway.write("apps/a-mcp.json", example.replace(r#""authentication":{"enabled":true,"#, slip));
         let (has_passed, output) = run(&mut gateway.command(&["check"]));
         assert_eq!((has_passed, output.contains("would be open to all")), (is_sound, !is_sound), "{slip}: {output}");
     }
-    gateway.write("apps/a-mcp.json", &example.replace(r#"[{"key":[]}]"#, r#"[{"key":[],"jtw":[]}]"#));
+    gateway.write("apps/a-mcp.json", example.replace(r#"[{"key":[]}]"#, r#"[{"key":[],"jtw":[]}]"#));
     let (has_passed, output) = run(&mut gateway.command(&["check"]));
     assert!(!has_passed && output.contains(r#"security: "jtw" is no security scheme"#), "{output}");
 }
