@@ -27,6 +27,8 @@ pub struct Unavailable {
     reason: String,
     /// The store answered, and did not do what was asked.
     pub is_refusal: bool,
+    /// Otherwise it is certain that nothing was done.
+    pub may_have_run: bool,
 }
 
 /// How often a read, change and write starts over because another writer came between.
@@ -34,11 +36,15 @@ pub const MAX_ATTEMPTS: usize = 100;
 
 impl Unavailable {
     fn new(reason: impl std::fmt::Display) -> Self {
-        Self { reason: reason.to_string(), is_refusal: false }
+        Self { reason: reason.to_string(), is_refusal: false, may_have_run: true }
+    }
+
+    fn unsent(reason: impl std::fmt::Display) -> Self {
+        Self { may_have_run: false, ..Self::new(reason) }
     }
 
     fn refusal(reason: &str) -> Self {
-        Self { reason: reason.to_owned(), is_refusal: true }
+        Self { is_refusal: true, ..Self::unsent(reason) }
     }
     /// For when those attempts are used up.
     pub fn contended() -> Self {

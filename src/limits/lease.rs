@@ -34,6 +34,8 @@ pub struct Lease {
     /// The counter as the store last showed it, less what has been admitted on the node's own authority.
     known: Option<LastCount>,
     owed: u64,
+    /// What is left of a block, which the store has certainly not taken back, and when that was worked out.
+    unreturned: Option<Box<(LeaseReturn, Instant)>>,
 }
 
 #[derive(Debug)]
@@ -124,7 +126,10 @@ impl Lease {
             self.owed = 0;
         }
         let want = if need == 0 { 0 } else { self.block_size(counter, now).max(need) };
-        let returning = self.block.take().and_then(|block| block.into_return(counter, now));
+        let returning = match self.unreturned.as_deref() {
+            Some((earlier, at)) => earlier.after(now.saturating_duration_since(*at)),
+            None => self.block.take().and_then(|block| block.into_return(counter, now)),
+        };
         LeaseRequest { limit: counter.limit, need, due: need, want, hold: hold(counter), owed: self.owed, returning }
     }
 
@@ -138,6 +143,7 @@ impl Lease {
     ) -> Taken {
         let resets_at = now + reply.resets_in;
         self.owed -= request.owed.min(self.owed);
+        self.unreturned = None;
         self.known = Some(LastCount { remaining: request.limit.saturating_sub(reply.used), resets_at });
         self.exhaustion = None;
         if reply.granted < request.need {
@@ -171,7 +177,9 @@ impl Lease {
 
     /// With the store away, counts against what was last known, and remembers the debt.
     pub fn unanswered(&mut self, counter: &Counter, request: &LeaseRequest, now: Instant) -> Taken {
+        let is_credited = self.unreturned.take().is_some();
         let unspent = match &request.returning {
+            _ if is_credited => 0,
             Some(LeaseReturn::Fixed { unspent, .. }) => *unspent,
             Some(LeaseReturn::Rolling { size, spent_ago, .. }) => size - spent_ago.len() as u64,
             None => 0,
@@ -184,6 +192,11 @@ impl Lease {
         known.remaining = known.remaining.checked_sub(request.need).ok_or(known.resets_at - now)?;
         self.owed += request.need;
         Ok(Receipt { serial: None, permits: request.need })
+    }
+
+    /// After [`Self::unanswered`], for a request that certainly did nothing: its block is returned with the next.
+    pub fn keep_return(&mut self, request: LeaseRequest, sent: Instant) {
+        self.unreturned = request.returning.map(|returning| Box::new((returning, sent)));
     }
 
     /// With a store that can be read and not written, follows what the counter says.
@@ -241,7 +254,9 @@ impl Lease {
     }
 
     pub fn is_settled(&self) -> bool {
-        self.owed == 0 && self.block.as_ref().is_none_or(|block| block.left == 0 && !block.is_logged_late)
+        self.owed == 0
+            && self.unreturned.is_none()
+            && self.block.as_ref().is_none_or(|block| block.left == 0 && !block.is_logged_late)
     }
 
     pub fn is_due(&self, now: Instant) -> bool {

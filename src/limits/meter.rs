@@ -241,8 +241,10 @@ impl Meter {
             request.want = request.want.max(request.due);
         }
         let reply = self.lease_in_time(store, &request).await;
+        let failure = reply.as_ref().and_then(|reply| reply.as_ref().err());
+        let did_nothing = failure.is_some_and(|error| !error.may_have_run);
         if need > 0
-            && reply.as_ref().is_some_and(|reply| reply.as_ref().is_err_and(|error| error.is_refusal))
+            && failure.is_some_and(|error| error.is_refusal)
             && let Ok(count) = store.count(&self.counter).await
         {
             self.state.lock().lease.observe(limit, count, Instant::now());
@@ -255,6 +257,9 @@ impl Meter {
             Some(reply) => state.lease.answered(&self.counter, &request, reply, sent, now),
             None => state.lease.unanswered(&self.counter, &request, now),
         };
+        if did_nothing {
+            state.lease.keep_return(request, sent);
+        }
         if let Some((_, resets_at)) = state.lease.remaining_until().filter(|_| self.counter.renews()) {
             state.renews_at =
                 clock::whole_seconds(clock::since_epoch() + resets_at.saturating_duration_since(now)) as i64;

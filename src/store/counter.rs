@@ -67,6 +67,18 @@ impl Counter {
     }
 }
 
+impl LeaseReturn {
+    /// The same, to be sent after a `delay`. `None` once its window has ended.
+    pub fn after(&self, delay: Duration) -> Option<Self> {
+        let mut later = self.clone();
+        match &mut later {
+            Self::Fixed { window_left, .. } => *window_left = window_left.checked_sub(delay)?,
+            Self::Rolling { spent_ago, .. } => spent_ago.iter_mut().for_each(|ago| *ago += delay),
+        }
+        Some(later)
+    }
+}
+
 impl LeaseRequest {
     /// The largest block of a rolling window, where each permit is an entry of the log.
     pub const MAX_ROLLING_BLOCK: u64 = 1000;

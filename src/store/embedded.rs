@@ -36,7 +36,7 @@ impl From<rusqlite::Error> for Unavailable {
     fn from(error: rusqlite::Error) -> Self {
         use rusqlite::ErrorCode::{DiskFull, ReadOnly, SystemIoFailure};
         let is_refusal = matches!(error.sqlite_error_code(), Some(DiskFull | ReadOnly | SystemIoFailure));
-        Self { reason: error.to_string(), is_refusal }
+        Self { is_refusal, ..Self::unsent(error) }
     }
 }
 

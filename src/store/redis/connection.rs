@@ -98,6 +98,6 @@ pub async fn within<T>(limit: Duration, command: impl Future<Output = FredResult
 impl From<Error> for Unavailable {
     fn from(error: Error) -> Self {
         let reason = if error.details().is_empty() { error.to_string() } else { error.details().to_owned() };
-        Self { is_refusal: REFUSALS.iter().any(|sign| reason.contains(sign)), reason }
+        if REFUSALS.iter().any(|sign| reason.contains(sign)) { Self::refusal(&reason) } else { Self::new(reason) }
     }
 }

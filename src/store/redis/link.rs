@@ -158,5 +158,5 @@ fn redirection(error: &str) -> Option<(&str, Server)> {
 }
 
 fn no_connection() -> Unavailable {
-    Unavailable::new("no connection to Redis")
+    Unavailable::unsent("no connection to Redis")
 }

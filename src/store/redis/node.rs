@@ -60,7 +60,7 @@ impl Node {
         if !self.is_up() {
             let _ = timeout(PATIENCE, self.tried()).await;
         }
-        let away = || Unavailable::new(format_args!("no connection to Redis at {}", self.server));
+        let away = || Unavailable::unsent(format_args!("no connection to Redis at {}", self.server));
         let client = self.state.client.load_full().ok_or_else(away)?;
         let mut answer = std::pin::pin!(command(&client));
         let Ok(answer) = timeout(PATIENCE, &mut answer).await else {
