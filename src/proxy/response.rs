@@ -38,6 +38,9 @@ pub fn prepare(
         return Err(Refusal::UpstreamFailed);
     }
     exchange.report(response.status.is_server_error(), &gateway.events);
+    if !is_upgrade {
+        cork::linger_if_unread(session);
+    }
     if response.status == StatusCode::NOT_FOUND {
         exchange.explain_not_found();
     } else if response.status.is_redirection() {
@@ -243,6 +246,7 @@ async fn send(
     add_own_headers(ctx, response.headers_mut());
     ctx.accounting.responded(response.status(), response.headers());
     ctx.accounting.response_chunk(response.body());
+    cork::linger_if_unread(session);
     body::respond(session, response).await
 }
 

@@ -1,6 +1,7 @@
 //! A client's connection, which sends the end of a chunked response in one write.
 //!
 //! Pingora sends the header, each chunk and the end mark in a system call each, also when it has them all at once.
+//! It also closes a connection with an upload unread, whose reset can take the response away from the client.
 
 use std::io;
 use std::pin::Pin;
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::{Buf, BytesMut};
@@ -24,8 +26,13 @@ const END_MARK: &[u8] = b"0\r\n\r\n";
 /// Copying more than this costs more than the system call that it saves.
 const MAX_GATHERED: usize = 16 << 10;
 
+/// How long the rest of an upload is discarded, while the client reads why.
+const LINGER: Duration = Duration::from_secs(2);
+
 #[derive(Debug)]
 pub struct CorkedStream {
+    /// The response has begun before the request's body was read.
+    has_unread_body: AtomicBool,
     inner: Stream,
     /// While set, writes are gathered. The end mark clears it.
     is_corked: AtomicBool,
@@ -43,16 +50,47 @@ pub fn release(session: &ServerSession) {
     set_corked(session, false);
 }
 
+/// For the start of a response.
+pub fn linger_if_unread(session: &mut ServerSession) {
+    let has_unread_body = !session.is_body_done();
+    if let Some(stream) = stream_of(session) {
+        stream.has_unread_body.store(has_unread_body, Relaxed);
+    }
+}
+
 fn set_corked(session: &ServerSession, is_corked: bool) {
-    let Some(stream) = session.stream() else { return };
-    if let Some(stream) = stream.as_any().downcast_ref::<CorkedStream>() {
+    if let Some(stream) = stream_of(session) {
         stream.is_corked.store(is_corked, Relaxed);
+    }
+}
+
+fn stream_of(session: &ServerSession) -> Option<&CorkedStream> {
+    session.stream()?.as_any().downcast_ref()
+}
+
+impl Drop for CorkedStream {
+    fn drop(&mut self) {
+        if !*self.has_unread_body.get_mut() {
+            return;
+        }
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        let mut stream = std::mem::replace(&mut self.inner, Box::new(io::Cursor::new(Vec::new())));
+        let discard = async move {
+            let _ = tokio::io::AsyncWriteExt::shutdown(&mut stream).await;
+            tokio::io::copy(&mut stream, &mut tokio::io::sink()).await
+        };
+        runtime.spawn(tokio::time::timeout(LINGER, discard));
     }
 }
 
 impl CorkedStream {
     pub fn new(inner: Stream) -> Self {
-        Self { inner, is_corked: AtomicBool::new(false), gathered: BytesMut::new() }
+        Self {
+            inner,
+            has_unread_body: AtomicBool::new(false),
+            is_corked: AtomicBool::new(false),
+            gathered: BytesMut::new(),
+        }
     }
 
     fn poll_drain(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
