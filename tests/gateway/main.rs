@@ -40,6 +40,7 @@ mod proxy {
     mod batches;
     mod forwarding;
     mod oauth;
+    mod peers;
 }
 mod report {
     mod events;
@@ -49,6 +50,7 @@ mod server {
     mod upgrades;
 }
 mod store {
+    mod faults;
     mod redis;
 }
 mod support;

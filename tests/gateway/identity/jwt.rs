@@ -226,14 +226,16 @@ fn an_oas_definition_checks_claims_takes_alternatives_and_says_where_to_log_in()
     assert!(retired.status == 401 && retired.header("WWW-Authenticate").ends_with("error=\"invalid_token\""));
 
     let (refused, origin) = (api.list("").send(), format!("http://127.0.0.1:{}", gateway.port));
-    let place = format!("/{}/.well-known/oauth-protected-resource", api.id);
+    let place = format!("/{}/.well-known/oauth-protected-resource/mcp", api.id);
     assert_eq!(
         (refused.status, refused.header("WWW-Authenticate")),
         (401, &*format!("Bearer realm=\"tyk\", resource_metadata=\"{origin}{place}\""))
     );
-    for (path, resource) in
-        [(place, String::new()), (format!("/.well-known/oauth-protected-resource/{}/mcp", api.id), "/mcp".into())]
-    {
+    for (path, resource) in [
+        (place.replace("/mcp", ""), ""),
+        (place, "/mcp"),
+        (format!("/.well-known/oauth-protected-resource/{}/mcp", api.id), "/mcp"),
+    ] {
         assert_eq!(gateway.request("GET", &path).send().json()["resource"], format!("{origin}/{}{resource}", api.id));
     }
     upstream.answer(|_| Reply::new(401, "").header("WWW-Authenticate", "Bearer realm=\"upstream\""));
@@ -312,4 +314,44 @@ fn one_subject_at_two_issuers_is_two_owners() {
         [ping(&public, "public"), ping(&public, "staff"), ping(&staff, "other"), ping(&staff, "staff")],
         [404, 404, 404, 200]
     );
+}
+
+#[test]
+fn a_key_that_was_just_published_is_waited_for() {
+    let gateway = Gateway::start(json!({}));
+    let provider = Upstream::start();
+    let api = jwt_api(
+        &gateway,
+        &Upstream::start(),
+        "fresh",
+        json!({"jwt_signing_method": "ecdsa", "jwt_source": provider.url}),
+    );
+    for signer in ["first", "second", "third"].map(Signer::new) {
+        signer.publish(&provider);
+        assert_eq!(in_parallel(3, |_| api.get("", &signer.token(json!({}))).status()), [200; 3]);
+    }
+    assert_eq!(provider.seen().len(), 3);
+}
+
+#[test]
+fn a_call_outlasts_its_token_and_a_session_stream_does_not() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let scheme = json!({"enabled": true, "source": base64(SHARED), "defaultPolicies": ["all"]});
+    let mut document =
+        Gateway::oas(&upstream, json!({"server": {"authentication": {"securitySchemes": {"token": scheme}}}}));
+    document["components"]["securitySchemes"]["token"] =
+        json!({"type": "http", "scheme": "bearer", "bearerFormat": "JWT"});
+    let api = gateway.load("/tyk/mcps", document);
+    api.policy(json!({}), json!({"id": "all"}));
+    let token = shared(json!({"exp": now() + 3}));
+    let [(mut call, result), (mut session, _events)] = [api.call(&token, "a"), api.get("mcp", &token)].map(|request| {
+        let events = upstream.stream_once();
+        let mut stream = request.open();
+        stream.expect(": open");
+        (stream, events)
+    });
+    while !session.line().is_empty() {}
+    result.send(event(&json!({"result": "done"}))).unwrap();
+    call.expect("done");
 }

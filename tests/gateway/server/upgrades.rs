@@ -136,3 +136,23 @@ fn sigterm_waits_for_requests_but_not_for_idle_connections() {
     eventually(|| gateway.has_exited());
     assert!(!gateway.path("pid").exists());
 }
+
+#[test]
+fn a_process_that_drains_follows_the_policies_and_passes_a_hangup_on() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let api = gateway.mcp(&upstream, json!({}));
+    let policy = api.policy(json!({}), json!({}));
+    let _events = upstream.stream_once();
+    let mut stream = api.get("mcp", &gateway.key(json!({"apply_policies": [policy]}))).open();
+    stream.expect(": open");
+    let first = gateway.pid();
+    gateway.upgrade();
+    let second = gateway.pid();
+    rustix::process::kill_process(rustix::process::Pid::from_raw(first).unwrap(), Signal::HUP).unwrap();
+    eventually(|| gateway.pid() != second);
+
+    gateway.ok("DELETE", &format!("/tyk/policies/{policy}"), Value::Null);
+    gateway.reload();
+    while !stream.line().is_empty() {}
+}

@@ -80,6 +80,11 @@ impl Upstream {
         upstream
     }
 
+    /// The same server, as a proxy is asked for it.
+    pub fn known_as(&self, url: &str) -> Self {
+        Self { url: url.to_owned(), ..self.clone() }
+    }
+
     pub fn answer(&self, answer: impl Fn(&Message) -> Reply + Send + Sync + 'static) {
         *self.answer.lock().unwrap() = Arc::new(answer);
     }
