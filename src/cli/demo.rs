@@ -53,6 +53,19 @@ pub async fn run(options: Options) -> Result<(), String> {
     }
 }
 
+/// Through the gateway, every failure to connect would look alike.
+async fn reachable(url: url::Url) -> Result<url::Url, String> {
+    let request = HttpClient::direct(Default::default(), false).request(Method::OPTIONS, url.clone()).await?;
+    match request.send().await {
+        Err(error) if error.is_connect() => {
+            let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+            let cause = causes.last().map(ToString::to_string).unwrap_or_default();
+            Err(format!("cannot connect to the MCP server at {url}: {cause}"))
+        }
+        _ => Ok(url),
+    }
+}
+
 /// A reader that has gone, such as `head`, is no reason to skip the clean-up.
 fn print(text: &str) {
     let _ = std::io::stdout().write_all(text.as_bytes());
@@ -69,7 +82,7 @@ impl Demo {
     async fn start(folder: &std::path::Path, upstream: Option<url::Url>) -> Result<Self, String> {
         let is_own_server = upstream.is_none();
         let upstream = match upstream {
-            Some(url) => url,
+            Some(url) => reachable(url).await?,
             None => notes::serve().await.map_err(|error| format!("cannot start the MCP server: {error}"))?,
         };
         let sockets = Sockets::on_free_ports().map_err(|error| format!("cannot listen on loopback: {error}"))?;

@@ -117,7 +117,8 @@ fn the_demo_shows_two_keys_serves_its_curl_lines_and_leaves_nothing_behind() {
     assert_eq!(row(&output, "delete_note"), "listed, works hidden, refused");
     assert_eq!(listed.unwrap().tool_names(), ["list_notes", "search_notes"]);
     assert!(has_worked && row(&own, "delete_note") == "listed, permitted hidden, refused", "{own}");
-    assert!(!run(&mut demo(&["--once", "--upstream", &format!("http://127.0.0.1:{}", free_port())])).0);
+    let (has_worked, said) = run(&mut demo(&["--once", "--upstream", &format!("http://127.0.0.1:{}", free_port())]));
+    assert!(!has_worked && said.contains("Connection refused"), "{said}");
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
 }
 
@@ -176,4 +177,29 @@ fn no_slip_stands_in_for_switching_authentication_off() {
     gateway.write("apps/a-mcp.json", example.replace(r#"[{"key":[]}]"#, r#"[{"key":[],"jtw":[]}]"#));
     let (has_passed, output) = run(&mut gateway.command(&["check"]));
     assert!(!has_passed && output.contains(r#"security: "jtw" is no security scheme"#), "{output}");
+}
+
+#[test]
+fn the_demos_reader_goes_by_annotations_before_names() {
+    let upstream = Upstream::start();
+    upstream.answer(|seen| {
+        let call: Value = serde_json::from_str(&seen.text()).unwrap_or_default();
+        let tool = |name, only_reads| json!({"name": name, "inputSchema": {}, "annotations": {"readOnlyHint": only_reads}});
+        let result = match call["method"].as_str() {
+            Some("initialize") => json!({"protocolVersion": "2025-06-18", "capabilities": {"tools": {}}, "serverInfo": {"name": "s", "version": "1"}}),
+            Some("tools/list") => json!({"tools": [tool("search_and_replace", false), tool("find", true)]}),
+            _ if call["id"].is_null() => return Reply::new(if call.is_null() { 405 } else { 202 }, ""),
+            _ => return Reply::json(&json!({"jsonrpc": "2.0", "id": call["id"], "error": {"code": -32601, "message": "no"}})),
+        };
+        Reply::json(&json!({"jsonrpc": "2.0", "id": call["id"], "result": result}))
+    });
+    let (_, said) = run(Command::new(BINARY).args(["demo", "--once", "--upstream", &upstream.url]));
+    let for_reader = |name| {
+        said.lines().find(|line| line.split_whitespace().nth(1) == Some(name)).and_then(|line| line.rsplit("  ").next())
+    };
+    assert_eq!(
+        [for_reader("search_and_replace"), for_reader("find")],
+        [Some("hidden, refused"), Some("listed, permitted")],
+        "{said}"
+    );
 }

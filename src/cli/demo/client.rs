@@ -27,7 +27,8 @@ pub struct View(Vec<Finding>);
 struct Finding {
     kind: Kind,
     name: String,
-    is_marked_read_only: bool,
+    /// What a tool's annotations say. `None` without any.
+    is_read_only: Option<bool>,
     outcome: &'static str,
 }
 
@@ -49,7 +50,7 @@ impl View {
             let client = ().serve(StreamableHttpClientTransport::with_client(http, settings)).await?;
             let listed = list(&client).await?;
             let mut findings = Vec::new();
-            for &Finding { kind, ref name, is_marked_read_only, .. } in everything.map_or(&listed, |view| &view.0) {
+            for &Finding { kind, ref name, is_read_only, .. } in everything.map_or(&listed, |view| &view.0) {
                 let is_listed = listed.iter().any(|finding| (finding.kind, &finding.name) == (kind, name));
                 let works = if is_listed && calls == Calls::OnlyHidden {
                     None
@@ -63,7 +64,7 @@ impl View {
                     (false, Some(true)) => "hidden, works",
                     (false, _) => "hidden, refused",
                 };
-                findings.push(Finding { kind, name: name.clone(), is_marked_read_only, outcome });
+                findings.push(Finding { kind, name: name.clone(), is_read_only, outcome });
             }
             let _ = client.cancel().await;
             Ok(Self(findings))
@@ -71,15 +72,17 @@ impl View {
         tokio::time::timeout(TIMEOUT, look).await?
     }
 
-    /// Rules for a key that may only read: tools whose name or annotation says so, and nothing that sounds private.
+    /// Rules for a key that may only read, and nothing that sounds private. A tool's name counts only where it has no annotations.
     pub fn read_only_rules(&self) -> Value {
         const VERBS: [&str; 4] = ["get", "list", "read", "search"];
-        let is_marked =
-            |tool: &&Finding| tool.is_marked_read_only && !VERBS.iter().any(|verb| tool.name.starts_with(verb));
-        let marked = self.0.iter().filter(is_marked).map(|tool| regex_syntax::escape(&tool.name));
-        let allowed: Vec<_> = [format!("({}).*", VERBS.join("|"))].into_iter().chain(marked).collect();
+        let only_reads =
+            |tool: &&Finding| tool.is_read_only.unwrap_or_else(|| VERBS.iter().any(|verb| tool.name.starts_with(verb)));
+        let tools = self.0.iter().filter(|finding| finding.kind == Kind::Tool);
+        let allowed: Vec<_> = tools.filter(only_reads).map(|tool| regex_syntax::escape(&tool.name)).collect();
         let private = [".*(admin|secret|env).*"];
-        json!({ "tools": { "allowed": allowed, "blocked": private }, "prompts": { "blocked": private }, "resources": { "blocked": private } })
+        // An empty allow list would allow everything.
+        let blocked = if allowed.is_empty() { [".*"] } else { private };
+        json!({ "tools": { "allowed": allowed, "blocked": blocked }, "prompts": { "blocked": private }, "resources": { "blocked": private } })
     }
 
     pub fn beside(&self, other: &Self, [left, right]: [&str; 2]) -> String {
@@ -100,27 +103,23 @@ impl View {
 
 async fn list(client: &Peer<RoleClient>) -> Result<Vec<Finding>, ServiceError> {
     let offers = client.peer_info().map(|info| info.capabilities.clone()).unwrap_or_default();
-    let found = |kind, name: &str, is_marked_read_only| Finding {
-        kind,
-        name: name.to_owned(),
-        is_marked_read_only,
-        outcome: "",
-    };
+    let found = |kind, name: &str, is_read_only| Finding { kind, name: name.to_owned(), is_read_only, outcome: "" };
     let mut findings = Vec::new();
     if offers.tools.is_some() {
         let is_read_only = |tool: &rmcp::model::Tool| {
-            tool.annotations.as_ref().is_some_and(|hints| hints.read_only_hint == Some(true))
+            let hints = tool.annotations.as_ref()?;
+            hints.read_only_hint.or(hints.destructive_hint.map(|_| false))
         };
         findings.extend(
             client.list_all_tools().await?.iter().map(|tool| found(Kind::Tool, &tool.name, is_read_only(tool))),
         );
     }
     if offers.prompts.is_some() {
-        findings.extend(client.list_all_prompts().await?.iter().map(|prompt| found(Kind::Prompt, &prompt.name, false)));
+        findings.extend(client.list_all_prompts().await?.iter().map(|prompt| found(Kind::Prompt, &prompt.name, None)));
     }
     if offers.resources.is_some() {
         findings.extend(
-            client.list_all_resources().await?.iter().map(|resource| found(Kind::Resource, &resource.uri, false)),
+            client.list_all_resources().await?.iter().map(|resource| found(Kind::Resource, &resource.uri, None)),
         );
     }
     Ok(findings)
