@@ -3,10 +3,12 @@
 mod affinity;
 mod breaker;
 mod check;
+mod credential;
 mod discovery;
 mod handshake;
 mod resolver;
 mod target;
+mod token;
 mod transport;
 mod tunnel;
 
@@ -23,6 +25,7 @@ use crate::refusal::Refusal;
 pub use affinity::Affinities;
 pub use breaker::{Breaker, BreakerRow, Transition};
 pub use check::{UptimeCheck, UptimeSettings};
+pub use credential::{CredentialSettings, UpstreamCredential};
 use discovery::{Discovery, DiscoverySettings};
 pub use resolver::Resolver;
 pub use target::{Scheme, Target};

@@ -131,12 +131,9 @@ async fn primitives(State(gateway): super::State, PathParams(id): PathParams, Js
     let snapshot = gateway.snapshot();
     let api = mcp_api(&snapshot, &id)?;
     let caller = NamedCaller::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies);
-    let lists = upstream::lists(
-        api,
-        caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default(),
-        &gateway.http_clients.upstreams,
-    )
-    .await;
+    let lists =
+        upstream::lists(api, caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default(), &gateway.http_clients)
+            .await;
     let lists = lists.map_err(|error| {
         AdminError::new(http::StatusCode::FAILED_DEPENDENCY, format_args!("The upstream gave no list: {error}"))
     })?;

@@ -30,7 +30,7 @@ use crate::telemetry::{ApiMetrics, TrafficStats};
 use crate::traffic::cache::CachePlan;
 use crate::traffic::cors::Cors;
 use crate::traffic::scripts::Middleware;
-use crate::upstream::{Transport, Upstream, UptimeCheck};
+use crate::upstream::{Transport, Upstream, UpstreamCredential, UptimeCheck};
 
 #[derive(Debug)]
 pub struct Api {
@@ -45,6 +45,7 @@ pub struct Api {
     pub mount: Mount,
     pub strips_listen_path: bool,
     pub upstream: Upstream,
+    pub upstream_credential: Option<Box<UpstreamCredential>>,
     pub versions: Versions,
     pub authentication: Authentication,
     pub key_lifetime: access::LifetimeSettings,
@@ -135,6 +136,9 @@ impl Api {
             expires_at: parse_expiry(&classic.expiration).at("expiration")?,
             strips_listen_path: classic.proxy.strip_listen_path,
             upstream: compile_upstream(classic, includes)?,
+            upstream_credential: UpstreamCredential::compile(&classic.upstream_auth, config)
+                .at("upstream_auth")?
+                .map(Box::new),
             versions: Versions::compile(context)?,
             authentication: Authentication::compile(auth, includes)?,
             key_lifetime: access::LifetimeSettings {

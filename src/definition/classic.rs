@@ -19,7 +19,7 @@ use crate::report::events::HandlerSettings;
 use crate::traffic::cache::CacheOptions;
 use crate::traffic::cors::Cors;
 use crate::traffic::scripts::MiddlewareSettings;
-use crate::upstream::{ProxySettings, UptimeSettings};
+use crate::upstream::{CredentialSettings, ProxySettings, UptimeSettings};
 
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
@@ -49,6 +49,7 @@ pub struct Classic {
     pub cache_options: CacheOptions,
     pub graphql: graphql::Settings,
 
+    pub upstream_auth: CredentialSettings,
     pub upstream_certificates: BTreeMap<String, String>,
     pub upstream_certificates_disabled: bool,
     pub pinned_public_keys: BTreeMap<String, String>,

@@ -59,7 +59,8 @@ fn sends_credentials_on(sections: &ClassicSections, api: &Api) -> bool {
         let replaced = || version.global_headers.keys().chain(&version.global_headers_remove);
         let is_replaced =
             |header: &str| !version.global_headers_disabled && replaced().any(|name| name.eq_ignore_ascii_case(header));
-        api.authentication.leaves_credentials(is_replaced)
+        let is_upstreams = |header: &str| api.upstream_credential.as_ref().is_some_and(|own| own.header == header);
+        api.authentication.leaves_credentials(|header| is_replaced(header) || is_upstreams(header))
     };
     sections.classic.version_data.versions.values().any(survives)
 }

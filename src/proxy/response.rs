@@ -46,6 +46,11 @@ pub fn prepare(
     } else if response.status.is_redirection() {
         redirect::keep_within_gateway(exchange, session.req_header(), response);
     }
+    if response.status == StatusCode::UNAUTHORIZED
+        && let Some(credential) = &exchange.api().upstream_credential
+    {
+        credential.was_refused();
+    }
     if !is_upgrade {
         remove_hop_by_hop(response);
     }

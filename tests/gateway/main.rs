@@ -63,5 +63,6 @@ mod traffic {
     mod guards;
 }
 mod upstream {
+    mod credentials;
     mod targets;
 }

@@ -5,6 +5,7 @@ use serde_json::{Map, Value, json};
 
 use crate::base::document;
 use crate::base::outbound::{self, HttpClient};
+use crate::config::HttpClients;
 use crate::definition::Api;
 use crate::traffic::variables::Variables;
 use crate::upstream::Scheme;
@@ -19,12 +20,13 @@ const LISTS: [(&str, &str); 4] = [
 ];
 
 /// A target that has no path of its own is also tried at `/mcp`, since clients may be adding that.
-pub async fn lists(api: &Api, meta: Map<String, Value>, client: &HttpClient) -> Result<Value, String> {
+pub async fn lists(api: &Api, meta: Map<String, Value>, clients: &HttpClients) -> Result<Value, String> {
+    let client = &clients.upstreams;
     let version = api.versions.usual();
     let variables = Variables { meta, ..Variables::default() };
     let target = match &version.target {
         Some(target) => target.clone(),
-        None => api.upstream.choose(client).await.map_err(|refusal| refusal.to_string())?,
+        None => api.upstream.choose(&clients.registries).await.map_err(|refusal| refusal.to_string())?,
     };
     let mut headers = HeaderMap::new();
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/json"));
@@ -34,6 +36,11 @@ pub async fn lists(api: &Api, meta: Map<String, Value>, client: &HttpClient) -> 
         .iter()
         .flat_map(|changes| &changes.request.everywhere)
         .for_each(|changes| changes.render(&variables).apply(&mut headers));
+
+    if let Some(credential) = &api.upstream_credential {
+        let value = credential.value(&clients.identity_providers).await.map_err(|refusal| refusal.to_string())?;
+        headers.insert(&credential.header, value);
+    }
 
     let scheme = if target.scheme == Scheme::Https { "https" } else { "http" };
     let base = if api.strips_listen_path { "" } else { api.mount.listen_path.trim_end_matches('/') };
@@ -96,12 +103,9 @@ impl Conversation<'_> {
                 json!({ "jsonrpc": "2.0", "id": method, "method": method, "params": params }).to_string(),
             )
             .await?;
-        self.headers.extend(
-            response
-                .headers()
-                .get("mcp-session-id")
-                .map(|id| (header::HeaderName::from_static("mcp-session-id"), id.clone())),
-        );
+        if let Some(id) = response.headers().get("mcp-session-id") {
+            self.headers.insert("mcp-session-id", id.clone());
+        }
         let status = response.status();
         let text = String::from_utf8_lossy(&outbound::read_body(response).await?).replace("\r\n", "\n");
         let events = text

@@ -96,7 +96,34 @@ pub fn upstream(upstream: &Node<'_>, out: &mut Writer) {
         }
         out.set("uptime_tests.config.recheck_wait", uptime.get("hostDownRetestPeriod").seconds(), &uptime);
     }
+    if let Some(authentication) = upstream.enabled("authentication") {
+        upstream_credential(&authentication, out);
+    }
     transport(upstream, out);
+}
+
+fn upstream_credential(settings: &Node<'_>, out: &mut Writer) {
+    const USER: [(&str, &str); 2] = [("username", "username"), ("password", "password")];
+    const HEADER: [(&str, &str); 2] = [("header.enabled", "header.enabled"), ("header.name", "header.name")];
+    const CLIENT: [(&str, &str); 4] =
+        [("clientId", "client_id"), ("clientSecret", "client_secret"), ("tokenUrl", "token_url"), ("scopes", "scopes")];
+    out.set("upstream_auth.enabled", true, settings);
+    if let Some(basic) = settings.enabled("basicAuth") {
+        out.copy(&basic, "upstream_auth.basic_auth", &[&[("enabled", "enabled")], &USER[..], &HEADER].concat());
+    }
+    if let Some(oauth) = settings.enabled("oauth") {
+        out.copy(
+            &oauth,
+            "upstream_auth.oauth",
+            &[("enabled", "enabled"), ("allowedAuthorizeTypes", "allowed_authorize_types")],
+        );
+        out.copy(
+            &oauth.get("clientCredentials"),
+            "upstream_auth.oauth.client_credentials",
+            &[&CLIENT[..], &HEADER].concat(),
+        );
+        out.copy(&oauth.get("password"), "upstream_auth.oauth.password", &[&CLIENT[..], &HEADER, &USER].concat());
+    }
 }
 
 fn weighted(targets: &Node<'_>) -> Vec<String> {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{Admission, Step, Via};
 use crate::definition::{Api, Version};
+use crate::protocol::http::headers::Headers;
 use crate::protocol::http::path::RequestPath;
 use crate::protocol::mcp::SESSION_ID;
 use crate::proxy::exchange::UpstreamExchange;
@@ -44,6 +45,10 @@ impl<'a> Admission<'a> {
             if named.is_none() && api.strips_listen_path {
                 rewritten.path = std::mem::take(&mut rewritten.path).below(self.request.listen_path());
             }
+        }
+        if let Some(credential) = &api.upstream_credential {
+            let value = Box::pin(credential.value(&self.gateway.http_clients.identity_providers)).await?;
+            self.request.set(credential.header.clone(), value);
         }
         let mut given = named.or_else(|| version.target.clone());
         if given.is_none() && api.mcp.is_some() && api.upstream.has_several_targets() {

@@ -45,3 +45,13 @@ fn an_operator_tries_a_rule_saves_it_and_approves_a_change() {
         json!(["Sluice console", 0])
     );
 }
+
+#[test]
+fn a_session_id_that_the_server_repeats_is_sent_once() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    upstream.answer(|_| Reply::json(&tools(&["a"])).header("Mcp-Session-Id", "one"));
+    let api = gateway.mcp(&upstream, json!({}));
+    gateway.ok("POST", &format!("/sluice/apis/{}/primitives", api.id), json!({"key": api.plain_key()}));
+    assert_eq!(upstream.last().headers.get_all("Mcp-Session-Id").iter().count(), 1);
+}
