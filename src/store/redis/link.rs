@@ -111,7 +111,7 @@ impl Link {
             *named = Instant::now();
             return node.clone();
         }
-        let node = Node::start(server, self.settings.for_data(server));
+        let node = Node::start(server, self.settings.for_data(server), self.is_cluster());
         nodes.push((node.clone(), Instant::now()));
         node
     }

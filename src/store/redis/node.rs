@@ -11,7 +11,7 @@ use tokio::sync::{Notify, watch};
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
-use super::connection::{self, Connection, PATIENCE, PING_INTERVAL, RETRY_INTERVAL};
+use super::connection::{self, Command, Connection, PATIENCE, PING_INTERVAL, RETRY_INTERVAL};
 use crate::store::{Result, Unavailable};
 
 /// A server that has stalled still carries out what it was sent, so its answers are of use for this long.
@@ -27,6 +27,7 @@ pub struct Node {
 
 #[derive(Default)]
 struct State {
+    is_in_cluster: bool,
     client: ArcSwapOption<Client>,
     has_tried: watch::Sender<bool>,
     /// A command failed, so the connection is worth checking now.
@@ -36,8 +37,8 @@ struct State {
 }
 
 impl Node {
-    pub fn start(server: &Server, config: Config) -> Arc<Self> {
-        let state = Arc::new(State::default());
+    pub fn start(server: &Server, config: Config, is_in_cluster: bool) -> Arc<Self> {
+        let state = Arc::new(State { is_in_cluster, ..State::default() });
         let upkeep = tokio::spawn(state.clone().maintain(server.to_string(), config)).abort_handle();
         Arc::new(Self { server: server.clone(), state, upkeep })
     }
@@ -114,6 +115,11 @@ impl State {
         let opened = Instant::now();
         let client = Arc::new(connection.client.clone());
         self.is_demoted.store(false, Relaxed);
+        if self.is_in_cluster && is_cluster_down(connection).await {
+            return Unavailable::new(
+                "CLUSTERDOWN: a slot has no master, and cluster-require-full-coverage stops the others",
+            );
+        }
         loop {
             if let Err(error) = connection.ping().await {
                 return error;
@@ -131,6 +137,14 @@ impl State {
             }
         }
     }
+}
+
+/// Such a node answers a ping, and `fred` closes the connection at its answer to anything else.
+async fn is_cluster_down(connection: &Connection) -> bool {
+    let probe = timeout(PATIENCE, Command::new("GET", ["sluice-probe"]).send(&connection.client)).await;
+    let is_answer =
+        |error: &Error| ["MOVED", "ASK", "NOPERM", "LOADING"].iter().any(|kind| error.details().starts_with(kind));
+    matches!(probe, Ok(Err(error)) if !is_answer(&error))
 }
 
 /// Keeps a connection until all that was sent on it has been answered.

@@ -48,7 +48,11 @@ impl Topology {
             Layout::Cluster => Self::Cluster(Cluster { settings: settings.clone(), members: Vec::new() }),
             Layout::Sentinel { master_name } => Self::Sentinel(Sentinels {
                 master_name: master_name.clone(),
-                nodes: settings.seeds.iter().map(|seed| Node::start(seed, settings.for_sentinel(seed))).collect(),
+                nodes: settings
+                    .seeds
+                    .iter()
+                    .map(|seed| Node::start(seed, settings.for_sentinel(seed), false))
+                    .collect(),
                 latest_epoch: None,
             }),
         }

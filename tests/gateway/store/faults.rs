@@ -69,6 +69,11 @@ fn a_cluster_is_followed_through_a_reshard_and_without_a_shard() {
     drop(target);
     eventually(|| health(&gateway) == "warn");
     assert_eq!(api.get("", &cold).status(), 200);
+
+    source.run(&["CONFIG", "SET", "cluster-require-full-coverage", "yes"]);
+    source.run(&["CLUSTER", "DELSLOTS", &slot]);
+    eventually(|| api.get("", "unknown").status() == 503 && gateway.log().contains("CLUSTERDOWN"));
+    assert_eq!(gateway.control("GET", "/ready").statuses(20), [503; 20]);
 }
 
 #[test]
