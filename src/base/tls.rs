@@ -12,6 +12,7 @@ use rustls::crypto::{self, CryptoProvider};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, DigitallySignedStruct, SignatureScheme};
 
 pub use self_signed::TrustedServers;
@@ -70,12 +71,15 @@ impl<'a> Trust<'a> {
 /// `identity` is the files of a client certificate and of its key.
 pub fn client_config(trust: Trust<'_>, identity: Option<(&Path, &Path)>) -> Result<ClientConfig, String> {
     let builder = client_builder(trust)?;
-    match identity {
-        None => Ok(builder.with_no_client_auth()),
-        Some((certificate, key)) => builder
-            .with_client_auth_cert(read_certificates(certificate)?, read_private_key(key)?)
-            .map_err(|error| format!("cannot use the certificate {}: {error}", certificate.display())),
+    let Some((certificate, key)) = identity else { return Ok(builder.with_no_client_auth()) };
+    let unusable = |error| format!("cannot use the certificate {}: {error}", certificate.display());
+    let key = PROVIDER.key_provider.load_private_key(read_private_key(key)?).map_err(unusable)?;
+    let identity = CertifiedKey::new(read_certificates(certificate)?, key);
+    // Any other fault is for the server to find, which may well take a certificate of version 1.
+    if let Err(error @ rustls::Error::InconsistentKeys(rustls::InconsistentKeys::KeyMismatch)) = identity.keys_match() {
+        return Err(unusable(error));
     }
+    Ok(builder.with_client_cert_resolver(Arc::new(SingleCertAndKey::from(identity))))
 }
 
 pub fn client_builder(

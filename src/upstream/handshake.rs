@@ -71,7 +71,9 @@ impl Handshakes {
             None => {
                 // Its next certificate may come from an authority.
                 self.learn(target, Handshake::Usual);
-                Err(Refusal::UpstreamTls("its certificate is self-signed, and not a trusted one"))
+                Err(Refusal::UpstreamTls(
+                    "its certificate is self-signed, and is not a trusted one or has no subjectAltName",
+                ))
             }
         }
     }
