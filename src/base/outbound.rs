@@ -26,7 +26,7 @@ const MAX_RESPONSE_SIZE: usize = 4 << 20;
 const MAX_REDIRECTS: usize = 5;
 
 /// Built when first used, since loading the system's certificates costs time and memory.
-#[derive(Clone)]
+#[derive(Debug, Clone)]
 pub struct HttpClient {
     settings: Arc<ClientSettings>,
     built: Arc<OnceCell<reqwest::Client>>,
@@ -40,6 +40,13 @@ pub struct ClientSettings {
     pub identity: Option<(PathBuf, PathBuf)>,
     pub route: Route,
     pub follows_redirects: bool,
+}
+
+/// A proxy's URL may hold a password.
+impl std::fmt::Debug for ClientSettings {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("ClientSettings").finish_non_exhaustive()
+    }
 }
 
 impl ClientSettings {
@@ -74,6 +81,10 @@ impl HttpClient {
     /// Uses no proxy, and follows no redirect.
     pub fn direct(ca_file: PathBuf, skips_verification: bool) -> Self {
         Self::new(ClientSettings { ca_file, skips_verification, ..ClientSettings::default() })
+    }
+
+    pub fn without_verification(&self) -> Self {
+        Self::new(ClientSettings { skips_verification: true, ..ClientSettings::clone(&self.settings) })
     }
 
     pub async fn request(&self, method: Method, url: Url) -> Result<RequestBuilder, String> {

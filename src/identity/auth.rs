@@ -24,7 +24,7 @@ use crate::traffic::InboundRequest;
 pub use basic::{check_password, decode_basic};
 pub use discovery::{ResourceMetadata, WELL_KNOWN};
 pub use jwt::Claims;
-pub use mirror::Mirror;
+pub use mirror::{Mirror, Mirrored};
 pub use mutual_tls::AllowedCertificates;
 pub use settings::Settings;
 pub use source::CredentialNames;

@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 use crate::base::outbound;
 use crate::definition::Api;
 use crate::gateway::{Gateway, Snapshot};
-use crate::identity::auth::{Mirror, ResourceMetadata, WELL_KNOWN};
+use crate::identity::auth::{Mirror, Mirrored, ResourceMetadata, WELL_KNOWN};
 use crate::protocol::http::headers;
 use crate::refusal::{Refusal, json_response};
 use crate::traffic::InboundRequest;
@@ -20,6 +20,14 @@ use crate::traffic::InboundRequest;
 const STAND_IN: &str = "/__tyk-as/";
 const SERVER_METADATA: &str = "/.well-known/oauth-authorization-server";
 const IN_SEGMENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+/// A signed copy would contradict the changes, and the rest offer ways that do not lead through the stand-in.
+const NOT_MIRRORED: [&str; 5] = [
+    "signed_metadata",
+    "dpop_signing_alg_values_supported",
+    "pushed_authorization_request_endpoint",
+    "device_authorization_endpoint",
+    "mtls_endpoint_aliases",
+];
 const MAX_FORM_SIZE: u64 = 64 << 10;
 
 type Answer = Result<Option<Response<Bytes>>, Refusal>;
@@ -93,9 +101,7 @@ async fn describe_resource(
         (Method::OPTIONS, _) => preflight(),
         (Method::GET | Method::HEAD, None) => json_response(StatusCode::OK, &resource.document(request, called)),
         (Method::GET | Method::HEAD, Some(mirror)) => {
-            let target = api.upstream.choose(&gateway.http_clients.registries).await?;
-            let mirrored =
-                mirror.resource(&target.origin(), target.base_path(), &gateway.http_clients.identity_providers).await?;
+            let mirrored = mirror.resource(&upstream_of(gateway, api, mirror).await?).await?;
             let own = json!({ "resource": format!("{}{called}", request.origin()), "authorization_servers": [issuer(api, request)] });
             json_response(StatusCode::OK, &with_members(&mirrored.document, own))
         }
@@ -114,10 +120,9 @@ async fn stand_in(
     if request.method == Method::OPTIONS {
         return Ok(preflight());
     }
-    let client = &gateway.http_clients.identity_providers;
-    let target = api.upstream.choose(&gateway.http_clients.registries).await?;
-    let resource = mirror.resource(&target.origin(), target.base_path(), client).await?;
-    let server = mirror.server(&resource, client).await?;
+    let upstream = upstream_of(gateway, api, mirror).await?;
+    let resource = mirror.resource(&upstream).await?;
+    let server = mirror.server(&resource, &upstream).await?;
     match (request.method.clone(), endpoint) {
         (Method::GET | Method::HEAD, SERVER_METADATA) => {
             let issuer = issuer(api, request);
@@ -138,6 +143,7 @@ async fn stand_in(
         }
         (Method::POST, "/token") => {
             let form = for_resource(&request.body_within(MAX_FORM_SIZE).await?, &resource.name);
+            let client = upstream.client_for(&server.token_endpoint);
             let passed = only([header::AUTHORIZATION, header::ACCEPT], request.headers());
             let exchange = async {
                 let sent = client.request(Method::POST, server.token_endpoint.clone()).await?.headers(passed);
@@ -161,13 +167,18 @@ async fn stand_in(
     }
 }
 
+async fn upstream_of(gateway: &Gateway, api: &Api, mirror: &Mirror) -> Result<Mirrored, Refusal> {
+    let clients = &gateway.http_clients;
+    let target = api.upstream.choose(&clients.registries).await?;
+    Ok(mirror.of(target.origin(), target.base_path(), api.upstream.transport.verifies, &clients.identity_providers))
+}
+
 fn issuer(api: &Api, request: &InboundRequest<'_>) -> String {
     format!("{}{STAND_IN}{}", request.origin(), utf8_percent_encode(&api.id, IN_SEGMENT))
 }
 
-/// A signed copy of the document would contradict the changes.
 fn with_members(document: &Value, own: Value) -> Value {
-    let theirs = document.as_object().into_iter().flatten().filter(|(name, _)| *name != "signed_metadata");
+    let theirs = document.as_object().into_iter().flatten().filter(|(name, _)| !NOT_MIRRORED.contains(&name.as_str()));
     theirs.chain(own.as_object().into_iter().flatten()).map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 

@@ -38,7 +38,7 @@ pub struct TransportSettings {
 
 #[derive(Debug)]
 pub struct Transport {
-    verifies: bool,
+    pub verifies: bool,
     needs_tls_1_3: bool,
     offers_http2: bool,
     connect_timeout: Duration,

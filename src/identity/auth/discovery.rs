@@ -32,7 +32,7 @@ pub struct ResourceMetadata {
     pub path: String,
     resource: VariableText,
     settings: MetadataSettings,
-    /// Set when the definition names neither a resource nor a server, and so leaves both to its upstream.
+    /// Set when the definition names no authorization server, and so leaves that to its upstream.
     pub mirror: Option<Mirror>,
 }
 
@@ -43,10 +43,7 @@ impl ResourceMetadata {
         mapped_scopes: impl Iterator<Item = &'a String>,
         config: &Config,
     ) -> Result<Option<Self>, Invalid> {
-        let is_mirror = settings.authorization_servers.is_empty();
-        if settings.enabled && is_mirror && !settings.resource.is_empty() {
-            return Err(Invalid::new("authorization_servers", "expected at least one URL"));
-        }
+        let mirror = settings.authorization_servers.is_empty().then(|| Mirror::new(&settings.resource));
         let path = match settings.well_known_path.trim_matches('/') {
             "" => WELL_KNOWN.to_owned(),
             own => format!("/{own}"),
@@ -56,7 +53,7 @@ impl ResourceMetadata {
         if settings.scopes_supported.is_empty() {
             settings.scopes_supported.extend(mapped_scopes.collect::<BTreeSet<_>>().into_iter().cloned());
         }
-        Ok(settings.enabled.then_some(Self { path, resource, settings, mirror: is_mirror.then(Mirror::default) }))
+        Ok(settings.enabled.then_some(Self { path, resource, settings, mirror }))
     }
 
     /// Without a `resource` in the definition, that is `path` at the host that the client asked for.
@@ -76,8 +73,8 @@ impl ResourceMetadata {
 
     /// Where a refused client is sent. For MCP, the place ends in the path that was called, which the document must then name.
     pub fn url(&self, request: &InboundRequest<'_>, is_mcp: bool) -> String {
-        let called =
-            Some(request.below.encoded()).filter(|path| is_mcp && *path != "/" && self.settings.resource.is_empty());
+        let is_named_as_called = is_mcp && (self.settings.resource.is_empty() || self.mirror.is_some());
+        let called = Some(request.below.encoded()).filter(|path| is_named_as_called && *path != "/");
         let url = format!("{}{}{}{}", request.origin(), request.listen_path(), self.path, called.unwrap_or_default());
         url.replace('"', "%22").replace('\\', "%5C")
     }

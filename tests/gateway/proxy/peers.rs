@@ -208,17 +208,20 @@ fn a_server_with_its_own_login_is_mirrored() {
     issuer.answer_json(json!({"issuer": issuer.url, "authorization_endpoint": format!("{}/in?site=a", issuer.url), "token_endpoint": format!("{}/out", issuer.url)}));
     let metadata =
         json!({"resource": "urn:upstream", "authorization_servers": [issuer.url], "scopes_supported": ["read"]});
+    let challenge = format!(r#"Bearer resource_metadata="{}/elsewhere.json", scope="read""#, upstream.url);
     upstream.answer(move |seen| match seen.path.as_str() {
-        "/.well-known/oauth-protected-resource/mcp" => Reply::json(&metadata),
+        "/elsewhere.json" => Reply::json(&metadata),
         "/token" => Reply::new(200, ""),
-        _ => {
-            Reply::new(401, "").header("WWW-Authenticate", r#"Bearer resource_metadata="http://inside", scope="read""#)
-        }
+        _ => Reply::new(401, "").header("WWW-Authenticate", &challenge),
     });
-    let api = gateway.mcp(
-        &upstream,
-        json!({"server": {"authentication": {"enabled": false, "protectedResourceMetadata": {"enabled": true}}}}),
-    );
+    let [under_another_name, api] = ["", "urn:upstream"].map(|resource| {
+        let metadata = json!({"enabled": true, "resource": resource});
+        gateway.mcp(
+            &upstream,
+            json!({"server": {"authentication": {"enabled": false, "protectedResourceMetadata": metadata}}}),
+        )
+    });
+    assert_eq!(under_another_name.get(".well-known/oauth-protected-resource", "").status(), 503);
     let origin = format!("http://127.0.0.1:{}", gateway.port);
     let place = format!("/{}/.well-known/oauth-protected-resource/mcp", api.id);
     assert_eq!(
