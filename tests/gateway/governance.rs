@@ -221,3 +221,22 @@ fn a_task_belongs_to_who_started_it_on_every_node() {
         assert!(!api.rpc(&bob, "ping", json!({})).send().text().contains("t-1"));
     }
 }
+
+#[test]
+fn a_task_that_starts_in_a_batch_is_owned_also_against_a_keyless_api() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let answer = |id, task| json!({"jsonrpc": "2.0", "id": id, "result": task});
+    upstream.answer_json(json!([answer(1, json!({"taskId": "asked"})), answer(2, json!({"task": {"taskId": "new"}}))]));
+    let api = gateway.mcp(&upstream, json!({}));
+    let keyless = gateway.mcp(&upstream, json!({"server": {"authentication": {"enabled": false}}}));
+    let call = |id, method, params| json!({"jsonrpc": "2.0", "id": id, "method": method, "params": params});
+    let batch = json!([
+        call(1, "tasks/get", json!({"taskId": "asked"})),
+        call(2, "tools/call", json!({"name": "a", "task": {}}))
+    ]);
+    assert_eq!(api.post(&api.plain_key(), batch).status(), 200);
+    for (api, key) in [(&api, api.plain_key()), (&keyless, String::new())] {
+        assert_eq!(["asked", "new"].map(|id| api.rpc(&key, "tasks/get", json!({"taskId": id})).status()), [200, 403]);
+    }
+}

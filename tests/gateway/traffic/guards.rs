@@ -116,6 +116,8 @@ fn an_escaped_slash_fills_a_parameter_of_an_allow_list_and_opens_nothing() {
     let key = api.key(json!({"allowed_urls": [{"url": "/p/{id}/vars", "methods": ["GET"]}]}), json!({}));
     assert_eq!(["p/team%2Frepo/vars", "p%2F7/vars"].map(|path| api.get(path, &key).status()), [200, 403]);
     assert_eq!(["open/a", "open/a%2Fb", "open%2Fa"].map(|path| api.request("GET", path).status()), [200, 403, 403]);
+    let styles = gateway.api(&upstream, paths(json!({"ignored": on(r"GET /.*\.css", json!({}))})));
+    assert_eq!(["a.css", "admin;.css"].map(|path| styles.request("GET", path).status()), [200, 401]);
 }
 
 #[test]
