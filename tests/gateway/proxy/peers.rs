@@ -249,3 +249,12 @@ fn a_server_with_its_own_login_is_mirrored() {
     let at_own_endpoint = || api.request("POST", "token").form(&[("code", "1")]);
     assert_eq!([at_own_endpoint().status(), at_own_endpoint().body("{}").status()], [200, 400]);
 }
+
+#[test]
+fn a_client_that_goes_on_with_its_upload_still_reads_the_refusal() {
+    let gateway = Gateway::start(json!({"http_server_options": {"max_request_body_size": 1000}}));
+    let api = gateway.open_api(&Upstream::start(), json!({}));
+    let mut connection = Connection::open(gateway.port);
+    connection.write(api.request("POST", "").body(vec![b'x'; 16 << 20]).bytes()).unwrap();
+    assert_eq!(connection.message().unwrap().status, 413);
+}

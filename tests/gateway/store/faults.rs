@@ -183,3 +183,17 @@ fn a_full_disk_tears_no_audit_line_and_is_named() {
         log().lines().map(|line| serde_json::from_str::<Value>(line).unwrap()["name"].clone()).collect();
     assert_eq!(names, ["a", "c"]);
 }
+
+#[test]
+fn one_round_trip_serves_all_who_wait_for_a_slow_redis() {
+    let redis = Redis::start(&[]);
+    let gateway = Gateway::start(redis.settings());
+    let api = gateway.api(&Upstream::start(), json!({}));
+    let key = api.key(json!({}), daily(41));
+    assert_eq!(api.get("", &key).status(), 200);
+    redis.run(&["CLIENT", "PAUSE", "500", "WRITE"]);
+    let waiting = [(); 40].map(|()| api.get("", &key).open());
+    assert_eq!(waiting.map(|mut connection| connection.message().unwrap().status), [200; 40]);
+    // An eighth of what remains at a time would take more than twenty.
+    assert!(gateway.metric(&["sluice_store_operations_total", "lease"]) < 15.0);
+}
