@@ -13,7 +13,10 @@ use super::smoothing::{Allowance, Smoothing, SmoothingStep};
 use super::{Exceeded, LimitStatus, Limiter, QuotaStatus};
 use crate::base::clock::{self, CENTURY};
 use crate::config::Config;
-use crate::store::{self, Counter, Health, LeaseReply, LeaseRequest, Store, Window};
+use crate::store::{self, Counter, Health, LeaseReply, LeaseRequest, LeaseReturn, Store, Window};
+
+const REFUND_PATIENCE: Duration = Duration::from_secs(60);
+const REFUND_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Whose limit a meter counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -284,15 +287,28 @@ impl Meter {
         let store = store.clone();
         tokio::spawn(async move {
             let (Ok(reply), request) = trip.await else { return };
-            let _round_trip = meter.round_trip.lock().await;
+            let round_trip = meter.round_trip.lock().await;
             let returning = meter.state.lock().lease.answered_late(&meter.counter, &request, reply);
-            if returning.is_some() {
-                let refund =
-                    LeaseRequest { limit: request.limit, hold: request.hold, returning, ..LeaseRequest::default() };
-                let _ = store.lease(&meter.counter, &refund).await;
+            drop(round_trip);
+            if let Some(returning) = returning {
+                meter.refund(&store, &returning, &request).await;
             }
         });
         None
+    }
+
+    /// A late answer can come before there is a connection to send on.
+    async fn refund(&self, store: &Store, returning: &LeaseReturn, request: &LeaseRequest) {
+        let began = Instant::now();
+        while began.elapsed() < REFUND_PATIENCE {
+            let returning = returning.after(began.elapsed());
+            let refund =
+                LeaseRequest { limit: request.limit, hold: request.hold, returning, ..LeaseRequest::default() };
+            match store.lease(&self.counter, &refund).await {
+                Err(error) if !error.may_have_run => tokio::time::sleep(REFUND_INTERVAL).await,
+                _ => return,
+            }
+        }
     }
 
     fn watch(self: &Arc<Self>, limiter: &Limiter) {
