@@ -2,9 +2,10 @@
 
 use reqwest::{NoProxy, Proxy};
 use serde::{Deserialize, Serialize};
-use url::{Host, Url};
+use url::Url;
 
 use crate::base::document::{AtField, Invalid};
+use crate::base::network;
 
 /// Tyk's form. Without a URL, the environment decides.
 #[derive(Debug, Clone, Default, Deserialize, Serialize)]
@@ -55,7 +56,7 @@ impl Route {
     pub(super) fn into_proxy(self) -> Proxy {
         let bypass = NoProxy::from_string(&self.bypass.replace("*.", "."));
         let choose = move |url: &Url| match url.scheme() {
-            _ if self.spares_loopback && is_loopback(url) => None,
+            _ if self.spares_loopback && network::is_loopback(url) => None,
             "https" => self.for_https.clone(),
             _ => self.for_http.clone(),
         };
@@ -68,13 +69,5 @@ fn proxy_url(text: &str) -> Result<Option<Url>, &'static str> {
         "" => Ok(None),
         text if text.contains("://") => super::url(text).map(Some),
         bare => super::url(&format!("http://{bare}")).map(Some),
-    }
-}
-
-fn is_loopback(url: &Url) -> bool {
-    match url.host() {
-        Some(Host::Ipv4(ip)) => ip.is_loopback(),
-        Some(Host::Ipv6(ip)) => ip.is_loopback(),
-        host => host == Some(Host::Domain("localhost")),
     }
 }

@@ -1,8 +1,9 @@
 //! Which web pages may call an MCP server. A page can rebind its own name to the gateway's address, and CORS then sees nothing foreign.
 
 use http::{HeaderValue, header};
-use url::{Host, Url};
+use url::Url;
 
+use crate::base::network;
 use crate::definition::Api;
 use crate::protocol::http::headers;
 use crate::refusal::Refusal;
@@ -19,15 +20,9 @@ pub fn check(api: &Api, request: &InboundRequest<'_>) -> Result<(), Refusal> {
 }
 
 fn is_allowed(api: &Api, origin: &str, host: &str) -> bool {
-    let url = Url::parse(origin).ok();
-    let is_local = url.as_ref().is_some_and(|url| match url.host() {
-        // A desktop application or a browser's extension, which no page can pose as.
-        _ if !matches!(url.scheme(), "http" | "https") => true,
-        Some(Host::Domain(name)) => name == "localhost",
-        Some(Host::Ipv4(ip)) => ip.is_loopback(),
-        Some(Host::Ipv6(ip)) => ip.is_loopback(),
-        None => false,
-    });
+    // No page can pose as a desktop application or a browser's extension.
+    let is_application = |url: &Url| !matches!(url.scheme(), "http" | "https");
+    let is_local = Url::parse(origin).is_ok_and(|url| is_application(&url) || network::is_loopback(&url));
     // A page that has rebound its name has no credential, and cannot have the API's own domain.
     let needs_key = !api.authentication.is_keyless();
     let is_same_origin = origin.split_once("://").is_some_and(|(_, authority)| authority.eq_ignore_ascii_case(host));
