@@ -21,9 +21,9 @@ use crate::telemetry::logs;
 #[derive(Parser)]
 #[command(name = "sluice", version)]
 struct Arguments {
-    /// The configuration file
-    #[arg(long, short, global = true, value_name = "FILE", default_value = "tyk.conf")]
-    conf: PathBuf,
+    /// The configuration file [default: tyk.conf if it exists, or else sluice.yaml]
+    #[arg(long, short, global = true, value_name = "FILE")]
+    conf: Option<PathBuf>,
 
     /// Take over from the process that started this one
     #[arg(long, hide = true)]
@@ -54,6 +54,7 @@ enum Command {
 /// Runs the `sluice` command with the process's arguments.
 pub fn main() -> ExitCode {
     let Arguments { conf, upgrade, command } = Arguments::parse();
+    let conf = conf.unwrap_or_else(default_conf);
     std::sync::LazyLock::force(&crate::base::tls::PROVIDER);
     let outcome = match command.unwrap_or(Command::Serve) {
         Command::Serve => serve(&conf, upgrade),
@@ -68,6 +69,11 @@ pub fn main() -> ExitCode {
         Command::Worker => crate::plugin::worker::serve().map_err(|error| error.to_string()),
     };
     outcome.inspect_err(|error| eprintln!("sluice: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+fn default_conf() -> PathBuf {
+    let existing = ["tyk.conf", "sluice.yaml", "sluice.yml"].into_iter().find(|name| Path::new(name).exists());
+    existing.unwrap_or("sluice.yaml").into()
 }
 
 fn block_on(work: impl Future<Output = Result<(), String>>) -> Result<(), String> {

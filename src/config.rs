@@ -1,10 +1,12 @@
-//! The settings of `tyk.conf`, and the few that Sluice adds.
+//! The settings of `tyk.conf` and `sluice.yaml`.
 
 mod env;
 mod external;
 mod features;
 mod includes;
+pub mod placeholders;
 mod secret;
+mod servers_file;
 #[cfg(test)]
 mod tests;
 
@@ -24,6 +26,7 @@ pub use external::HttpClients;
 use features::{Analytics, AuditLog, HealthCheck, Jwks, Monitor, Security, UptimeTests};
 pub use includes::Includes;
 pub use secret::Secret;
+pub use servers_file::ServersFile;
 
 /// Settings that protect traffic or change where definitions come from, and that Sluice lacks.
 const GUARDS: &[&str] = &[
@@ -156,6 +159,10 @@ pub struct Config {
     pub response_cache_size: u64,
     pub script_workers: usize,
     pub audit_log: AuditLog,
+    pub public_url: String,
+    pub mcp_refusals_with_200: bool,
+    #[serde(skip)]
+    pub servers_file: Option<ServersFile>,
 }
 
 #[derive(Debug, Clone, Default, Deserialize, Serialize)]
@@ -278,6 +285,9 @@ impl Config {
         environment: &BTreeMap<String, String>,
         diagnostics: &mut Diagnostics,
     ) -> Result<Self, Diagnostic> {
+        if ServersFile::is_named(file) {
+            return Self::load_yaml(file, environment, diagnostics);
+        }
         let folder = file.parent().unwrap_or(Path::new(""));
         let loaded = document::load(file).and_then(|document| Self::from_document(document, folder, environment));
         let (config, ignored) = loaded.map_err(|invalid| Diagnostic::new(file, invalid))?;
@@ -333,6 +343,7 @@ impl Config {
         or(&mut self.uptime_tests.config.failure_trigger_sample_size, 3_u32);
         or(&mut self.health_check_endpoint_name, "hello");
         or(&mut self.readiness_check_endpoint_name, "ready");
+        self.public_url.truncate(self.public_url.trim_end_matches('/').len());
         self.hash_key_function.take_if(|function| *function == HashFunction::Unnamed);
         if self.control_api_port == self.listen_port {
             self.control_api_port = 0;
@@ -352,6 +363,10 @@ impl Config {
                 "expected Redis under `storage`, where Tyk Pump finds the records",
             ));
         }
+        let is_base = |url: url::Url| url.query().is_none() && url.fragment().is_none() && url.username().is_empty();
+        if !self.public_url.is_empty() && !crate::base::outbound::url(&self.public_url).is_ok_and(is_base) {
+            return Err(Invalid::new("public_url", "expected a URL such as https://mcp.example.com"));
+        }
         if self.metrics_port == self.listen_port {
             return Err(Invalid::new("metrics_port", "expected a port other than listen_port"));
         }
@@ -364,6 +379,38 @@ impl Config {
     /// Where the control port and the metrics port listen.
     pub fn control_address(&self) -> &str {
         if self.control_listen_address.is_empty() { &self.listen_address } else { &self.control_listen_address }
+    }
+
+    /// How clients reach the proxy, without a final slash.
+    pub fn proxy_url(&self) -> String {
+        if self.public_url.is_empty() {
+            self.local_url(&self.listen_address, self.listen_port)
+        } else {
+            self.public_url.clone()
+        }
+    }
+
+    /// How this machine reaches the management API.
+    pub fn control_url(&self) -> String {
+        match self.control_api_port {
+            0 => self.local_url(&self.listen_address, self.listen_port),
+            port => self.local_url(self.control_address(), port),
+        }
+    }
+
+    pub fn local_url(&self, address: &str, port: u16) -> String {
+        let scheme = if self.http_server_options.use_ssl { "https" } else { "http" };
+        match address.trim_matches(['[', ']']) {
+            "" | "0.0.0.0" | "::" => format!("{scheme}://127.0.0.1:{port}"),
+            address if address.contains(':') => format!("{scheme}://[{address}]:{port}"),
+            address => format!("{scheme}://{address}:{port}"),
+        }
+    }
+
+    /// What is kept sealed in the store opens with this.
+    pub fn sealing_secret(&self) -> &Secret {
+        let own = &self.security.private_certificate_encoding_secret;
+        if own.is_empty() { &self.secret } else { own }
     }
 
     pub fn anchors(&self) -> Anchors {

@@ -1,8 +1,9 @@
-//! Tyk's JSON documents, read as leniently as Go reads them and written back whole.
+//! Documents: Tyk's JSON, read as leniently as Go reads it and written back whole, and YAML, read strictly.
 
 mod extent;
 mod file;
 mod lenient;
+mod node;
 pub mod spelling;
 mod strict;
 #[cfg(test)]
@@ -10,6 +11,7 @@ mod tests;
 mod text;
 mod tree;
 mod unread;
+mod yaml;
 
 use std::borrow::Cow;
 use std::cell::RefCell;
@@ -23,10 +25,12 @@ pub use extent::{Extent, MAX_VALUES, check_values};
 pub use file::{
     Diagnostic, Diagnostics, FolderLock, check_id, free_name, json_files, load, remove_file, replace_file, save,
 };
+pub use node::Node;
 pub use strict::{has_lookalike, parse_strictly, reads_as};
 pub use text::without_lone_surrogates;
 pub use tree::from_json;
 pub use unread::{Unread, UnreadField, is_switched_on};
+pub use yaml::Yaml;
 
 /// The members that a struct does not know. A field of this type, renamed to `$rest`, keeps them.
 pub type Rest = Map<String, Value>;

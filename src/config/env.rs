@@ -52,7 +52,7 @@ fn variable(path: &str) -> String {
 }
 
 /// Reads `text` as the same kind of value as the setting's default.
-fn parse(text: &str, default: &Value) -> Result<Value, &'static str> {
+pub fn parse(text: &str, default: &Value) -> Result<Value, &'static str> {
     let items = || text.split(',').map(str::trim).filter(|item| !item.is_empty());
     match default {
         Value::String(_) => Ok(text.into()),

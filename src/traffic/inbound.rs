@@ -101,6 +101,9 @@ impl<'a> InboundRequest<'a> {
 
     /// The gateway's address, as the client knows it.
     pub fn origin(&self) -> String {
+        if !self.config.public_url.is_empty() {
+            return self.config.public_url.clone();
+        }
         format!("{}://{}", self.scheme(), headers::host(self.session.req_header()))
     }
 

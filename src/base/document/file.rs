@@ -18,15 +18,20 @@ pub struct Diagnostics {
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{}: {invalid}", file.display())]
+#[error("{}{}: {invalid}", file.display(), line.map(|line| format!(":{line}")).unwrap_or_default())]
 pub struct Diagnostic {
     pub file: PathBuf,
+    pub line: Option<usize>,
     pub invalid: Invalid,
 }
 
 impl Diagnostic {
     pub fn new(file: &Path, invalid: impl Into<Invalid>) -> Self {
-        Self { file: file.to_owned(), invalid: invalid.into() }
+        Self { file: file.to_owned(), line: None, invalid: invalid.into() }
+    }
+
+    pub fn on_line(self, line: usize) -> Self {
+        Self { line: Some(line), ..self }
     }
 }
 

@@ -91,6 +91,17 @@ impl Unread {
         }
     }
 
+    /// For a document in which nothing may be passed over.
+    pub fn refuse_all(self, guards: &[&str], harmless: &[&str]) -> Result<(), Invalid> {
+        let is_known = |field: &&UnreadField| {
+            ends_in_any(&field.path, harmless) || (!field.is_on && ends_in_any(&field.path, guards))
+        };
+        match self.0.iter().find(|field| !is_known(field)) {
+            Some(field) => Err(field.explain(Invalid::new(&field.path, "Sluice has no such setting"))),
+            None => Ok(()),
+        }
+    }
+
     pub fn warnings(self, harmless: &[&str]) -> Vec<Invalid> {
         self.0.iter().filter(|field| !ends_in_any(&field.path, harmless)).filter_map(UnreadField::as_warning).collect()
     }

@@ -45,8 +45,7 @@ pub fn unseal(text: &str, config: &Config) -> Result<String, &'static str> {
 
 /// OpenSSL's `EVP_BytesToKey`, salted with the first half of the IV.
 fn derive_key(config: &Config, iv: &[u8; 16]) -> [u8; 32] {
-    let own = &config.security.private_certificate_encoding_secret;
-    let secret = if own.is_empty() { &config.secret } else { own };
+    let secret = config.sealing_secret();
     let round = |previous: &[u8]| Md5::digest([previous, secret.expose().as_bytes(), &iv[..8]].concat());
     let first = round(&[]);
     let mut key = [0; 32];
