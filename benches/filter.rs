@@ -19,7 +19,7 @@ fn main() {
     let mut key = RuleSet::default();
     key.set(Kind::Tool, &data::ALLOWED.map(String::from), &data::BLOCKED.map(String::from))
         .expect("the patterns are sound");
-    let rules = Rules { definition: RuleSet::NONE, key: &key, pins: None };
+    let rules = Rules { definition: RuleSet::NONE, key: &key, pins: None, read_only_tools: None };
     memory(rules);
 
     println!(

@@ -20,6 +20,7 @@ use crate::base::document::{self, Diagnostic, Diagnostics, FolderLock, Invalid};
 use crate::config::{Config, HttpClients};
 use crate::definition::Api;
 use crate::governance::audit;
+use crate::governance::offers::Offers;
 use crate::governance::pinning::PinStore;
 use crate::governance::session_owners::SessionOwners;
 use crate::governance::task_owners::TaskOwners;
@@ -50,6 +51,7 @@ pub struct Gateway {
     pub oauth_clients: OauthClients,
     pub certificates: Certificates,
     pub pins: PinStore,
+    pub offers: Offers,
     pub session_owners: SessionOwners,
     pub affinities: Affinities,
     pub task_owners: Arc<TaskOwners>,
@@ -93,6 +95,7 @@ impl Gateway {
             affinities: Affinities::new(store.clone()),
             task_owners: TaskOwners::new(store.clone()),
             streams: Arc::default(),
+            offers: Offers::default(),
             responses: ResponseCache::new(config.response_cache_size),
             audit,
             analytics: config.enable_analytics.then(records),

@@ -28,7 +28,7 @@ fn rule_set(allowed: &[String], blocked: &[String]) -> RuleSet {
 }
 
 fn allows(key: &RuleSet, uri: &str) -> bool {
-    let rules = Rules { definition: RuleSet::NONE, key, pins: None };
+    let rules = Rules { definition: RuleSet::NONE, key, pins: None, read_only_tools: None };
     rules.decide(Kind::Resource, uri).allowed
 }
 

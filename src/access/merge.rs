@@ -129,6 +129,7 @@ fn add_access(merged: &mut AccessRight, right: &AccessRight) {
                 std::cmp::max_by_key(a.limits.max_query_depth, b.limits.max_query_depth, unlimited_first)
         },
     );
+    merged.mcp_read_only |= right.mcp_read_only;
     merged.disable_introspection |= right.disable_introspection;
 }
 

@@ -56,6 +56,7 @@ impl Right {
         let mut mcp = RuleSet::default();
         right.name_lists().into_iter().try_for_each(|(kind, lists)| mcp.set(kind, &lists.allowed, &lists.blocked))?;
         mcp.arguments = right.compile_argument_rules()?;
+        mcp.is_read_only = right.mcp_read_only;
         let graphql = graphql::Rights {
             allowed_types: right.allowed_types.clone(),
             restricted_types: right.restricted_types.clone(),

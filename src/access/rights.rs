@@ -33,6 +33,7 @@ stored!(AccessRight {
     mcp_primitives: Vec<NamedLimit>,
     mcp_access_rights: McpRights,
     mcp_argument_rules: Vec<ArgumentRuleSettings>,
+    mcp_read_only: bool,
     allowed_types: Vec<TypeFields>,
     restricted_types: Vec<TypeFields>,
     field_access_rights: Vec<FieldLimit>,
@@ -81,6 +82,7 @@ impl AccessRight {
         let has_rules =
             self.name_lists().iter().any(|(_, lists)| !lists.allowed.is_empty() || !lists.blocked.is_empty());
         has_rules
+            || self.mcp_read_only
             || !self.mcp_argument_rules.is_empty()
             || !self.json_rpc_methods.is_empty()
             || !self.mcp_primitives.is_empty()

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use crate::access::{AccessRight, Grant, Policies, Right};
 use crate::base::pattern::{Rule, RuleList};
 use crate::definition::{Api, McpApi};
+use crate::governance::offers::Offer;
 use crate::governance::pinning::ApiPins;
 use crate::identity::auth::Caller;
 use crate::protocol::mcp::{Decision, Kind, RuleSet, RuleSource, Rules, Ruling};
@@ -19,11 +20,13 @@ pub struct ApiAccess {
     pub caller: Option<Caller>,
     pub right: Option<Arc<Right>>,
     pub pinned: Option<Arc<ApiPins>>,
+    /// Set once a rule has needed to know what the server offers.
+    pub offer: Option<Arc<Offer>>,
 }
 
 impl ApiAccess {
     pub fn new(api: &Arc<Api>) -> Self {
-        Self { api: api.clone(), caller: None, right: None, pinned: None }
+        Self { api: api.clone(), caller: None, right: None, pinned: None, offer: None }
     }
 
     /// The caller is kept also when it has no right, so that the refusal can name it.
@@ -51,6 +54,7 @@ impl ApiAccess {
             definition: self.api.mcp.as_ref().map_or(RuleSet::NONE, |mcp| &mcp.rules),
             key: self.right.as_ref().map_or(RuleSet::NONE, |right| &right.mcp),
             pins: self.pinned.as_ref().map(|pinned| &pinned.pins),
+            read_only_tools: self.offer.as_ref().map(|offer| &offer.read_only_tools),
         }
     }
 
@@ -77,6 +81,7 @@ fn holds(right: &AccessRight, kind: Kind, Rule { list, pattern }: Rule<'_>) -> b
     match list {
         RuleList::Allowed => names.allowed.iter().any(is_it),
         RuleList::Arguments => right.mcp_argument_rules.iter().any(|rule| is_it(&rule.tool)),
+        RuleList::ReadOnly => right.mcp_read_only,
         RuleList::Blocked | RuleList::Approved => names.blocked.iter().any(is_it),
     }
 }

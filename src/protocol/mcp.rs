@@ -1,5 +1,6 @@
 //! The Model Context Protocol: reading requests, deciding on them and filtering responses. No I/O.
 
+mod annotations;
 mod arguments;
 pub mod filter;
 mod json;
@@ -9,6 +10,7 @@ mod rules;
 mod uri;
 
 use crate::base::document::reads_as;
+pub use annotations::{ReadOnlyTools, is_read_only};
 pub use arguments::ArgumentRule;
 pub use pins::{PinCheck, Pins};
 pub use request::{Call, InvalidRequest, RequestId, RpcRequest};

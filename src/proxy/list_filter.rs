@@ -16,7 +16,7 @@ use crate::governance::pinning::PinStore;
 use crate::governance::task_owners::OwnTasks;
 use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::mcp::filter::{Audience, Filter, Labels, ListCache, Simd, Unreadable};
-use crate::protocol::mcp::{Kind, Rules};
+use crate::protocol::mcp::{self, Kind};
 use crate::refusal::Refusal;
 
 pub struct ListFilter {
@@ -174,12 +174,12 @@ impl Audience for CallerAudience<'_> {
         self.accesses.iter().any(|access| access.rules().govern(kind)) || (kind == Kind::Tool && self.learns_tools)
     }
 
-    /// Pins have their say in [`Self::approves`], which must also get to see a tool that is withheld.
+    /// Pins and annotations have their say in [`Self::approves`], which must also get to see a tool that is withheld.
     fn sees(&mut self, kind: Kind, name: &str) -> bool {
         if let Some(access) = self.accesses.last().filter(|_| kind == Kind::Tool && self.learns_tools) {
             access.api.metrics.tools.learn(name);
         }
-        self.count(self.accesses.iter().all(|access| Rules { pins: None, ..access.rules() }.decide(kind, name).allowed))
+        self.count(self.accesses.iter().all(|access| access.rules().decide_by_name(kind, name).allowed))
     }
 
     fn has_own_tasks(&self) -> bool {
@@ -227,12 +227,13 @@ impl Audience for CallerAudience<'_> {
     }
 
     fn inspects_tools(&self) -> bool {
-        self.accesses.iter().any(|access| access.pinned.is_some())
+        self.accesses.iter().any(|access| access.rules().inspect_tools())
     }
 
     fn approves(&mut self, name: &str, tool: &[u8]) -> bool {
         let is_approved = self.accesses.iter().all(|access| {
             access.pinned.as_ref().is_none_or(|pinned| self.pins.inspect(&access.api, pinned, name, tool))
+                && (!access.rules().key.is_read_only || mcp::is_read_only(tool))
         });
         if !is_approved && !tool.is_empty() {
             self.kept = self.kept.saturating_sub(1);

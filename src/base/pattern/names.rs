@@ -33,6 +33,8 @@ pub enum RuleList {
     Blocked,
     Arguments,
     Approved,
+    #[serde(rename = "read_only")]
+    ReadOnly,
 }
 
 /// The entry that decided. Without a pattern, the name is on an allow list's outside.

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::request::MAX_NAME_LENGTH;
 use super::uri::ResourceUri;
-use super::{ArgumentRule, Call, Pins};
+use super::{ArgumentRule, Call, Pins, ReadOnlyTools};
 use crate::base::pattern::{NameRules, Rule, RuleList, Verdict};
 
 /// For a name of which no rule can say what it means.
@@ -52,10 +52,12 @@ impl Kind {
 pub struct RuleSet {
     names: [Option<Arc<NameRules>>; 4],
     pub arguments: Vec<ArgumentRule>,
+    /// Only tools that their server marks as read-only pass.
+    pub is_read_only: bool,
 }
 
 impl RuleSet {
-    pub const NONE: &Self = &Self { names: [None, None, None, None], arguments: Vec::new() };
+    pub const NONE: &Self = &Self { names: [None, None, None, None], arguments: Vec::new(), is_read_only: false };
 
     pub fn set(&mut self, kind: Kind, allowed: &[String], blocked: &[String]) -> Result<(), String> {
         self.names[kind as usize] = NameRules::compile(allowed, blocked)?;
@@ -68,7 +70,7 @@ impl RuleSet {
     }
 
     pub fn hides_nothing(&self) -> bool {
-        self.names.iter().all(Option::is_none)
+        self.names.iter().all(Option::is_none) && !self.is_read_only
     }
 
     /// The same for equal rules, since they share one automaton. Zero for none.
@@ -87,6 +89,8 @@ pub struct Rules<'a> {
     pub definition: &'a RuleSet,
     pub key: &'a RuleSet,
     pub pins: Option<&'a Pins>,
+    /// `None` when they have not been looked up, and then no tool counts as one.
+    pub read_only_tools: Option<&'a ReadOnlyTools>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -119,18 +123,33 @@ impl<'a> Rules<'a> {
     }
 
     pub fn govern(self, kind: Kind) -> bool {
-        self.definition.of(kind).is_some() || self.key.of(kind).is_some() || (kind == Kind::Tool && self.pins.is_some())
+        self.definition.of(kind).is_some()
+            || self.key.of(kind).is_some()
+            || (kind == Kind::Tool && self.inspect_tools())
+    }
+
+    /// Whether a tool's definition counts, besides its name.
+    pub fn inspect_tools(self) -> bool {
+        self.pins.is_some() || self.key.is_read_only
+    }
+
+    /// What the patterns say, whatever the item's definition is.
+    pub fn decide_by_name(self, kind: Kind, name: &str) -> Decision<'a> {
+        self.decide_with(kind, |rules| judge(rules, kind, name))
     }
 
     pub fn decide(self, kind: Kind, name: &str) -> Decision<'a> {
-        let decision = self.decide_with(kind, |rules| judge(rules, kind, name));
-        if decision.allowed && kind == Kind::Tool && self.pins.is_some_and(|pins| !pins.permit(name)) {
-            return Decision {
-                allowed: false,
-                by: Some((RuleSource::Pins, Rule { list: RuleList::Approved, pattern: None })),
-            };
+        let decision = self.decide_by_name(kind, name);
+        let denial = |source, list| Decision { allowed: false, by: Some((source, Rule { list, pattern: None })) };
+        if !decision.allowed || kind != Kind::Tool {
+            decision
+        } else if self.pins.is_some_and(|pins| !pins.permit(name)) {
+            denial(RuleSource::Pins, RuleList::Approved)
+        } else if self.key.is_read_only && !self.read_only_tools.is_some_and(|tools| tools.contains(name)) {
+            denial(RuleSource::Key, RuleList::ReadOnly)
+        } else {
+            decision
         }
-        decision
     }
 
     /// Whether both would leave the same items in any list of this kind.
@@ -138,7 +157,8 @@ impl<'a> Rules<'a> {
         let pins = |rules: Rules<'_>| rules.pins.filter(|_| kind == Kind::Tool).map(std::ptr::from_ref);
         let serials =
             |rules: Rules<'_>| [kind, Kind::Method].map(|kind| [rules.definition.serial(kind), rules.key.serial(kind)]);
-        serials(self) == serials(other) && pins(self) == pins(other)
+        let is_read_only = |rules: Rules<'_>| kind == Kind::Tool && rules.key.is_read_only;
+        serials(self) == serials(other) && is_read_only(self) == is_read_only(other) && pins(self) == pins(other)
     }
 
     /// Whether [`Self::decide_call`] needs this call's arguments.

@@ -26,7 +26,7 @@ fn run<'a>(
 ) -> (Vec<u8>, Result<(), Unreadable>) {
     let [portable, best] = [Simd::Portable, Simd::best()].map(|simd| {
         let mut sent = Vec::new();
-        let mut rules = Rules { definition: RuleSet::NONE, key, pins: None };
+        let mut rules = Rules { definition: RuleSet::NONE, key, pins: None, read_only_tools: None };
         let outcome = Filter::new(labels, simd).and_then(|mut filter| {
             for chunk in chunks.clone() {
                 let mut out = Vec::new();
@@ -192,7 +192,10 @@ fn agrees_with_the_reference_for_any_list_rules_and_chunking() {
         let key = generator.rules();
         let mut text = String::new();
         generator.spell(&document, &mut text);
-        reference::filter(&mut document, &mut Rules { definition: RuleSet::NONE, key: &key, pins: None });
+        reference::filter(
+            &mut document,
+            &mut Rules { definition: RuleSet::NONE, key: &key, pins: None, read_only_tools: None },
+        );
 
         for (labels, body) in [(SSE, generator.as_event(&text)), (JSON, text)] {
             let (sent, outcome) = run(labels, &key, generator.chunks(body.as_bytes()).into_iter());
@@ -228,7 +231,10 @@ fn damaged_input_neither_panics_nor_leaks() {
         match serde_json::from_slice::<Value>(&body) {
             // Damage can leave another sound document, such as one whose item has lost its name.
             Ok(mut expected) if outcome.is_ok() => {
-                reference::filter(&mut expected, &mut Rules { definition: RuleSet::NONE, key: &key, pins: None });
+                reference::filter(
+                    &mut expected,
+                    &mut Rules { definition: RuleSet::NONE, key: &key, pins: None, read_only_tools: None },
+                );
                 assert_eq!(serde_json::from_slice::<Value>(&sent).unwrap(), expected, "seed {seed}");
             }
             parsed => {
@@ -355,7 +361,11 @@ fn a_memory_changes_nothing_however_the_list_has_changed() {
         let tools: Vec<_> = (0..12).map(tool).map(|tool| format!(" {tool}")).collect();
         let whole = list(&tools.join(","));
         let random = &mut generator.0;
-        let mut audience = Remembering(Rules { definition: RuleSet::NONE, key: &key, pins: None }, Arc::default(), 0);
+        let mut audience = Remembering(
+            Rules { definition: RuleSet::NONE, key: &key, pins: None, read_only_tools: None },
+            Arc::default(),
+            0,
+        );
         for turn in 0..12 {
             let mut body = if turn % 3 == 2 { format!("[{whole},{whole}]") } else { whole.clone() }.into_bytes();
             let container = random.usize(..body.len());

@@ -9,14 +9,14 @@ fn set(kind: Kind, allowed: &[&str], blocked: &[&str]) -> RuleSet {
 }
 
 fn of_key(key: &RuleSet) -> Rules<'_> {
-    Rules { definition: RuleSet::NONE, key, pins: None }
+    Rules { definition: RuleSet::NONE, key, pins: None, read_only_tools: None }
 }
 
 #[test]
 fn a_name_must_pass_the_definition_and_the_key() {
     let definition = set(Kind::Tool, &["a", "b"], &[]);
     let key = set(Kind::Tool, &["b", "c"], &[]);
-    let rules = Rules { definition: &definition, key: &key, pins: None };
+    let rules = Rules { definition: &definition, key: &key, pins: None, read_only_tools: None };
     let decide = |name| rules.decide(Kind::Tool, name);
     assert_eq!(["a", "b", "c"].map(|name| decide(name).allowed), [false, true, false]);
     assert_eq!(["a", "c"].map(|name| decide(name).by.unwrap().0), [RuleSource::Key, RuleSource::Definition]);
