@@ -6,6 +6,8 @@
 
 mod cache;
 pub mod encoding;
+mod input;
+mod list;
 mod message;
 mod payload;
 #[cfg(test)]
@@ -27,6 +29,7 @@ use std::sync::atomic::AtomicU64;
 use super::{Kind, Rules};
 
 pub use cache::ListCache;
+pub use list::{Item, ListKind};
 pub use simd::Simd;
 
 /// The most that is held while an item is still arriving. Real tools run to a few kilobytes.
@@ -69,6 +72,13 @@ pub trait Audience {
     fn approves(&mut self, _name: &str, _tool: &[u8]) -> bool {
         true
     }
+
+    /// Whether the items that pass go to [`Self::collect`], and so leave their list empty.
+    fn collects(&self) -> bool {
+        false
+    }
+
+    fn collect(&mut self, _list: ListKind, _item: Item<'_>) {}
 }
 
 impl Audience for Rules<'_> {

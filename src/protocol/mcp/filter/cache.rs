@@ -4,6 +4,7 @@
 //! to and including its comma, and the scanner is in the same state at every such start. So the same bytes at
 //! another such start are the same valid entry, with the same name.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -39,6 +40,7 @@ pub(super) struct CachedList {
 pub(super) struct CachedTool {
     pub bytes: Box<[u8]>,
     pub name: Option<Box<str>>,
+    pub name_at: Range<usize>,
     /// For the audience to note its last decision in.
     pub note: AtomicU64,
 }
@@ -114,7 +116,7 @@ impl CacheAccess {
     }
 
     /// The entry at `index` has been scanned, and read up to and including its comma.
-    pub fn accept(&mut self, index: usize, name: Option<&str>) {
+    pub fn accept(&mut self, index: usize, name: Option<&str>, name_at: Range<usize>) {
         match self {
             Self::Reading { cache, list } if index >= list.tools.len() && !list.is_partial => {
                 cache.is_outdated.store(true, Relaxed)
@@ -125,6 +127,7 @@ impl CacheAccess {
                     list.tools.push(CachedTool {
                         bytes: std::mem::take(entry).into(),
                         name: name.map(Box::from),
+                        name_at,
                         note: AtomicU64::new(0),
                     });
                 }

@@ -1,12 +1,11 @@
 //! Follows JSON-RPC messages down to their lists, and copies out everything but the hidden items.
 
-use std::borrow::Cow;
 use std::ops::Range;
 
 use super::cache::CacheAccess;
+use super::input::Input;
 use super::scanner::{Scanner, Token};
-use super::{Audience, MAX_ITEM_SIZE, Simd, Unreadable};
-use crate::base::document;
+use super::{Audience, Item, ListKind, MAX_ITEM_SIZE, Simd, Unreadable};
 use crate::protocol::mcp::{Kind, reads_as};
 
 /// An item's own members lie this deep: message, result, list, item.
@@ -14,36 +13,8 @@ const ITEM_DEPTH: u32 = 4;
 /// Takes the place of a hidden notification in a batch, where it cannot be left out without its comma.
 const WITHHELD: &[u8] = br#"{"jsonrpc":"2.0","method":"notifications/withheld"}"#;
 
-#[derive(Clone, Copy, PartialEq)]
-enum ListKind {
-    Tools,
-    Prompts,
-    Resources,
-    ResourceTemplates,
-    /// What `resources/read` gives, which for a folder is other resources.
-    Contents,
-    Tasks,
-}
-
-impl ListKind {
-    const ALL: [Self; 6] =
-        [Self::Tools, Self::Prompts, Self::Resources, Self::ResourceTemplates, Self::Contents, Self::Tasks];
-
-    /// The result's member that holds the list, the item's member that names it, and whose rules apply. A task has an owner in place of rules.
-    fn layout(self) -> (&'static str, &'static str, Option<Kind>) {
-        match self {
-            Self::Tools => ("tools", "name", Some(Kind::Tool)),
-            Self::Prompts => ("prompts", "name", Some(Kind::Prompt)),
-            Self::Resources => ("resources", "uri", Some(Kind::Resource)),
-            Self::ResourceTemplates => ("resourceTemplates", "uriTemplate", Some(Kind::Resource)),
-            Self::Contents => ("contents", "uri", Some(Kind::Resource)),
-            Self::Tasks => ("tasks", "taskId", None),
-        }
-    }
-
-    fn is_restricted(self, audience: &dyn Audience) -> bool {
-        self.layout().2.map_or_else(|| audience.has_own_tasks(), |kind| audience.restricts(kind))
-    }
+fn is_restricted(list: ListKind, audience: &dyn Audience) -> bool {
+    list.kind().map_or_else(|| audience.has_own_tasks(), |kind| audience.restricts(kind))
 }
 
 /// One message, or a batch of them.
@@ -127,8 +98,9 @@ struct Walker {
     message: Notification,
     /// The next entry that is kept needs a comma before it.
     kept_an_entry: bool,
-    /// The name of the tool that is being read, if it is inspected or cached.
-    tool_name: Option<String>,
+    /// The name of the item that is being read, if it is inspected, collected or cached, and its place in the entry.
+    item_name: Option<String>,
+    name_at: Range<usize>,
     /// Set within a list of tools.
     cache: Option<CacheAccess>,
     /// How many entries of that list have ended, and where the last one did.
@@ -224,11 +196,17 @@ impl ChunkWalk<'_> {
         let Some(CacheAccess::Reading { cache, list }) = &self.walker.cache else { return false };
         let start = self.walker.settled;
         let inspects = self.audience.inspects_tools();
+        let collects = self.audience.collects();
         while let Some(tool) = list.look_up(self.walker.entries, self.input.from(self.walker.settled), cache) {
             let item = &tool.bytes[..tool.bytes.len() - 1];
             let name = tool.name.as_deref();
             let is_seen = name.is_none_or(|name| self.audience.sees_cached(name, &tool.note));
-            if is_seen && (!inspects || self.audience.approves(name.unwrap_or_default(), item.trim_ascii())) {
+            let is_kept = is_seen && (!inspects || self.audience.approves(name.unwrap_or_default(), item.trim_ascii()));
+            if is_kept && collects {
+                if let Some(name) = name {
+                    self.audience.collect(ListKind::Tools, Item { name, text: item, name_at: tool.name_at.clone() });
+                }
+            } else if is_kept {
                 if std::mem::replace(&mut self.walker.kept_an_entry, true) {
                     self.out.push(b',');
                 }
@@ -321,7 +299,7 @@ impl ChunkWalk<'_> {
             Container::List(_) | Container::Capabilities => {
                 self.fill_cache(at + 1);
                 if let Some(access) = &mut self.walker.cache {
-                    access.accept(self.walker.entries, self.walker.tool_name.as_deref());
+                    access.accept(self.walker.entries, self.walker.item_name.as_deref(), self.walker.name_at.clone());
                 }
                 self.end_entry(at);
                 self.walker.settled = at + 1;
@@ -337,7 +315,7 @@ impl ChunkWalk<'_> {
     fn key(&mut self, quoted: Range<usize>) -> Result<(), Unreadable> {
         let key = self.input.string(quoted)?;
         self.walker.member = match self.walker.container {
-            Container::Item(list) if reads_as(&key, list.layout().1) => {
+            Container::Item(list) if reads_as(&key, list.name_member()) => {
                 if std::mem::replace(&mut self.walker.entry, Entry::Shown) != Entry::Nameless {
                     return Err(Unreadable::TwoNames);
                 }
@@ -357,7 +335,7 @@ impl ChunkWalk<'_> {
             Container::Result if reads_as(&key, "capabilities") => Member::Capabilities,
             Container::Result => ListKind::ALL
                 .into_iter()
-                .find(|list| reads_as(&key, list.layout().0) && list.is_restricted(self.audience))
+                .find(|list| reads_as(&key, list.member()) && is_restricted(*list, self.audience))
                 .map_or(Member::Other, Member::List),
             Container::Capabilities if !self.audience.is_offered(&key) => {
                 self.walker.entry = Entry::Hidden;
@@ -371,13 +349,15 @@ impl ChunkWalk<'_> {
     fn text(&mut self, quoted: Range<usize>) -> Result<(), Unreadable> {
         match (self.walker.container, self.walker.member) {
             (Container::Item(list), Member::Name) => {
-                let name = self.input.string(quoted)?;
-                let is_seen = match list.layout().2 {
+                let name = self.input.string(quoted.clone())?;
+                let is_seen = match list.kind() {
                     Some(kind) => self.audience.sees(kind, &name),
                     None => self.audience.sees_task(&name),
                 };
-                if self.audience.inspects_tools() || self.walker.cache.as_ref().is_some_and(CacheAccess::is_filling) {
-                    self.walker.tool_name = Some(name.into_owned());
+                let is_cached = self.walker.cache.as_ref().is_some_and(CacheAccess::is_filling);
+                if is_cached || self.audience.inspects_tools() || self.audience.collects() {
+                    self.walker.name_at = quoted.start - self.walker.entry_start..quoted.end - self.walker.entry_start;
+                    self.walker.item_name = Some(name.into_owned());
                 }
                 self.walker.entry = if is_seen { Entry::Shown } else { Entry::Hidden };
             }
@@ -421,11 +401,20 @@ impl ChunkWalk<'_> {
 
     fn end_entry(&mut self, end: usize) {
         if std::mem::take(&mut self.walker.entry) != Entry::Hidden && self.is_approved(end) {
-            self.send_entry_until(end);
+            match self.walker.container {
+                Container::List(list) if self.audience.collects() => self.hand_over(list, end),
+                _ => self.send_entry_until(end),
+            }
         }
         self.walker.is_entry_begun = false;
-        self.walker.tool_name = None;
+        self.walker.item_name = None;
         self.walker.settled = end;
+    }
+
+    fn hand_over(&mut self, list: ListKind, end: usize) {
+        let Some(name) = &self.walker.item_name else { return };
+        let text = self.input.joined(self.walker.settled..end);
+        self.audience.collect(list, Item { name, text: &text, name_at: self.walker.name_at.clone() });
     }
 
     fn send_entry_until(&mut self, end: usize) {
@@ -441,11 +430,8 @@ impl ChunkWalk<'_> {
         if self.walker.container != Container::List(ListKind::Tools) || !self.audience.inspects_tools() {
             return true;
         }
-        let name = self.walker.tool_name.take().unwrap_or_default();
-        match self.input.parts(self.walker.settled..end) {
-            ([], tool) => self.audience.approves(&name, tool.trim_ascii()),
-            (held, fresh) => self.audience.approves(&name, [held, fresh].concat().trim_ascii()),
-        }
+        let tool = self.input.joined(self.walker.settled..end);
+        self.audience.approves(self.walker.item_name.as_deref().unwrap_or_default(), tool.trim_ascii())
     }
 
     /// At a chunk's end, leaves unsettled only an entry that may yet be hidden, or a string that must be read whole.
@@ -464,7 +450,9 @@ impl ChunkWalk<'_> {
                 self.copy_until(free_until)
             }
             // A file may be of any size, so it goes as it comes once its URI is known.
-            Container::Item(ListKind::Contents) if entry == Entry::Shown && member != Member::Name => {
+            Container::Item(ListKind::Contents)
+                if entry == Entry::Shown && member != Member::Name && !self.audience.collects() =>
+            {
                 self.send_entry_until(free_until)
             }
             _ if entry == Entry::Hidden => self.walker.settled = free_until,
@@ -482,37 +470,4 @@ impl ChunkWalk<'_> {
 
 fn is_about_a_resource(method: &str) -> bool {
     method.to_ascii_lowercase().starts_with("notifications/resources/")
-}
-
-/// The unsettled input, addressed by position in the stream.
-#[derive(Clone, Copy)]
-struct Input<'a> {
-    held: &'a [u8],
-    chunk: &'a [u8],
-    chunk_start: usize,
-}
-
-impl<'a> Input<'a> {
-    /// The rest of the chunk.
-    fn from(self, position: usize) -> &'a [u8] {
-        &self.chunk[position - self.chunk_start..]
-    }
-
-    /// `range` starts at or after the settled position, which is where `held` starts or later.
-    fn parts(self, range: Range<usize>) -> (&'a [u8], &'a [u8]) {
-        let in_held = |position: usize| self.held.len() - self.chunk_start.saturating_sub(position);
-        let in_chunk = |position: usize| position.saturating_sub(self.chunk_start);
-        (&self.held[in_held(range.start)..in_held(range.end)], &self.chunk[in_chunk(range.start)..in_chunk(range.end)])
-    }
-
-    /// Decodes the string in `quoted`, a range that includes its quotes.
-    fn string(self, quoted: Range<usize>) -> Result<Cow<'a, str>, Unreadable> {
-        let decoded = match self.parts(quoted) {
-            ([], [_, text @ .., _]) if !text.contains(&b'\\') => str::from_utf8(text).ok().map(Cow::Borrowed),
-            (held, fresh) => {
-                serde_json::from_slice(&document::without_lone_surrogates(&[held, fresh].concat())).ok().map(Cow::Owned)
-            }
-        };
-        decoded.ok_or(Unreadable::Malformed)
-    }
 }
