@@ -14,6 +14,7 @@ mod rights;
 mod session;
 pub mod slips;
 mod token;
+pub mod values;
 
 pub use credentials::Password;
 pub use documents::{CachedDocument, DocumentStore};

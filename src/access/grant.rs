@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde_json::{Map, Value};
 
 use super::credentials::Credentials;
-use super::{AccessRight, Holder, Policies, Right, Session, merge, token};
+use super::{AccessRight, Holder, Policies, Right, Session, merge, token, values};
 use crate::base::clock;
 use crate::base::document::{AtField, Invalid};
 use crate::config::{Config, Secret};
@@ -68,7 +68,14 @@ impl Session {
 impl Grant {
     pub fn compile(session: Session, policies: &Policies, owner: CounterOwner<'_>) -> Result<Self, Invalid> {
         static SERIALS: AtomicU64 = AtomicU64::new(1);
-        let session = merge::apply(session, policies)?;
+        let mut session = merge::apply(session, policies)?;
+        let label = token::label_of(owner.id, owner.config);
+        if !session.sluice_values.is_empty() {
+            match values::open(&session.sluice_values, owner.config) {
+                Some(values) => session.meta_data.extend(values),
+                None => tracing::warn!(key = label, "a key's values were sealed with another `secret`; issue it anew"),
+            }
+        }
         let policy_ids = session.policy_ids().to_vec();
         let policy_org = policy_ids.first().and_then(|id| policies.get(id)).map(|policy| policy.terms.org_id.clone());
         let key_limit = session.limit();
@@ -90,7 +97,6 @@ impl Grant {
         let is_master = session.access_rights.is_empty() && policy_org.is_none() && owner.config.allow_master_keys;
         let everywhere =
             if is_master { Some(Right::compile("", &AccessRight::default(), &key_limit, counters)?) } else { None };
-        let label = token::label_of(owner.id, owner.config);
         Ok(Self {
             identity: if session.sluice_identity.is_empty() { &label } else { &session.sluice_identity }.clone(),
             label,

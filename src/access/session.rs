@@ -59,6 +59,8 @@ stored!(Session {
     sluice_user_password: String,
     /// Set once the key is known to belong to a JWT's subject: the token that anyone can work out from that subject.
     sluice_subject: String,
+    /// Sealed metadata: see [`super::values`].
+    sluice_values: String,
 });
 
 impl Session {
@@ -92,6 +94,7 @@ impl Session {
         self.sluice_user.clone_from(&old.sluice_user);
         self.sluice_user_password.clone_from(&old.sluice_user_password);
         self.sluice_subject.clone_from(&old.sluice_subject);
+        self.sluice_values.clone_from(&old.sluice_values);
     }
 
     pub fn policy_ids(&self) -> &[String] {
