@@ -4,6 +4,7 @@ mod basic;
 mod discovery;
 mod http_signature;
 mod jwt;
+mod login;
 mod mirror;
 mod mutual_tls;
 mod settings;
@@ -24,6 +25,7 @@ use crate::traffic::InboundRequest;
 pub use basic::{check_password, decode_basic};
 pub use discovery::{ResourceMetadata, WELL_KNOWN};
 pub use jwt::Claims;
+pub use login::Login;
 pub use mirror::{Mirror, Mirrored};
 pub use mutual_tls::AllowedCertificates;
 pub use settings::Settings;
@@ -90,6 +92,8 @@ pub struct Authentication {
     methods: Vec<Method>,
     /// A caller must pass all methods of one of these, whose last gives the identity. A keyless API has none.
     alternatives: Vec<Vec<usize>>,
+    /// Takes the place of the methods for a credential that is a JWT.
+    login: Option<Box<jwt::Verifier>>,
     pub strips_credentials: bool,
     pub client_certificates: Option<AllowedCertificates>,
     pub resource: Option<ResourceMetadata>,
@@ -130,6 +134,11 @@ impl Authentication {
         Ok(Self {
             methods: names.iter().map(method).collect::<Result<_, Invalid>>()?,
             alternatives: settings.alternatives(&names)?,
+            login: settings
+                .login
+                .as_ref()
+                .map(|login| jwt::Verifier::for_login(login, config).map(Box::new))
+                .transpose()?,
             strips_credentials: settings.strip_auth_data,
             client_certificates: settings
                 .use_mutual_tls_auth
@@ -164,9 +173,15 @@ impl Authentication {
         request: &mut InboundRequest<'_>,
         context: AuthContext<'_>,
     ) -> Result<Caller, Refusal> {
-        let caller = match &self.methods[..] {
+        let has_jwt = |source: &CredentialSource| {
+            source.find(request).is_some_and(|text| login::is_jwt(source::without_bearer(&text)))
+        };
+        let caller = match (&self.methods[..], &self.login) {
+            ([Method { source, .. }], Some(login)) if has_jwt(source) => {
+                Box::pin(login.identify(source, request, context)).await?
+            }
             // The commonest case has a future of its own, which is small enough to need no box.
-            [Method { source, proof: Proof::Token(token) }] => {
+            ([Method { source, proof: Proof::Token(token) }], _) => {
                 let grant = token.identify(source, request, context).await?;
                 if grant.credentials.signs() && !token.asks_for_more() {
                     return Err(Refusal::UnknownKey);
@@ -306,8 +321,10 @@ impl Authentication {
     }
 
     fn verifiers(&self) -> impl Iterator<Item = &jwt::Verifier> {
-        self.methods
+        let of_methods = self
+            .methods
             .iter()
-            .filter_map(|method| if let Proof::Jwt(verifier) = &method.proof { Some(&**verifier) } else { None })
+            .filter_map(|method| if let Proof::Jwt(verifier) = &method.proof { Some(&**verifier) } else { None });
+        of_methods.chain(self.login.as_deref())
     }
 }

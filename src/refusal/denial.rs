@@ -20,6 +20,8 @@ pub enum Denial {
     JwtClaims(String),
     #[error("key not authorized: no matching policy{0}")]
     JwtPolicy(&'static str),
+    #[error("The token's `{0}` claim names none of the gateway's roles")]
+    NoRole(String),
     #[error("Key not authorised")]
     OpenId,
 

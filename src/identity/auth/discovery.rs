@@ -87,6 +87,7 @@ impl ResourceMetadata {
                 let scopes = self.settings.scopes_supported.join(" ").replace(['"', '\\'], "");
                 format!(", error=\"insufficient_scope\", scope=\"{scopes}\"")
             }
+            Refusal::Credential(Denial::NoRole(_)) => ", error=\"insufficient_scope\"".to_owned(),
             _ => ", error=\"invalid_token\"".to_owned(),
         };
         headers::value(&format!("Bearer realm=\"tyk\", resource_metadata=\"{url}\"{error}"))

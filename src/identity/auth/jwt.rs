@@ -12,7 +12,7 @@ use base64::prelude::BASE64_STANDARD;
 use quick_cache::sync::Cache;
 use serde::Deserialize;
 
-use super::{AuthContext, Caller, CredentialSource, Settings, without_bearer};
+use super::{AuthContext, Caller, CredentialSource, Login, Settings, without_bearer};
 use crate::access::Subject;
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::hash;
@@ -97,6 +97,12 @@ impl Verifier {
         let providers = document::each(&settings.openid_options.providers, provider).at("providers")?;
         let issuers = Issuers::OpenId { providers, segregates: settings.openid_options.segregate_by_client };
         Ok(Self::new(issuers, Subjects::for_openid(settings), settings))
+    }
+
+    pub fn for_login(login: &Login, config: &Config) -> Result<Self, Invalid> {
+        let keys = SigningKeys::of_provider(KeySet::of_issuer(&login.issuer, config)?);
+        let plain = Self::new(Issuers::One(keys), Subjects::for_login(login), &Settings::default());
+        Ok(Self { rules: ClaimRules::for_login(login), skews: Skews::FOR_LOGIN, ..plain })
     }
 
     fn new(issuers: Issuers, subjects: Subjects, settings: &Settings) -> Self {

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
+use super::Login;
 use super::basic::BasicSettings;
 use super::discovery::MetadataSettings;
 use super::jwt::{ClaimRules, KeySetSettings, OpenIdSettings, Scopes};
@@ -64,6 +65,9 @@ pub struct Settings {
     pub(super) jwt_claim_rules: ClaimRules,
     pub(super) protected_resource_metadata: MetadataSettings,
     auth_alternatives: Vec<Vec<String>>,
+    /// Only `sluice.yaml` has this.
+    #[serde(skip)]
+    pub login: Option<Login>,
 }
 
 impl Settings {

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::base::{clock, document};
-use crate::identity::auth::Settings;
+use crate::identity::auth::{Login, Settings};
 use crate::refusal::Denial;
 
 /// A token taken apart. Nothing in it is to be believed yet.
@@ -52,6 +52,8 @@ pub fn texts(claim: &Value) -> impl Iterator<Item = &str> {
 pub struct Skews([u32; 3]);
 
 impl Skews {
+    /// A fresh token must work although its issuer's clock is a little ahead.
+    pub const FOR_LOGIN: Self = Self([0, 60, 60]);
     pub fn of(settings: &Settings) -> Self {
         Self([
             settings.jwt_expires_at_validation_skew,
@@ -130,6 +132,16 @@ enum Test {
 }
 
 impl ClaimRules {
+    pub fn for_login(login: &Login) -> Self {
+        let required = CustomRule { test: Test::Required, allowed_values: Vec::new(), non_blocking: false };
+        let issuer = login.issuer.trim_end_matches('/');
+        Self {
+            allowed_issuers: vec![issuer.to_owned(), format!("{issuer}/")],
+            allowed_audiences: login.audiences.clone(),
+            custom: [("exp".to_owned(), required)].into(),
+            ..Self::default()
+        }
+    }
     pub fn checks_audience(&self) -> bool {
         let is_enforced = |rule: &CustomRule| !rule.non_blocking && !rule.allowed_values.is_empty();
         !self.allowed_audiences.is_empty() || self.custom.get("aud").is_some_and(is_enforced)

@@ -213,9 +213,13 @@ impl KeySet {
     }
 
     async fn fetch(self: Arc<Self>, client: HttpClient) -> Result<Published, String> {
-        let mut document = client.get_json(self.url.clone()).await?;
+        let mut document = match (client.get_json(self.url.clone()).await, &self.issuer) {
+            (Err(error), Some(issuer)) => client.get_json(oauth_metadata_url(issuer)?).await.map_err(|_| error)?,
+            (fetched, _) => fetched?,
+        };
         if let Some(issuer) = &self.issuer {
-            let url = document["jwks_uri"].as_str().filter(|_| document["issuer"] == *issuer);
+            let is_own = document::as_text(&document["issuer"]).trim_end_matches('/') == issuer.trim_end_matches('/');
+            let url = document["jwks_uri"].as_str().filter(|_| is_own);
             document = client
                 .get_json(outbound::url(url.ok_or("its configuration names another issuer, or no jwks_uri")?)?)
                 .await?;
@@ -224,6 +228,13 @@ impl KeySet {
             document["keys"].as_array().ok_or("its answer is not a JWKS")?.iter().filter(|key| key["use"] != "enc");
         Ok(keys.filter_map(|key| Some((key["kid"].clone(), read_published(key)?))).collect())
     }
+}
+
+/// Where an issuer without OpenID Connect describes itself, by RFC 8414.
+fn oauth_metadata_url(issuer: &str) -> Result<Url, &'static str> {
+    let mut url = outbound::url(issuer)?;
+    url.set_path(&format!("/.well-known/oauth-authorization-server{}", url.path().trim_end_matches('/')));
+    Ok(url)
 }
 
 fn candidates<'a>(keys: &'a Published, id: &'a Value) -> impl Iterator<Item = &'a DecodingKey> {

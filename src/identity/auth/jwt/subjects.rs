@@ -10,7 +10,7 @@ use super::claims::texts;
 use super::keys::Signer;
 use crate::access::Subject;
 use crate::base::{document, hash};
-use crate::identity::auth::{AuthContext, Settings};
+use crate::identity::auth::{AuthContext, Login, Settings};
 use crate::refusal::Denial;
 
 #[derive(Debug, Default, Deserialize)]
@@ -41,6 +41,7 @@ pub struct Subjects {
     scope_claims: Vec<String>,
     by_scope: BTreeMap<String, String>,
     default_policies: Vec<String>,
+    login: Option<Login>,
 }
 
 fn named<'a>(names: impl IntoIterator<Item = &'a String>) -> Vec<String> {
@@ -57,6 +58,10 @@ impl Subjects {
             default_policies: settings.jwt_default_policies.clone(),
             ..Self::with_scopes(&settings.scopes.jwt, settings)
         }
+    }
+
+    pub fn for_login(login: &Login) -> Self {
+        Self { login: Some(login.clone()), ..Self::default() }
     }
 
     pub fn for_openid(settings: &Settings) -> Self {
@@ -106,7 +111,7 @@ impl Subjects {
     ) -> Result<Arc<Subject>, Denial> {
         let claimed = first(&self.policy_claims, claims).into_iter().flat_map(texts).chain(given.map(String::as_str));
         let scopes = first(&self.scope_claims, claims).into_iter().flat_map(texts).flat_map(str::split_whitespace);
-        let mut policies: Vec<String> = Vec::new();
+        let mut policies = self.login.as_ref().map(|login| login.roles_in(claims)).unwrap_or_default();
         for id in claimed.chain(scopes.filter_map(|scope| Some(self.by_scope.get(scope)?.as_str()))) {
             if !id.is_empty() && !policies.iter().any(|known| known == id) {
                 policies.push(id.to_owned());
@@ -117,7 +122,11 @@ impl Subjects {
         }
         // A session without policies would be a master key.
         if policies.is_empty() {
-            return Err(Denial::JwtPolicy(if self.by_scope.is_empty() { " found" } else { " found in scope claim" }));
+            return Err(match &self.login {
+                Some(login) => Denial::NoRole(login.roles_claim.clone()),
+                None if self.by_scope.is_empty() => Denial::JwtPolicy(" found"),
+                None => Denial::JwtPolicy(" found in scope claim"),
+            });
         }
         let name = self.name(claims).ok_or(Denial::Jwt)?;
         // A token can claim any issuer, so whose keys signed it counts too.
