@@ -1,10 +1,11 @@
-//! Classic, OAS and MCP documents, each compiled into one [`Api`], and the table that routes to them.
+//! Classic, OAS and MCP documents and the servers of `sluice.yaml`, each compiled into one [`Api`], and the table that routes to them.
 
 mod api;
 mod catalog;
 mod changes;
 mod checks;
 mod classic;
+pub mod declared;
 pub mod folder;
 mod oas;
 mod paths;

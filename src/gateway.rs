@@ -69,6 +69,12 @@ pub struct Gateway {
     is_draining: AtomicBool,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum OnError {
+    LoadTheRest,
+    ChangeNothing,
+}
+
 impl Gateway {
     /// Opens the store, and starts its queues on the current runtime. Nothing is live before a reload.
     pub async fn open(config: Config) -> Result<Arc<Self>, Invalid> {
@@ -143,11 +149,29 @@ impl Gateway {
 
     /// Returns the files that could not be used.
     pub async fn reload(self: &Arc<Self>) -> Vec<Diagnostic> {
-        self.blocking(|gateway| {
+        self.load(OnError::LoadTheRest).await
+    }
+
+    /// Like [`Self::reload`], but with any error nothing changes.
+    pub async fn reload_or_keep(self: &Arc<Self>) -> Vec<Diagnostic> {
+        self.load(OnError::ChangeNothing).await
+    }
+
+    async fn load(self: &Arc<Self>, on_error: OnError) -> Vec<Diagnostic> {
+        self.blocking(move |gateway| {
             let mut warned = gateway.files.lock();
             let _folders = gateway.lock_folders();
             let mut diagnostics = Diagnostics::default();
             let snapshot = gateway.snapshot().reload(&gateway.config, &mut diagnostics);
+            let changed_settings = snapshot.declared.changed_settings.iter().cloned();
+            if on_error == OnError::LoadTheRest {
+                diagnostics.warnings.extend(changed_settings);
+            } else if !diagnostics.errors.is_empty() {
+                return diagnostics.errors;
+            } else if changed_settings.len() > 0 {
+                return changed_settings.collect();
+            }
+
             let apis = snapshot.catalog.definitions().len();
             gateway
                 .wants_certificates

@@ -63,6 +63,8 @@ pub enum Refusal {
     KeyInactive,
     KeyExpired,
     UrlForbidden,
+    /// A server needs this value from the caller's key.
+    MissingKeyValue(String),
     OrgInactive,
     Limit(Exceeded),
 
@@ -93,6 +95,11 @@ pub enum Refusal {
     /// The reason is for the log, and not for the caller.
     UpstreamTls(&'static str),
     UpstreamTimeout,
+    /// A server of `sluice.yaml`, and what went wrong with it in plain words.
+    ServerFailed {
+        server: String,
+        reason: String,
+    },
     UnreadableResponse(Unreadable),
     /// A response that a transform or a batch needs whole cannot be.
     NotHeld(&'static str),
@@ -237,6 +244,14 @@ impl Refusal {
             Self::KeyInactive => terms(403, "key_inactive", "Key is inactive, please renew"),
             Self::KeyExpired => terms(401, "key_expired", "Key has expired, please renew"),
             Self::UrlForbidden => terms(403, "url", "Access to this resource has been disallowed"),
+            Self::MissingKeyValue(name) => terms(
+                403,
+                "key_value",
+                format!("This server needs the key's own `{name}`; issue the key with --set {name}=…"),
+            ),
+            Self::ServerFailed { server, reason } => {
+                terms(502, "upstream", format!("The server '{server}' failed: {reason}"))
+            }
             Self::OrgInactive => terms(
                 403,
                 "org_inactive",
@@ -310,6 +325,11 @@ impl Refusal {
         let mut response = json_response(status, &body);
         response.headers_mut().extend(retry_after.map(|seconds| (header::RETRY_AFTER, seconds.into())));
         response
+    }
+
+    /// Whether it is about one call, and says nothing against the session.
+    pub fn is_about_a_call(&self) -> bool {
+        matches!(self, Self::NotAvailable { .. } | Self::Arguments { .. } | Self::UnknownMcpTask | Self::Limit(_))
     }
 
     fn retry_after(&self) -> Option<Duration> {

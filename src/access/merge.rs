@@ -42,6 +42,12 @@ pub fn apply(mut session: Session, policies: &Policies) -> Result<Session, Inval
             right.allowance_scope.clone_from(api);
         }
     }
+    if applied.len() > 1 && applied.iter().all(|policy| policy.is_role) {
+        for (api, right) in &mut session.access_rights {
+            combine_as_roles(api, right, &own, &applied);
+        }
+    }
+
     for Policy { terms, .. } in applied {
         session.is_inactive |= terms.is_inactive;
         session.enable_detailed_recording |= terms.enable_detailed_recording;
@@ -55,6 +61,24 @@ pub fn apply(mut session: Session, policies: &Policies) -> Result<Session, Inval
         }
     }
     Ok(session)
+}
+
+/// Several roles' limits are the key's, over all servers. A role without an allow list allows what any list would.
+fn combine_as_roles(api: &str, right: &mut AccessRight, limit: &Limit, roles: &[&Policy]) {
+    right.limit = limit.clone();
+    right.allowance_scope.clear();
+    for own in roles.iter().filter_map(|role| role.rights().get(api)).map(|own| &own.mcp_access_rights) {
+        let merged = &mut right.mcp_access_rights;
+        for (merged, own) in [
+            (&mut merged.tools, &own.tools),
+            (&mut merged.prompts, &own.prompts),
+            (&mut merged.resources, &own.resources),
+        ] {
+            if own.allowed.is_empty() {
+                merged.allowed.clear();
+            }
+        }
+    }
 }
 
 fn sets(policy: &Policy, part: fn(Partitions) -> bool) -> bool {

@@ -24,6 +24,8 @@ pub struct Policy {
     pub terms: Session,
     pub document: Value,
     pub file: PathBuf,
+    /// It is a role of `sluice.yaml`.
+    pub is_role: bool,
 }
 
 #[derive(Default, Deserialize)]
@@ -74,6 +76,7 @@ impl Policy {
             terms: Session::read(document)?,
             document: document.clone(),
             file: file.to_owned(),
+            is_role: false,
         })
     }
 
@@ -126,10 +129,14 @@ impl Policies {
     }
 
     /// Reads the policies anew. A file that has broken keeps its last good ones.
-    pub fn reload(&self, source: &PolicySource, diagnostics: &mut Diagnostics) -> Self {
+    pub fn reload(&self, roles: &[Policy], source: &PolicySource, diagnostics: &mut Diagnostics) -> Self {
         static GENERATIONS: AtomicU64 = AtomicU64::new(1);
         let kept = |place: &Path| {
-            self.by_id.values().filter(|policy| policy.file.starts_with(place)).cloned().collect::<Vec<_>>()
+            self.by_id
+                .values()
+                .filter(|policy| !policy.is_role && policy.file.starts_with(place))
+                .cloned()
+                .collect::<Vec<_>>()
         };
         let (files, mut policies) = match source.single_file() {
             Some(file) => (Vec::from_iter(file.exists().then(|| file.to_owned())), Vec::new()),
@@ -164,7 +171,7 @@ impl Policies {
             }
         }
         let mut by_id = BTreeMap::<String, Arc<Policy>>::new();
-        for policy in policies {
+        for policy in roles.iter().cloned().map(Arc::new).chain(policies) {
             match by_id.get(&policy.id) {
                 Some(other) => diagnostics
                     .error(&policy.file, Invalid::new("id", format_args!("{} has the same id", other.file.display()))),
@@ -178,7 +185,7 @@ impl Policies {
     /// The policy as its file has it now, which may be a change that waits for a reload.
     pub fn on_disk(&self, id: &str, source: &PolicySource) -> Result<Option<Policy>, Diagnostic> {
         let mut diagnostics = Diagnostics::default();
-        let policy = self.reload(source, &mut diagnostics).get(id).cloned();
+        let policy = self.reload(&[], source, &mut diagnostics).get(id).cloned();
         // A broken file gives its last good policy, and writing that back would undo the edit that broke it.
         let is_own = |error: &Diagnostic| policy.as_ref().is_some_and(|policy| policy.file == error.file);
         match diagnostics.errors.into_iter().find(is_own) {
@@ -189,6 +196,9 @@ impl Policies {
 
     /// Writes a policy where the next reload will find it. `None` deletes it. Returns whether it was there before.
     pub fn store(&self, id: &str, document: Option<&Value>, source: &PolicySource) -> io::Result<bool> {
+        if self.get(id).is_some_and(|policy| policy.is_role) {
+            return Err(io::Error::new(io::ErrorKind::AlreadyExists, format!("{id} is a role of sluice.yaml")));
+        }
         let Some(file) = source.single_file() else {
             let own = self.file_of(id, &source.policy_path)?;
             match (document, &own) {

@@ -107,7 +107,7 @@ fn in_patterns(session: &Session) -> Vec<Invalid> {
 }
 
 /// Says how a name pattern is read, if that is not how it looks.
-fn misreading(text: &str) -> Option<String> {
+pub fn misreading(text: &str) -> Option<String> {
     if text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-/:.".contains(&byte)) {
         return None;
     }
@@ -126,7 +126,7 @@ fn misreading(text: &str) -> Option<String> {
     })
 }
 
-fn misreading_of_uri(text: &str) -> Option<String> {
+pub fn misreading_of_uri(text: &str) -> Option<String> {
     let is_before_a_letter = |sign| {
         text.match_indices(sign)
             .any(|(at, _)| !text[..at].ends_with(['\\', '(']) && text[at + 1..].starts_with(char::is_alphabetic))

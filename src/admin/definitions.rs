@@ -58,6 +58,8 @@ pub fn find<'a>(snapshot: &'a Snapshot, id: &str, format: Format) -> Result<&'a 
 async fn list(State(gateway): super::State, Extension(format): Extension<Format>, query: QueryParams) -> Reply {
     let with_mcp = query.get("include_types").is_some_and(|types| types.split(',').any(|name| name.trim() == "mcp"));
     let is_listed = move |definition: &&Arc<Definition>| match format {
+        // Its document is not one that these routes could take back.
+        _ if definition.api.server.is_some() => false,
         Format::Classic => with_mcp || definition.format != Format::Mcp,
         _ => definition.format == format,
     };
@@ -99,6 +101,7 @@ pub fn add(mut document: Value, format: Format, config: &Config, snapshot: &Snap
     let definition = Definition::compile(&document, format, config)?;
     let id = &definition.api.id;
     document::check_id(id).at(id_field(format))?;
+    snapshot.catalog.check_editable(id)?;
     folder::save(
         &definition,
         folder::locate(id, &config.app_path, snapshot.catalog.files(id))?.as_ref(),
@@ -109,6 +112,7 @@ pub fn add(mut document: Value, format: Format, config: &Config, snapshot: &Snap
 
 /// The files of a definition that is live, or that has been added since the last reload.
 pub fn existing(id: &str, config: &Config, snapshot: &Snapshot) -> Result<folder::Files, AdminError> {
+    snapshot.catalog.check_editable(id)?;
     let loaded = snapshot.catalog.files(id);
     if loaded.is_none() && document::check_id(id).is_err() {
         return Err(AdminError::bad_request("Invalid API ID"));

@@ -25,7 +25,7 @@ pub use extent::{Extent, MAX_VALUES, check_values};
 pub use file::{
     Diagnostic, Diagnostics, FolderLock, check_id, free_name, json_files, load, remove_file, replace_file, save,
 };
-pub use node::Node;
+pub use node::{Node, choices};
 pub use strict::{has_lookalike, parse_strictly, reads_as};
 pub use text::without_lone_surrogates;
 pub use tree::from_json;

@@ -24,7 +24,7 @@ pub fn run(conf: &Path, options: &Options) -> Result<(), String> {
     let mut diagnostics = Diagnostics::default();
     let config = Arc::new(super::load_config(conf, &mut diagnostics)?);
     diagnostics.errors.extend(server::check(&config).err().map(|invalid| Diagnostic::new(conf, invalid)));
-    if !config.app_path.is_dir() {
+    if !config.app_path.is_dir() && config.servers_file.is_none() {
         diagnostics.warn(conf, "app_path", format_args!("{} is not a folder", config.app_path.display()));
     }
     let snapshot = Snapshot::default().reload(&config, &mut diagnostics);
@@ -50,7 +50,16 @@ pub fn run(conf: &Path, options: &Options) -> Result<(), String> {
     let apis = snapshot.catalog.definitions().len();
     let policies = snapshot.policies.iter().count();
     let warnings = if warnings == 0 { String::new() } else { format!(" Warnings: {warnings}.") };
-    println!("{} is sound. APIs: {apis}. Policies: {policies}.{warnings}", conf.display());
+    let mut counts = format!("APIs: {apis}. Policies: {policies}.");
+    if config.servers_file.is_some() {
+        let servers = snapshot.catalog.apis().filter(|api| api.server.is_some()).count();
+        let roles = snapshot.declared.roles.len();
+        let others =
+            format!(" Other APIs: {}. Policies: {}.", apis - snapshot.declared.servers.len(), policies - roles);
+        let has_others = apis + policies > snapshot.declared.servers.len() + roles;
+        counts = format!("Servers: {servers}. Roles: {roles}.{}", if has_others { &others } else { "" });
+    }
+    println!("{} is sound. {counts}{warnings}", conf.display());
     Ok(())
 }
 

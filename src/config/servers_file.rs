@@ -41,10 +41,14 @@ impl ServersFile {
         let names = [&self.settings, &yaml.root].into_iter().filter_map(Value::as_object).flat_map(|all| all.keys());
         let names: std::collections::BTreeSet<_> = names.filter(|name| !SECTIONS.contains(&name.as_str())).collect();
         let changed = names.into_iter().filter(|name| self.settings.get(name) != yaml.root.get(name));
-        let unknown = check_names(&Node::root(yaml)).err();
         let problem =
             "a reload changes only servers, roles and login; for this setting, send the gateway SIGHUP or restart it";
-        unknown.map_or_else(|| changed.map(|name| Invalid::new(name, problem)).collect(), |unknown| vec![unknown])
+        changed.map(|name| Invalid::new(name, problem)).collect()
+    }
+
+    pub fn check_names(&self, root: &Node<'_>) -> Result<(), Invalid> {
+        let settings = Config::setting_names();
+        root.expect_fields(&settings.iter().map(String::as_str).chain(SECTIONS).collect::<Vec<_>>())
     }
 }
 
@@ -64,7 +68,7 @@ impl Config {
 
     fn from_yaml(yaml: &Yaml, source: ServersFile) -> Result<(Self, Vec<Invalid>), Invalid> {
         let root = Node::root(yaml);
-        check_names(&root)?;
+        source.check_names(&root)?;
         let shape = document::write(&Self::default());
         let mut settings = safe_defaults();
         for (name, node) in root.entries()?.into_iter().filter(|(name, _)| !SECTIONS.contains(name)) {
@@ -105,11 +109,6 @@ fn safe_defaults() -> Value {
             "enable_strict_routes": true, "enable_path_prefix_matching": true, "enable_path_suffix_matching": true,
         },
     })
-}
-
-fn check_names(root: &Node<'_>) -> Result<(), Invalid> {
-    let settings = Config::setting_names();
-    root.expect_fields(&settings.iter().map(String::as_str).chain(SECTIONS).collect::<Vec<_>>())
 }
 
 /// With the variables filled in. `shape` is the setting's default, which tells text from a number.

@@ -30,7 +30,7 @@ use crate::telemetry::{ApiMetrics, TrafficStats};
 use crate::traffic::cache::CachePlan;
 use crate::traffic::cors::Cors;
 use crate::traffic::scripts::Middleware;
-use crate::upstream::{Transport, Upstream, UpstreamCredential, UptimeCheck};
+use crate::upstream::{Server, Transport, Upstream, UpstreamCredential, UptimeCheck};
 
 #[derive(Debug)]
 pub struct Api {
@@ -46,6 +46,8 @@ pub struct Api {
     pub strips_listen_path: bool,
     pub upstream: Upstream,
     pub upstream_credential: Option<Box<UpstreamCredential>>,
+    /// Set for a server of `sluice.yaml`.
+    pub server: Option<Box<Server>>,
     pub versions: Versions,
     pub authentication: Authentication,
     pub key_lifetime: access::LifetimeSettings,
@@ -139,6 +141,7 @@ impl Api {
             upstream_credential: UpstreamCredential::compile(&classic.upstream_auth, config)
                 .at("upstream_auth")?
                 .map(Box::new),
+            server: None,
             versions: Versions::compile(context)?,
             authentication: Authentication::compile(auth, includes)?,
             key_lifetime: access::LifetimeSettings {

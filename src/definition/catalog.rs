@@ -24,16 +24,17 @@ pub struct Catalog {
 #[derive(Debug, Clone)]
 struct Loaded {
     definition: Arc<Definition>,
-    files: Files,
+    /// `None` for a server of `sluice.yaml`.
+    files: Option<Files>,
     digest: [[u8; 32]; 2],
 }
 
 impl Catalog {
     /// Reads `app_path` anew. Unchanged definitions are taken over with their state, and so is the last good
     /// version of a broken one.
-    pub fn reload(&self, config: &Config, diagnostics: &mut Diagnostics) -> Self {
+    pub fn reload(&self, servers: &[Arc<Definition>], config: &Config, diagnostics: &mut Diagnostics) -> Self {
         let previous: HashMap<&Path, &Loaded> =
-            self.by_id.values().map(|loaded| (&*loaded.files.main, loaded)).collect();
+            self.by_id.values().filter_map(|loaded| Some((&*loaded.files.as_ref()?.main, loaded))).collect();
         let loaded: Vec<Loaded> = match folder::list(&config.app_path) {
             Ok(all) => all
                 .into_iter()
@@ -41,14 +42,19 @@ impl Catalog {
                 .collect(),
             Err(error) => {
                 diagnostics.error(&config.app_path, format!("cannot read the folder: {error}"));
-                self.by_id.values().cloned().collect()
+                self.by_id.values().filter(|loaded| loaded.files.is_some()).cloned().collect()
             }
         };
         diagnostics.warn_of_skipped_files(&config.app_path);
         let mut catalog = Self::default();
-        for loaded in loaded {
+        let declared = |definition: &Arc<Definition>| Loaded {
+            definition: definition.clone(),
+            files: None,
+            digest: Default::default(),
+        };
+        for loaded in servers.iter().map(declared).chain(loaded) {
             if let Err(invalid) = catalog.add(&loaded, config) {
-                diagnostics.error(loaded.files.principal(), invalid);
+                diagnostics.error(loaded.files.as_ref().map_or(&config.app_path, |files| files.principal()), invalid);
             }
         }
         catalog
@@ -57,7 +63,9 @@ impl Catalog {
     fn add(&mut self, loaded: &Loaded, config: &Config) -> Result<(), Invalid> {
         let api = &loaded.definition.api;
         if let Some(other) = self.by_id.get(&api.id) {
-            return Err(Invalid::new("api_id", format_args!("{} has the same id", other.files.main.display())));
+            let holder =
+                other.files.as_ref().map_or("a server of sluice.yaml".into(), |files| files.main.to_string_lossy());
+            return Err(Invalid::new("api_id", format_args!("{holder} has the same id")));
         }
         // Listed even if it loses its route, so that it can be read, mended and deleted.
         self.by_id.insert(api.id.clone(), loaded.clone());
@@ -104,11 +112,22 @@ impl Catalog {
     }
 
     pub fn files(&self, id: &str) -> Option<&Files> {
-        self.by_id.get(id).map(|loaded| &loaded.files)
+        self.by_id.get(id)?.files.as_ref()
     }
 
     pub fn all_files(&self) -> impl Iterator<Item = &Path> {
-        self.by_id.values().flat_map(|loaded| [&loaded.files.main, loaded.files.principal()])
+        self.by_id.values().flat_map(|loaded| &loaded.files).flat_map(|files| [&files.main, files.principal()])
+    }
+
+    /// Fails for an id that only an edit of `sluice.yaml` can change.
+    pub fn check_editable(&self, id: &str) -> std::io::Result<()> {
+        if self.api(id).is_some_and(|api| api.server.is_some()) {
+            return Err(std::io::Error::new(
+                std::io::ErrorKind::AlreadyExists,
+                format!("{id} is a server of sluice.yaml"),
+            ));
+        }
+        Ok(())
     }
 
     pub fn definitions(&self) -> impl ExactSizeIterator<Item = &Arc<Definition>> {
@@ -137,7 +156,7 @@ fn load(previous: Option<&Loaded>, files: Files, config: &Config, diagnostics: &
         if !definition.api.is_active {
             diagnostics.warn(files.principal(), "active", "the API is not active, and is not served");
         }
-        Ok(Loaded { definition: Arc::new(definition), files: files.clone(), digest })
+        Ok(Loaded { definition: Arc::new(definition), files: Some(files.clone()), digest })
     };
     fresh().map(Some).unwrap_or_else(|diagnostic| {
         // The last good version lacks the guard that was just asked for.

@@ -33,7 +33,11 @@ impl ApiAccess {
     pub fn admit(&mut self, caller: Caller) -> Result<&Right, Refusal> {
         let api = &self.api;
         let grant = &self.caller.insert(caller).grant;
-        let right = grant.right_on(&api.id, &api.org_id)?;
+        let right = match grant.right_on(&api.id, &api.org_id) {
+            // A server that none of the caller's roles names does not exist for it.
+            Err(Refusal::NoAccess) if api.server.is_some() => return Err(Refusal::NoRoute),
+            right => right?,
+        };
         if api.mcp.is_none() && !(right.mcp.hides_nothing() && right.mcp.arguments.is_empty()) {
             tracing::warn!(
                 key = grant.label,

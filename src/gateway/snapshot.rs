@@ -8,6 +8,7 @@ use crate::access::{Policies, Session};
 use crate::base::document::spelling::{self, Nearest};
 use crate::base::document::{Diagnostics, Invalid};
 use crate::config::Config;
+use crate::definition::declared::Declared;
 use crate::definition::{Api, Catalog};
 
 /// Definitions and policies go live together, in one swap.
@@ -15,13 +16,17 @@ use crate::definition::{Api, Catalog};
 pub struct Snapshot {
     pub catalog: Catalog,
     pub policies: Arc<Policies>,
+    /// What `sluice.yaml` said when it was last without an error.
+    pub declared: Arc<Declared>,
 }
 
 impl Snapshot {
     pub fn reload(&self, config: &Config, diagnostics: &mut Diagnostics) -> Self {
+        let declared = self.declared.reload(config, diagnostics).map_or_else(|| self.declared.clone(), Arc::new);
         let snapshot = Self {
-            catalog: self.catalog.reload(config, diagnostics),
-            policies: Arc::new(self.policies.reload(&config.policies, diagnostics)),
+            catalog: self.catalog.reload(&declared.servers, config, diagnostics),
+            policies: Arc::new(self.policies.reload(&declared.roles, &config.policies, diagnostics)),
+            declared,
         };
         for policy in snapshot.policies.iter().filter(|policy| policy.sets_access()) {
             let slips = snapshot.idle_rights(&policy.terms, Some(&policy.terms.org_id));

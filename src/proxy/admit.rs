@@ -10,6 +10,7 @@ mod judgement;
 mod origin;
 mod rpc;
 mod scripts;
+mod server;
 mod shape;
 
 use std::sync::Arc;
@@ -196,6 +197,9 @@ impl<'a> Admission<'a> {
         }
 
         self.identify(api, version, endpoint_access, via).await?;
+        if let Some(server) = &api.server {
+            self.check_server(server)?;
+        }
         if !api.middleware.post_auth.is_empty()
             && let Some(answer) = Box::pin(self.run_middleware(api, &api.middleware.post_auth)).await?
         {

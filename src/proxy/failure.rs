@@ -6,7 +6,9 @@ use pingora::{Error, ErrorSource, ErrorType};
 use super::context::RequestContext;
 use super::exchange::UpstreamExchange;
 use crate::base::deadline;
+use crate::definition::Api;
 use crate::refusal::Refusal;
+use crate::upstream;
 
 /// Whether the request may go out again, after a pooled connection turned out to be closed.
 pub fn may_resend(session: &Session, exchange: &UpstreamExchange, error: &Error, was_reused: bool) -> bool {
@@ -36,20 +38,10 @@ pub fn is_end_of_body(error: &Error, ctx: &RequestContext) -> bool {
         && ctx.exchange.as_ref().is_some_and(may_end)
 }
 
-/// The innermost account of a failure to connect. Pingora puts the local address beneath it.
-pub fn cause_of(error: &Error) -> String {
-    let mut cause = error.etype.as_str().to_owned();
-    let mut next: Option<&(dyn std::error::Error + 'static)> = Some(error);
-    while let Some(error) = next {
-        let own = error.downcast_ref::<Error>().or_else(|| error.downcast_ref::<Box<Error>>().map(Box::as_ref));
-        let account = own.map_or_else(|| Some(error.to_string()), |own| own.context.as_ref().map(ToString::to_string));
-        cause = account.filter(|account| !account.contains("local address")).unwrap_or(cause);
-        next = match own {
-            Some(own) => own.cause.as_deref().map(|cause| cause as _),
-            None => error.source(),
-        };
-    }
-    cause
+/// Notes and logs what went wrong with a server of `sluice.yaml`.
+pub fn of_server(api: &Api, reason: String) -> Refusal {
+    tracing::warn!(server = api.id, reason, "a server failed");
+    Refusal::ServerFailed { server: api.id.clone(), reason }
 }
 
 /// The refusal that stands for an error, which is logged and counted if it is the upstream's.
@@ -81,7 +73,7 @@ pub fn to_refusal(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
         let detail = match (&refusal, kind) {
             (Refusal::UpstreamTls(reason), _) => (*reason).to_owned(),
             (_, "exchange" | "timeout") => error.etype.as_str().to_owned(),
-            _ => cause_of(error),
+            _ => upstream::cause_of(error),
         };
         tracing::warn!(
             request_id = ctx.arrival.id_text(),
@@ -91,6 +83,14 @@ pub fn to_refusal(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
             detail,
             "an upstream failed"
         );
+        if exchange.api().server.is_some() && matches!(refusal, Refusal::UpstreamFailed | Refusal::UpstreamUnresolved) {
+            let reason = if kind == "lookup" {
+                "its host name is not known".to_owned()
+            } else {
+                upstream::describe_error(error)
+            };
+            return Some(Refusal::ServerFailed { server: exchange.api().id.clone(), reason });
+        }
     }
     Some(refusal)
 }

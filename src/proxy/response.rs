@@ -8,7 +8,7 @@ use serde_json::json;
 use smallvec::SmallVec;
 
 use super::context::RequestContext;
-use super::{login, redirect};
+use super::{failure, login, redirect};
 use crate::base::fairness;
 use crate::gateway::{ApiAccess, Gateway};
 use crate::governance::session_owners::{Ownership, SessionName};
@@ -18,6 +18,7 @@ use crate::protocol::http::{body, cork};
 use crate::protocol::mcp::SESSION_ID;
 use crate::refusal::Refusal;
 use crate::report::events::Event;
+use crate::upstream;
 
 const QUOTA_LIMIT: HeaderName = HeaderName::from_static("x-ratelimit-limit");
 const QUOTA_REMAINING: HeaderName = HeaderName::from_static("x-ratelimit-remaining");
@@ -50,6 +51,10 @@ pub fn prepare(
         && let Some(credential) = &exchange.api().upstream_credential
     {
         credential.was_refused();
+    }
+    // A client would take a 401 to be about its own credential, which the server never sees.
+    if response.status == StatusCode::UNAUTHORIZED && exchange.api().server.is_some() {
+        return Err(failure::of_server(exchange.api(), upstream::describe_status(response.status)));
     }
     if !is_upgrade {
         remove_hop_by_hop(response);
@@ -227,7 +232,10 @@ pub async fn refuse(
     if let Some(kind) = Event::kind_of(refusal) {
         raise(gateway, session, ctx, kind, &terms.message);
     }
-    let response = refusal.render(ctx.admission.refusal_style(&session.req_header().headers));
+    let mut response = refusal.render(ctx.admission.refusal_style(&session.req_header().headers));
+    if ctx.admission.refuses_with_200(refusal, &gateway.config) {
+        *response.status_mut() = StatusCode::OK;
+    }
     send(session, ctx, response).await
 }
 

@@ -32,6 +32,12 @@ pub async fn serve(conf: &Path, config: Config, predecessor: &mut Option<Predece
     let sockets = Sockets::open(&config, inherited).map_err(in_conf)?;
     let (mut server, broken) = Server::prepare(config, &sockets).await.map_err(in_conf)?;
     let config = server.gateway.config.clone();
+    let in_servers_file =
+        broken.iter().filter(|fault| config.servers_file.as_ref().is_some_and(|file| file.path == fault.file));
+    let faults: Vec<_> = in_servers_file.map(ToString::to_string).collect();
+    if !faults.is_empty() {
+        return Err(faults.join("\n"));
+    }
     if let Some(old) = predecessor {
         if let Some(diagnostic) =
             broken.iter().find(|diagnostic| old.files.iter().any(|file| file.starts_with(&diagnostic.file)))

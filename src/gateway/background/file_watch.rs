@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use crate::base::document;
+use crate::config::Config;
 use crate::gateway::Gateway;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -14,8 +15,7 @@ type Listing = Vec<(PathBuf, Option<(SystemTime, u64)>)>;
 pub async fn run(gateway: Arc<Gateway>) {
     let mut loaded = None;
     loop {
-        let listing =
-            Some(gateway.blocking(|gateway| list([&gateway.config.app_path, gateway.config.policies.folder()])).await);
+        let listing = Some(gateway.blocking(|gateway| list(&gateway.config)).await);
         if listing != loaded {
             gateway.reload().await;
             loaded = listing;
@@ -24,12 +24,13 @@ pub async fn run(gateway: Arc<Gateway>) {
     }
 }
 
-fn list(folders: [&Path; 2]) -> Listing {
+fn list(config: &Config) -> Listing {
+    let folders = [&config.app_path, config.policies.folder()];
     let files =
         folders.into_iter().flat_map(|folder| document::json_files(&Path::new(".").join(folder)).unwrap_or_default());
     let describe = |file: PathBuf| {
         let state = file.metadata().ok().and_then(|facts| Some((facts.modified().ok()?, facts.len())));
         (file, state)
     };
-    files.map(describe).collect()
+    files.chain(config.servers_file.as_ref().map(|file| file.path.clone())).map(describe).collect()
 }

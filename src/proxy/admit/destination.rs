@@ -46,6 +46,9 @@ impl<'a> Admission<'a> {
                 rewritten.path = std::mem::take(&mut rewritten.path).below(self.request.listen_path());
             }
         }
+        if let Some(server) = &api.server {
+            self.add_server_headers(server)?;
+        }
         if let Some(credential) = &api.upstream_credential {
             let value = Box::pin(credential.value(&self.gateway.http_clients.identity_providers)).await?;
             self.request.set(credential.header.clone(), value);

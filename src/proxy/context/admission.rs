@@ -6,6 +6,7 @@ use http::HeaderMap;
 use smallvec::SmallVec;
 
 use crate::access::{self, Grant};
+use crate::config::Config;
 use crate::definition::Api;
 use crate::gateway::ApiAccess;
 use crate::limits::QuotaStatus;
@@ -80,6 +81,12 @@ impl AdmissionState {
 
     pub fn refusal_style(&self, request: &HeaderMap) -> Style<'_> {
         if self.is_mcp() { Style::JsonRpc { id: &self.rpc_id, is_2026: mcp::is_2026(request) } } else { Style::Plain }
+    }
+
+    /// Some clients end their whole session at any other status. A notification has no answer to carry the error.
+    pub fn refuses_with_200(&self, refusal: &Refusal, config: &Config) -> bool {
+        let is_wanted = config.mcp_refusals_with_200 || self.api().is_some_and(|api| api.server.is_some());
+        is_wanted && refusal.is_about_a_call() && !self.rpc_id.is_null()
     }
 
     pub fn set_quota(&mut self, quota: QuotaStatus) {
