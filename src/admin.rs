@@ -34,6 +34,7 @@ use tower::ServiceExt;
 
 use crate::base::{deadline, panic};
 use crate::gateway::Gateway;
+use crate::hub::Hub;
 use crate::protocol::http::{body, headers};
 use crate::refusal::Refusal;
 use reply::AdminError;
@@ -43,6 +44,7 @@ const MAX_BODY_SIZE: u64 = 32 << 20;
 const OWNER: &str = "";
 
 type State = axum::extract::State<Arc<Gateway>>;
+type WithHub = axum::Extension<Arc<Hub>>;
 
 /// Which port this serves.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -62,7 +64,8 @@ pub struct Admin {
 }
 
 impl Admin {
-    pub fn new(gateway: Arc<Gateway>, port: Port) -> Self {
+    pub fn new(hub: Arc<Hub>, port: Port) -> Self {
+        let gateway = hub.gateway.clone();
         let router = match port {
             Port::Metrics => Router::new(),
             Port::Control | Port::Shared => Router::new()
@@ -89,6 +92,7 @@ impl Admin {
                 AdminError::new(StatusCode::METHOD_NOT_ALLOWED, "Method not supported")
             })
             .layer(DefaultBodyLimit::disable())
+            .layer(axum::Extension(hub))
             .with_state(gateway.clone());
         Self { gateway, port, router, closing: Default::default() }
     }

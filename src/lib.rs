@@ -11,6 +11,7 @@ mod config;
 mod definition;
 mod gateway;
 mod governance;
+mod hub;
 mod identity;
 mod limits;
 mod plugin;

@@ -32,6 +32,7 @@ use pingora::{Error, Result};
 use crate::admin::Admin;
 use crate::base::{deadline, fairness, panic};
 use crate::gateway::Gateway;
+use crate::hub::Hub;
 use crate::protocol::http::headers::{self, REQUEST_ID};
 use crate::refusal::Refusal;
 use admit::Outcome;
@@ -39,13 +40,14 @@ use context::RequestContext;
 
 pub struct Proxy {
     gateway: Arc<Gateway>,
+    hub: Arc<Hub>,
     /// Set when the management API has no port of its own.
     admin: Option<Admin>,
 }
 
 impl Proxy {
-    pub fn new(gateway: Arc<Gateway>, admin: Option<Admin>) -> Self {
-        Self { gateway, admin }
+    pub fn new(hub: Arc<Hub>, admin: Option<Admin>) -> Self {
+        Self { gateway: hub.gateway.clone(), hub, admin }
     }
 
     /// For every outcome but the plain forwarding, which Pingora does itself.
@@ -101,7 +103,7 @@ impl ProxyHttp for Proxy {
             Box::pin(admin.serve(session)).await?;
             return Ok(true);
         }
-        let outcome = panic::contain(admit::admit(&self.gateway, session, ctx)).await;
+        let outcome = panic::contain(admit::admit(&self.hub, session, ctx)).await;
         match outcome.unwrap_or(Err(Refusal::Internal)) {
             Ok(Outcome::Forward) => Ok(false),
             outcome => Box::pin(self.answer(session, ctx, outcome)).await.map(|()| true),

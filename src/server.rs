@@ -19,6 +19,7 @@ use crate::admin::{Admin, Port};
 use crate::base::document::{self, AtField, Diagnostic, Invalid};
 use crate::config::Config;
 use crate::gateway::{Gateway, background};
+use crate::hub::Hub;
 use crate::proxy::Proxy;
 use crate::store::Store;
 use listener::{Listener, Listeners};
@@ -69,10 +70,11 @@ impl Server {
         let broken = gateway.reload().await;
 
         let config = &gateway.config;
+        let hub = Hub::new(gateway.clone());
         let listeners = Arc::new(Listeners::default());
         let mut services = pingora::server::Server::new_with_opt_and_conf(None, pingora_settings(config));
-        let shared = sockets.control.is_none().then(|| Admin::new(gateway.clone(), Port::Shared));
-        let mut proxy = pingora::proxy::http_proxy(&services.configuration, Proxy::new(gateway.clone(), shared));
+        let shared = sockets.control.is_none().then(|| Admin::new(hub.clone(), Port::Shared));
+        let mut proxy = pingora::proxy::http_proxy(&services.configuration, Proxy::new(hub.clone(), shared));
         let mut options = HttpServerOptions::default();
         options.h2c = config.http_server_options.enable_http2;
         options.h2_idle_timeout = Some(config.http_server_options.read_timeout.get());
@@ -87,7 +89,7 @@ impl Server {
                 services.add_service(Listener::new(
                     name,
                     socket,
-                    Admin::new(gateway.clone(), port),
+                    Admin::new(hub.clone(), port),
                     tls,
                     &listeners,
                     config,

@@ -1,10 +1,9 @@
 //! The console: a page that needs no secret, and the routes behind the secret that it gets its facts from.
 
-mod upstream;
-
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use axum::Extension;
 use axum::extract::State;
 use axum::response::{IntoResponse, Redirect, Response};
 use axum::routing::{get, post, put};
@@ -21,6 +20,7 @@ use crate::base::document::{self, Invalid};
 use crate::config::Config;
 use crate::definition::{Api, Format};
 use crate::gateway::{Gateway, Snapshot};
+use crate::governance::offers::Listed;
 use crate::protocol::mcp::Kind;
 use crate::store::Notice;
 
@@ -127,26 +127,36 @@ async fn keys(State(gateway): super::State, PathParams(id): PathParams) -> Reply
 }
 
 /// All that the upstream offers, asked for with the headers that the key's requests would carry.
-async fn primitives(State(gateway): super::State, PathParams(id): PathParams, JsonBody(document): JsonBody) -> Reply {
+async fn primitives(
+    State(gateway): super::State,
+    Extension(hub): super::WithHub,
+    PathParams(id): PathParams,
+    JsonBody(document): JsonBody,
+) -> Reply {
     let snapshot = gateway.snapshot();
     let api = mcp_api(&snapshot, &id)?;
     let caller = NamedCaller::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies);
-    let lists =
-        upstream::lists(api, caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default(), &gateway.http_clients)
-            .await;
-    let lists = lists.map_err(|error| {
-        AdminError::new(http::StatusCode::FAILED_DEPENDENCY, format_args!("The upstream gave no list: {error}"))
-    })?;
-    if let Some(pinned) = explain::access_for(api, &gateway).await?.pinned {
-        for tool in lists["tools"].as_array().into_iter().flatten() {
-            gateway.pins.inspect(api, &pinned, tool["name"].as_str().unwrap_or_default(), tool.to_string().as_bytes());
-        }
+    let values = caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default();
+    let inventory = hub
+        .inventory(api, &values)
+        .await
+        .map_err(|refusal| AdminError::new(http::StatusCode::FAILED_DEPENDENCY, refusal))?;
+    let parsed =
+        |items: &[Listed]| items.iter().filter_map(|item| document::parse(&item.definition).ok()).collect::<Value>();
+    let mut lists = json!({ "tools": parsed(&inventory.offer.tools) });
+    for (list, items) in &inventory.others {
+        lists[list.member()] = parsed(items);
     }
     Ok(Json(lists))
 }
 
 /// The decision on each of `names`, under the rules as they are or under a `draft` of them.
-async fn view(State(gateway): super::State, PathParams(id): PathParams, JsonBody(document): JsonBody) -> Reply {
+async fn view(
+    State(gateway): super::State,
+    Extension(hub): super::WithHub,
+    PathParams(id): PathParams,
+    JsonBody(document): JsonBody,
+) -> Reply {
     let snapshot = gateway.snapshot();
     let api = mcp_api(&snapshot, &id)?;
     let mut named = NamedCaller::named_in(&document, api, &gateway).await?;
@@ -171,6 +181,9 @@ async fn view(State(gateway): super::State, PathParams(id): PathParams, JsonBody
     for (noun, names) in document::read::<Option<HashMap<String, Vec<String>>>>(&document["names"])?.unwrap_or_default()
     {
         let kind: Kind = document::read(&noun.as_str().into()).map_err(|invalid| invalid.within("names"))?;
+        if kind == Kind::Tool && access.rules().key.is_read_only {
+            hub.inform(&mut access, names.iter().map(String::as_str)).await?;
+        }
         let listing = access.rules().decide(Kind::Method, &format!("{noun}s/list"));
         let verdict = |name: &String| {
             let (kind, decision) =

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use axum::Extension;
 use axum::Json;
 use axum::extract::State;
 use serde::Deserialize;
@@ -64,7 +65,11 @@ pub async fn access_for(api: &Arc<Api>, gateway: &Gateway) -> Result<ApiAccess, 
     Ok(ApiAccess { pinned: gateway.pins.documents.get(&api.id, Instant::now()).await?, ..ApiAccess::new(api) })
 }
 
-pub async fn explain(State(gateway): super::State, JsonBody(document): JsonBody) -> Reply {
+pub async fn explain(
+    State(gateway): super::State,
+    Extension(hub): super::WithHub,
+    JsonBody(document): JsonBody,
+) -> Reply {
     let snapshot = gateway.snapshot();
     let question = document::read::<Question>(&document)?;
     let id = document["api_id"].as_str().ok_or(Invalid::new("api_id", "expected an API's id"))?;
@@ -75,6 +80,14 @@ pub async fn explain(State(gateway): super::State, JsonBody(document): JsonBody)
         };
     let caller = NamedCaller::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies);
     let mut rule = Value::Null;
-    let outcome = question.decide(access_for(api, &gateway).await?, version, caller, &snapshot.policies, &mut rule);
+    let mut access = access_for(api, &gateway).await?;
+    if let Ok(caller) = &caller {
+        let mut admitted = access.clone();
+        if admitted.admit(caller.clone()).is_ok() {
+            hub.inform(&mut admitted, question.tool().into_iter()).await?;
+            access.offer = admitted.offer;
+        }
+    }
+    let outcome = question.decide(access, version, caller, &snapshot.policies, &mut rule);
     Ok(Json(explain::verdict(&outcome, rule)))
 }

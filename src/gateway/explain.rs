@@ -1,4 +1,4 @@
-//! Says what admission would decide, and why, by asking the same rules. Nothing is counted, and nothing is sent.
+//! Says what admission would decide, and why, by asking the same rules. Nothing is counted, and no call is sent.
 
 use std::sync::Arc;
 
@@ -28,6 +28,9 @@ pub struct Question {
 }
 
 impl Question {
+    pub fn tool(&self) -> Option<&str> {
+        self.params["name"].as_str().filter(|_| self.method == "tools/call")
+    }
     /// The API that would get the request, which for some versions is another than the one that was asked.
     pub fn route<'a>(&self, api: &'a Arc<Api>, catalog: &'a Catalog) -> Result<(&'a Arc<Api>, &'a Version), Refusal> {
         if !api.is_active {

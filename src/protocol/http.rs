@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod cork;
+pub mod events;
 pub mod exchange;
 pub mod headers;
 pub mod path;

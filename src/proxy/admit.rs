@@ -27,6 +27,7 @@ use super::notifications::Notifications;
 use crate::base::network;
 use crate::definition::{Api, Routed, Version, VersionChoice};
 use crate::gateway::{ApiAccess, Gateway, Snapshot};
+use crate::hub::Hub;
 use crate::identity::auth::ResourceMetadata;
 use crate::limits::Charged;
 use crate::protocol::http::body;
@@ -86,6 +87,7 @@ enum Via<'a> {
 
 struct Admission<'a> {
     gateway: &'a Gateway,
+    hub: &'a Hub,
     snapshot: &'a Snapshot,
     ctx: &'a mut RequestContext,
     request: InboundRequest<'a>,
@@ -99,11 +101,8 @@ struct Admission<'a> {
     hops: usize,
 }
 
-pub async fn admit(
-    gateway: &Gateway,
-    session: &mut ServerSession,
-    ctx: &mut RequestContext,
-) -> Result<Outcome, Refusal> {
+pub async fn admit(hub: &Hub, session: &mut ServerSession, ctx: &mut RequestContext) -> Result<Outcome, Refusal> {
+    let gateway = &*hub.gateway;
     let config = &*gateway.config;
     let snapshot = gateway.snapshot();
     let options = &config.http_server_options;
@@ -139,6 +138,7 @@ pub async fn admit(
 
     let mut admission = Admission {
         gateway,
+        hub,
         snapshot: &snapshot,
         ctx,
         request,

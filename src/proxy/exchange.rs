@@ -182,13 +182,7 @@ impl UpstreamExchange {
     /// After a failure to connect, tries another kind of handshake, the host's next address, or else the next target.
     pub fn try_elsewhere(&mut self, gateway: &Gateway, peer: &HttpPeer, failure: &str) -> bool {
         let upstream = &self.api.upstream;
-        if upstream.transport.learn_from(failure, &self.target) {
-            return true;
-        }
-        let avoid = |address: &std::net::SocketAddr| {
-            gateway.resolver.avoid(upstream.transport.first_hop(&self.target), address.ip())
-        };
-        if peer.address().as_inet().is_some_and(avoid) {
+        if upstream.transport.has_another_way(failure, &self.target, peer, &gateway.resolver) {
             return true;
         }
         let Some(other) = upstream.other_than(&self.target) else { return false };
@@ -200,8 +194,7 @@ impl UpstreamExchange {
         if !peer.is_tls() {
             return Ok(());
         }
-        let tls = digest.and_then(|digest| digest.ssl_digest.as_ref()).ok_or(Refusal::UpstreamFailed)?;
-        Box::pin(self.api.upstream.transport.approve(&self.target, peer, tls, &gateway.certificates)).await
+        Box::pin(self.api.upstream.transport.approve(&self.target, peer, digest, &gateway.certificates)).await
     }
 
     /// Asks the endpoint's breaker whether the request may go.
@@ -317,18 +310,7 @@ impl UpstreamExchange {
         }
         request.set_uri(self.uri.clone());
         request.insert_header(header::HOST, self.host(session.req_header()))?;
-        if let Some(proxy) = &self.api.upstream.transport.proxy
-            && self.target.scheme == Scheme::Http
-        {
-            // The proxy goes by the URL, and the two must agree.
-            request.insert_header(header::HOST, &self.target.authority)?;
-            request.set_raw_path(
-                &[b"http://", self.target.authority.as_bytes(), self.uri.to_string().as_bytes()].concat(),
-            )?;
-            if let Some(credentials) = &proxy.credentials {
-                request.insert_header(header::PROXY_AUTHORIZATION, credentials)?;
-            }
-        }
+        self.api.upstream.transport.address_to_proxy(request, &self.target)?;
         if !self.hides_client {
             let mut chain = Vec::with_capacity(48);
             for earlier in request.headers.get_all(FORWARDED_FOR) {

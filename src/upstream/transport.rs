@@ -6,9 +6,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::header;
 use parking_lot::Mutex;
-use pingora::protocols::ALPN;
-use pingora::protocols::tls::SslDigest;
+use pingora::http::RequestHeader;
+use pingora::protocols::{ALPN, Digest};
 use pingora::upstreams::peer::{HttpPeer, Peer};
 use serde::Deserialize;
 
@@ -175,8 +176,25 @@ impl Transport {
         Ok(peer)
     }
 
-    /// After a failed handshake. Returns whether another kind is worth trying.
-    pub fn learn_from(&self, failure: &str, target: &Target) -> bool {
+    /// A request in the clear names its whole URL to an outbound proxy.
+    pub fn address_to_proxy(&self, request: &mut RequestHeader, target: &Target) -> pingora::Result<()> {
+        let Some(proxy) = self.proxy.as_ref().filter(|_| target.scheme == Scheme::Http) else { return Ok(()) };
+        // The proxy goes by the URL, and the two must agree.
+        request.insert_header(header::HOST, &target.authority)?;
+        request.set_raw_path(&[b"http://", target.authority.as_bytes(), request.raw_path()].concat())?;
+        if let Some(credentials) = &proxy.credentials {
+            request.insert_header(header::PROXY_AUTHORIZATION, credentials)?;
+        }
+        Ok(())
+    }
+
+    /// After a failure to connect: whether another kind of handshake, or the host's next address, is worth trying.
+    pub fn has_another_way(&self, failure: &str, target: &Target, peer: &HttpPeer, resolver: &Resolver) -> bool {
+        let avoid = |address: &SocketAddr| resolver.avoid(self.first_hop(target), address.ip());
+        self.learn_from(failure, target) || peer.address().as_inet().is_some_and(avoid)
+    }
+
+    fn learn_from(&self, failure: &str, target: &Target) -> bool {
         let handshake = match (self.verifies, self.pins.of(target)) {
             (true, []) if failure.contains("CaUsedAsEndEntity") => Handshake::ByDigest,
             (false, []) if failure.contains("UnsupportedCertVersion") => Handshake::Bridged,
@@ -191,9 +209,13 @@ impl Transport {
         &self,
         target: &Target,
         peer: &HttpPeer,
-        tls: &SslDigest,
+        digest: Option<&Digest>,
         certificates: &Certificates,
     ) -> Result<(), Refusal> {
+        if !peer.is_tls() {
+            return Ok(());
+        }
+        let tls = digest.and_then(|digest| digest.ssl_digest.as_ref()).ok_or(Refusal::UpstreamFailed)?;
         if self.needs_tls_1_3 && !tls.version.ends_with('3') {
             return Err(Refusal::UpstreamTls("it does not speak TLS 1.3"));
         }

@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the top down, as `docs/architecture.md` draws them.
-const ROOMS: &str = "cli server proxy admin gateway governance definition upstream identity report \
+const ROOMS: &str = "cli server proxy admin hub gateway governance definition upstream identity report \
     access traffic plugin refusal limits store telemetry config protocol base";
 
 fn source_folder() -> PathBuf {

@@ -48,7 +48,7 @@ impl<'a> Json<'a> {
         if inside.contains('\\') { serde_json::from_str(self.0).ok().map(Cow::Owned) } else { Some(inside.into()) }
     }
 
-    fn key(self) -> Cow<'a, str> {
+    pub fn key(self) -> Cow<'a, str> {
         let mended =
             || serde_json::from_slice(&document::without_lone_surrogates(self.0.as_bytes())).unwrap_or_default();
         self.text().unwrap_or_else(|| Cow::Owned(mended()))

@@ -189,6 +189,11 @@ impl Call {
         self.targets.first().filter(|_| uses).map(|(kind, name)| (*kind, name.as_str()))
     }
 
+    /// The tool that the call runs.
+    pub fn tool(&self) -> Option<&str> {
+        self.used().filter(|(kind, _)| *kind == Kind::Tool).map(|(_, name)| name)
+    }
+
     /// The text of the arguments, in the `body` that the call was read from.
     pub fn arguments_in<'a>(&self, body: &'a [u8]) -> Result<&'a [u8], InvalidRequest> {
         let text = self

@@ -11,7 +11,7 @@ use super::{Admission, Via};
 use crate::base::offload;
 use crate::definition::{Api, Version};
 use crate::governance::session_owners::SessionName;
-use crate::protocol::mcp::{Call, Kind, RpcRequest, SESSION_ID};
+use crate::protocol::mcp::{Call, RpcRequest, SESSION_ID};
 use crate::proxy::list_filter::{ListFilter, TaskScope};
 use crate::proxy::notifications::Notifications;
 use crate::refusal::Refusal;
@@ -26,7 +26,12 @@ const MAX_TASKS_ASKED: usize = 100;
 impl Admission<'_> {
     pub(super) async fn admit_calls(&mut self, api: &Api, version: &Version, via: Via<'_>) -> Result<(), Refusal> {
         self.current()?.pinned = self.gateway.pins.documents.get(&api.id, self.ctx.arrival.started()).await?;
-        let Judgement { outcome: mut admitted, audited } = self.judge_calls().await?;
+        let body = self.read_calls().await?;
+        if self.current()?.rules().inspect_tools() {
+            let tools = self.rpc.calls.iter().filter_map(Call::tool);
+            Box::pin(self.hub.inform(self.ctx.admission.current()?, tools)).await?;
+        }
+        let Judgement { outcome: mut admitted, audited } = self.judge_calls(body).await?;
         if admitted.is_ok() && self.request.headers().contains_key(SESSION_ID) && !api.authentication.is_keyless() {
             admitted = Box::pin(self.check_mcp_session(api)).await;
         }
@@ -37,7 +42,7 @@ impl Admission<'_> {
             // A request counts once, and each call of a batch once.
             admitted = self.charge(api, version, via, self.rpc.calls.len().max(1) as u64).await;
         }
-        for (_, tool) in self.rpc.calls.iter().filter_map(Call::used).filter(|(kind, _)| *kind == Kind::Tool) {
+        for tool in self.rpc.calls.iter().filter_map(Call::tool) {
             api.metrics.tools.called(tool, admitted.is_ok());
         }
         self.audit(audited, &admitted);
@@ -46,15 +51,15 @@ impl Admission<'_> {
 
     /// What goes upstream is judged too, so that no transform or script gets a request around a rule.
     pub(super) async fn permit_changed_calls(&mut self) -> Result<(), Refusal> {
-        let Judgement { outcome, audited } = self.judge_calls().await?;
+        let body = self.read_calls().await?;
+        let Judgement { outcome, audited } = self.judge_calls(body).await?;
         if outcome.is_err() {
             self.audit(audited, &outcome);
         }
         outcome
     }
 
-    async fn judge_calls(&mut self) -> Result<Judgement, Refusal> {
-        let body = self.read_calls().await?;
+    async fn judge_calls(&mut self, body: Bytes) -> Result<Judgement, Refusal> {
         let accesses = self.ctx.admission.accesses();
         let includes_arguments = self.gateway.config.audit_log.include_arguments;
         let policies = self.gateway.audit.is_some().then_some(&self.snapshot.policies);

@@ -1,0 +1,61 @@
+//! The gateway as an MCP client of its servers.
+
+mod connection;
+mod failure;
+mod http_client;
+mod link;
+mod listing;
+mod lookup;
+mod party;
+mod streamable;
+
+use std::sync::Arc;
+
+use quick_cache::sync::Cache;
+
+use crate::access::values::KeyValues;
+use crate::definition::Api;
+use crate::gateway::Gateway;
+use crate::refusal::Refusal;
+pub use failure::Failure;
+use http_client::HttpClient;
+use link::{Endpoint, Link};
+pub use lookup::Inventory;
+use party::Party;
+
+/// Past this many, the one that is least used is closed, and opened again when it is needed.
+const MAX_LINKS: usize = 20_000;
+
+pub struct Hub {
+    pub gateway: Arc<Gateway>,
+    transports: Arc<Transports>,
+    /// By the party's name and the API's id.
+    links: Cache<(Arc<str>, String), Arc<Link>>,
+}
+
+/// The means of reaching servers, which all links share.
+struct Transports {
+    gateway: Arc<Gateway>,
+    http: HttpClient,
+}
+
+impl Hub {
+    pub fn new(gateway: Arc<Gateway>) -> Arc<Self> {
+        let transports = Arc::new(Transports { gateway: gateway.clone(), http: HttpClient::default() });
+        Arc::new(Self { gateway, transports, links: Cache::new(MAX_LINKS) })
+    }
+
+    /// `values` are those of the caller's key.
+    fn link(&self, party: &Arc<Party>, api: &Arc<Api>, values: &KeyValues) -> Result<Arc<Link>, Refusal> {
+        let name = (party.name.clone(), api.id.clone());
+        let known = self.links.get(&name);
+        if let Some(link) = known.as_ref().filter(|link| link.endpoint.is_for(api, values)) {
+            return Ok(link.clone());
+        }
+        let fresh = || Ok(Link::new(Endpoint::new(&self.transports, party, api, values)?));
+        if known.is_some() {
+            self.links.remove_if(&name, |link| !link.endpoint.is_for(api, values));
+        }
+        self.links.get_or_insert_with(&name, fresh)
+    }
+}

@@ -1,0 +1,185 @@
+//! An open conversation with a server, in whichever revision the two have in common.
+
+mod handshake;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::HeaderMap;
+use serde_json::Value;
+
+use super::Failure;
+use super::link::Endpoint;
+use super::streamable::{self, Body, Streamable};
+use crate::protocol::mcp::message::{self, Message};
+use crate::protocol::mcp::{MODERN_REVISION, Object, quoted};
+
+pub const META_VERSION: &str = "io.modelcontextprotocol/protocolVersion";
+pub const META_CAPABILITIES: &str = "io.modelcontextprotocol/clientCapabilities";
+pub const META_CLIENT: &str = "io.modelcontextprotocol/clientInfo";
+/// Before a stream that the server has closed early is asked for again.
+const RESUME_PAUSE: Duration = Duration::from_millis(500);
+
+pub struct Connection {
+    pub endpoint: Arc<Endpoint>,
+    /// It speaks revision 2026-07-28, which has no sessions.
+    pub is_modern: bool,
+    /// Its answer to `initialize` or to `server/discover`.
+    pub greeting: Value,
+    pub wire: Wire,
+    is_closed: AtomicBool,
+}
+
+#[derive(Clone)]
+pub enum Wire {
+    Http(Streamable),
+}
+
+/// What a server sends about one request, up to and including its response.
+pub struct Replies {
+    pub id: u64,
+    pub connection: Arc<Connection>,
+    source: Source,
+}
+
+enum Source {
+    Http(Body),
+}
+
+impl Connection {
+    fn new(endpoint: &Arc<Endpoint>, wire: Wire, is_modern: bool, greeting: Value) -> Arc<Self> {
+        Arc::new(Self { endpoint: endpoint.clone(), is_modern, greeting, wire, is_closed: AtomicBool::new(false) })
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.is_closed.load(Relaxed)
+    }
+
+    /// The link's next request opens another.
+    pub fn close(&self) {
+        self.is_closed.store(true, Relaxed);
+    }
+
+    pub fn offers(&self, capability: &str) -> bool {
+        self.greeting["capabilities"].get(capability).is_some()
+    }
+
+    /// `headers` go along where the transport has any.
+    pub async fn request(
+        self: &Arc<Self>,
+        method: &str,
+        params: &Object<'_>,
+        headers: &HeaderMap,
+    ) -> Result<Replies, Failure> {
+        let id = next_id();
+        let message = self.compose(id, method, params);
+        let source = match &self.wire {
+            Wire::Http(http) => {
+                let mut headers = headers.clone();
+                if self.is_modern {
+                    headers.extend(streamable::routing_headers(method, params));
+                }
+                let is_repeatable = method.ends_with("/list") || method == "server/discover";
+                Source::Http(http.post(message, headers, is_repeatable).await?.0)
+            }
+        };
+        Ok(Replies { id, connection: self.clone(), source })
+    }
+
+    /// For a notification, or an answer to the server.
+    pub async fn send(&self, message: Bytes) -> Result<(), Failure> {
+        match &self.wire {
+            Wire::Http(http) => http.post(message, HeaderMap::new(), true).await.map(drop),
+        }
+    }
+
+    /// The request's id is also its progress token, so that no caller's choice of either can meet another's.
+    fn compose(&self, id: u64, method: &str, params: &Object<'_>) -> Bytes {
+        let id = id.to_string();
+        let mut meta = params.object("_meta").unwrap_or_default();
+        if meta.get("progressToken").is_some() {
+            meta.set("progressToken", id.as_str());
+        }
+        if self.is_modern {
+            let hello = &self.endpoint.party.hello;
+            meta.set(META_VERSION, quoted(MODERN_REVISION));
+            meta.set(META_CAPABILITIES, hello.capabilities.to_string());
+            meta.set(META_CLIENT, hello.client_info.to_string());
+        } else {
+            for name in [META_VERSION, META_CAPABILITIES, META_CLIENT] {
+                meta.remove(name);
+            }
+        }
+        let mut params = params.clone();
+        if meta.is_empty() {
+            params.remove("_meta")
+        } else {
+            params.set("_meta", meta.to_json())
+        }
+        message::request(&id, method, &params.to_json())
+    }
+}
+
+/// Two nodes may use one session, so each counts from a place of its own. Some servers hold an id in 32 bits.
+fn next_id() -> u64 {
+    static COUNT: LazyLock<AtomicU64> = LazyLock::new(|| AtomicU64::new(uuid::Uuid::new_v4().as_u64_pair().1));
+    COUNT.fetch_add(1, Relaxed) % (1 << 31)
+}
+
+/// The answer to a server's request that no client is there to take.
+pub fn declined(id: &str, method: &str) -> Bytes {
+    match method {
+        "ping" => message::result(id, "{}"),
+        "roots/list" => message::result(id, r#"{"roots":[]}"#),
+        _ => message::error(id, message::METHOD_NOT_FOUND, "No client is there to answer this"),
+    }
+}
+
+impl Replies {
+    pub async fn next(&mut self) -> Result<Bytes, Failure> {
+        let Source::Http(body) = &mut self.source;
+        let Wire::Http(http) = &self.connection.wire;
+        loop {
+            if let Some(message) = body.next().await? {
+                return Ok(message);
+            }
+            let last_id = if let Body::Events(events) = body { events.reader.last_id.take() } else { None };
+            let last_id = last_id.ok_or_else(|| Failure::other("it ended its answer without a result"))?;
+            tokio::time::sleep(RESUME_PAUSE).await;
+            *body = Box::pin(http.get(Some(&last_id))).await?;
+            if let Body::Events(events) = body {
+                events.reader.last_id = Some(last_id);
+            }
+        }
+    }
+
+    /// Once the response has come.
+    pub fn finish(&mut self) {
+        if let Source::Http(Body::Events(events)) = &mut self.source {
+            events.finish();
+        }
+    }
+
+    /// The result, for a request that no client takes part in. `read` gives what is kept of each message.
+    pub async fn result_with(
+        mut self,
+        mut read: impl FnMut(Bytes) -> Result<Bytes, Failure>,
+    ) -> Result<String, Failure> {
+        loop {
+            let text = read(self.next().await?)?;
+            let object = Object::from_bytes(&text).ok_or_else(|| Failure::other("its answer is not JSON-RPC"))?;
+            match Message::of(&object) {
+                Some(Message::Result(result)) => {
+                    self.finish();
+                    return Ok(result.to_owned());
+                }
+                Some(Message::Error(error)) => return Err(Failure::of_error(error)),
+                Some(Message::Request { id, method, .. }) => self.connection.send(declined(id, &method)).await?,
+                Some(Message::Notification { .. }) | None => {}
+            }
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! One party's dealings with one server. Its connection is opened when it is needed, and again when it is lost.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use futures::FutureExt;
+use futures::future::{BoxFuture, Shared};
+use http::HeaderMap;
+use parking_lot::Mutex;
+
+use super::connection::{Connection, Replies};
+use super::http_client::{HttpRequest, HttpResponse};
+use super::party::Party;
+use super::{Failure, Transports};
+use crate::access::values::KeyValues;
+use crate::definition::Api;
+use crate::protocol::mcp::Object;
+use crate::refusal::Refusal;
+use crate::traffic::variables::Variables;
+
+/// A server that could not be opened is left alone for this long.
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+
+/// A server, with the credentials that it is shown for one party.
+pub struct Endpoint {
+    pub transports: Arc<Transports>,
+    pub party: Arc<Party>,
+    pub api: Arc<Api>,
+    headers: HeaderMap,
+    /// Those of the key's values that the server needs.
+    pub values: KeyValues,
+}
+
+impl Endpoint {
+    pub fn new(
+        transports: &Arc<Transports>,
+        party: &Arc<Party>,
+        api: &Arc<Api>,
+        values: &KeyValues,
+    ) -> Result<Self, Refusal> {
+        let needed = api.server.iter().flat_map(|server| server.needs());
+        Ok(Self {
+            transports: transports.clone(),
+            party: party.clone(),
+            api: api.clone(),
+            headers: headers_for(api, values)?,
+            values: needed.filter_map(|name| Some((name.to_owned(), values.get(name)?.clone()))).collect(),
+        })
+    }
+
+    pub fn is_for(&self, api: &Arc<Api>, values: &KeyValues) -> bool {
+        let is_same_server = match (&self.api.server, &api.server) {
+            (Some(own), Some(other)) => own.digest == other.digest,
+            _ => Arc::ptr_eq(&self.api, api),
+        };
+        is_same_server && self.values.iter().all(|(name, value)| values.get(name) == Some(value))
+    }
+
+    /// The operator's headers win over the request's own.
+    pub async fn send(&self, mut request: HttpRequest<'_>) -> Result<HttpResponse, Failure> {
+        request.headers.entry(http::header::USER_AGENT).or_insert(http::HeaderValue::from_static("sluice"));
+        for (name, value) in &self.headers {
+            request.headers.insert(name, value.clone());
+        }
+        self.transports.http.send(&self.transports.gateway, request).await
+    }
+}
+
+/// The headers that a request of a key with these values would carry upstream.
+pub fn headers_for(api: &Api, values: &KeyValues) -> Result<HeaderMap, Refusal> {
+    if let Some(server) = &api.server {
+        return server.headers_for(values);
+    }
+    let mut headers = HeaderMap::new();
+    for changes in api.versions.usual().changes.iter().flat_map(|changes| &changes.request.everywhere) {
+        changes.render(&Variables { meta: values.clone(), ..Variables::default() }).apply(&mut headers);
+    }
+    Ok(headers)
+}
+
+/// An attempt to connect, and the time when it ended.
+type Opening = Shared<BoxFuture<'static, (Result<Arc<Connection>, Failure>, Instant)>>;
+
+pub struct Link {
+    pub serial: u64,
+    pub endpoint: Arc<Endpoint>,
+    opening: Mutex<Option<Opening>>,
+    /// Held while the tools are looked up, so that one list serves all who wait.
+    pub lookup: tokio::sync::Mutex<()>,
+}
+
+impl Link {
+    pub fn new(endpoint: Endpoint) -> Arc<Self> {
+        static SERIALS: AtomicU64 = AtomicU64::new(0);
+        let serial = SERIALS.fetch_add(1, Relaxed);
+        Arc::new(Self { serial, endpoint: Arc::new(endpoint), opening: Mutex::default(), lookup: Default::default() })
+    }
+
+    pub async fn connection(&self) -> Result<Arc<Connection>, Failure> {
+        self.opening().await.0
+    }
+
+    /// A request goes again only if the server has said that it does not know the session.
+    pub async fn request(&self, method: &str, params: &Object<'_>, headers: &HeaderMap) -> Result<Replies, Failure> {
+        let connection = self.connection().await?;
+        match connection.request(method, params, headers).await {
+            Err(Failure::SessionGone) => {
+                connection.close();
+                Box::pin(async { self.connection().await?.request(method, params, headers).await }).await
+            }
+            sent => sent,
+        }
+    }
+
+    fn opening(&self) -> Opening {
+        let is_current = |opening: &&Opening| match opening.peek() {
+            None => true,
+            Some((Ok(connection), _)) => !connection.is_closed(),
+            Some((Err(_), failed)) => failed.elapsed() < RETRY_PAUSE,
+        };
+        let mut latest = self.opening.lock();
+        if let Some(opening) = latest.as_ref().filter(is_current) {
+            return opening.clone();
+        }
+        let opening = Connection::open(self.endpoint.clone()).map(|opened| (opened, Instant::now())).boxed().shared();
+        // A server that is slow to start goes on starting after its first caller has given up.
+        tokio::spawn(opening.clone());
+        latest.insert(opening).clone()
+    }
+}
