@@ -8,12 +8,14 @@ mod description;
 mod explain;
 mod health;
 mod keys;
+mod named_keys;
 mod oas;
 mod oauth;
 mod orgs;
 mod pins;
 mod policies;
 mod reply;
+mod servers;
 mod versions;
 
 use std::sync::Arc;
@@ -70,6 +72,7 @@ impl Admin {
             Port::Metrics => Router::new(),
             Port::Control | Port::Shared => Router::new()
                 .merge(keys::routes())
+                .merge(named_keys::routes())
                 .merge(orgs::routes())
                 .merge(policies::routes())
                 .merge(definitions::routes())
@@ -82,6 +85,8 @@ impl Admin {
                 .merge(console::routes())
                 .route("/sluice/explain", post(explain::explain))
                 .route("/sluice/openapi.json", get(description::describe))
+                .route("/sluice/servers", get(servers::list))
+                .route("/sluice/reload", post(health::reload_or_keep))
                 .route("/tyk/health", get(health::traffic_stats))
                 .route("/tyk/reload", get(health::reload))
                 .route("/tyk/reload/group", get(health::reload_group)),
@@ -108,6 +113,12 @@ impl Admin {
         let (parts, body) = self.answer(session).await.unwrap_or_else(IntoResponse::into_response).into_parts();
         let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
         body::respond(session, Response::from_parts(parts, body)).await
+    }
+
+    /// For a command that runs while the gateway does not. It has read the secret's own file, and so needs none.
+    pub async fn answer_in_process(&self, request: Request<Bytes>) -> Bytes {
+        let Ok(response) = self.router.clone().oneshot(request.map(Body::from)).await;
+        axum::body::to_bytes(response.into_body(), usize::MAX).await.unwrap_or_default()
     }
 
     async fn answer(&self, session: &mut ServerSession) -> Result<Response<Body>, AdminError> {

@@ -62,6 +62,20 @@ pub async fn reload(State(gateway): super::State) -> Reply {
     reply::ok(gateway.reload().await.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"))
 }
 
+/// With any error, the answer lists them and nothing has changed.
+pub async fn reload_or_keep(State(gateway): super::State) -> Reply {
+    let errors: Vec<_> = gateway.reload_or_keep().await.iter().map(ToString::to_string).collect();
+    if !errors.is_empty() {
+        return Err(AdminError::new(StatusCode::CONFLICT, errors.join("\n")));
+    }
+    let snapshot = gateway.snapshot();
+    let apis: Vec<_> =
+        snapshot.catalog.apis().map(|api| json!({ "name": api.id, "url": api.url(&gateway.config) })).collect();
+    Ok(Json(
+        json!({ "status": "ok", "apis": apis, "roles": snapshot.policies.iter().map(|role| &role.id).collect::<Vec<_>>() }),
+    ))
+}
+
 pub async fn reload_group(state: super::State) -> Reply {
     state.store.publish(&Notice::Reload).await?;
     reload(state).await

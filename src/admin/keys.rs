@@ -144,14 +144,16 @@ async fn update(
 async fn delete(State(gateway): super::State, PathParams(name): PathParams, query: QueryParams) -> Reply {
     let (record, session) =
         find(&gateway, &name, &query, None).await?.ok_or(AdminError::not_found("There is no such key found"))?;
-    gateway.keys.delete(&record).await?;
-    let session = session.unwrap_or_default();
-    gateway
-        .keys
-        .reset_quota(&record, &access::merge(session.clone(), &gateway.snapshot().policies).unwrap_or(session))
-        .await?;
-    announce(&gateway, &record, "TokenDeleted", "Key deleted.");
+    remove(&gateway, &record, session.unwrap_or_default()).await?;
     reply::done("deleted", record.token.as_deref().unwrap_or(&name))
+}
+
+pub async fn remove(gateway: &Gateway, record: &KeyRecord, session: Session) -> Result<(), AdminError> {
+    gateway.keys.delete(record).await?;
+    let effective = access::merge(session.clone(), &gateway.snapshot().policies).unwrap_or(session);
+    gateway.keys.reset_quota(record, &effective).await?;
+    announce(gateway, record, "TokenDeleted", "Key deleted.");
+    Ok(())
 }
 
 async fn preview(State(gateway): super::State, JsonBody(document): JsonBody) -> Reply {
@@ -192,7 +194,7 @@ async fn log_slips(gateway: &Arc<Gateway>, record: &KeyRecord, document: Value) 
 }
 
 /// To the configuration's handlers, since a key belongs to no one API.
-fn announce(gateway: &Gateway, record: &KeyRecord, kind: &'static str, message: &str) {
+pub fn announce(gateway: &Gateway, record: &KeyRecord, kind: &'static str, message: &str) {
     let meta = || json!({ "Message": message, "Key": access::label_of(record.id(), &gateway.config) });
     gateway.events.raise(&Handlers::default(), kind, meta);
 }
@@ -247,7 +249,7 @@ pub fn check_mcp_settings(session: &Session, snapshot: &Snapshot) -> Result<(), 
     }
 }
 
-fn require_rights(gateway: &Gateway, session: &Session, effective: &Session) -> Result<(), AdminError> {
+pub fn require_rights(gateway: &Gateway, session: &Session, effective: &Session) -> Result<(), AdminError> {
     let is_master = gateway.config.allow_master_keys && session.policy_ids().is_empty();
     if effective.access_rights.is_empty() && !is_master {
         return Err(AdminError::bad_request(

@@ -205,6 +205,11 @@ impl Api {
         }
     }
 
+    /// Where a client finds it.
+    pub fn url(&self, config: &Config) -> String {
+        format!("{}{}", config.proxy_url(), self.mount.listen_path)
+    }
+
     pub fn cache_epoch(&self) -> u64 {
         self.cache_epoch.load(Relaxed)
     }
