@@ -3,7 +3,11 @@
 mod check;
 mod demo;
 mod explain;
+mod keys;
 mod manage;
+mod output;
+mod reload;
+mod tools;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -38,6 +42,12 @@ enum Command {
     /// Serve (the default)
     #[command(alias = "start")]
     Serve,
+    /// Issue, list and revoke keys
+    Keys(keys::Options),
+    /// Show each server's state and what it offers, or what a role sees of it
+    Tools(tools::Options),
+    /// Make the running gateway use the file as it is now, unless it has an error
+    Reload(output::Output),
     /// Check a configuration, with its definitions, policies and keys
     Check(check::Options),
     /// Show two keys' views of an MCP server, side by side
@@ -56,19 +66,28 @@ pub fn main() -> ExitCode {
     let Arguments { conf, upgrade, command } = Arguments::parse();
     let conf = conf.unwrap_or_else(default_conf);
     std::sync::LazyLock::force(&crate::base::tls::PROVIDER);
-    let outcome = match command.unwrap_or(Command::Serve) {
-        Command::Serve => serve(&conf, upgrade),
-        Command::Check(options) => check::run(&conf, &options),
+    match run(command.unwrap_or(Command::Serve), &conf, upgrade) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("sluice: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command, conf: &Path, is_upgrade: bool) -> Result<(), String> {
+    let config = || load_config(conf, &mut Diagnostics::default());
+    match command {
+        Command::Serve => serve(conf, is_upgrade),
+        Command::Keys(options) => block_on(keys::run(config()?, options)),
+        Command::Tools(options) => block_on(tools::run(config()?, options)),
+        Command::Reload(output) => block_on(reload::run(config()?, output)),
+        Command::Check(options) => check::run(conf, &options),
         Command::Demo(options) => block_on(demo::run(options)),
-        Command::Explain(options) => {
-            load_config(&conf, &mut Diagnostics::default()).and_then(|config| block_on(explain::run(config, options)))
-        }
-        Command::Backup { file } => {
-            load_config(&conf, &mut Diagnostics::default()).and_then(|config| Store::back_up(&config, &file))
-        }
+        Command::Explain(options) => block_on(explain::run(config()?, options)),
+        Command::Backup { file } => Store::back_up(&config()?, &file),
         Command::Worker => crate::plugin::worker::serve().map_err(|error| error.to_string()),
-    };
-    outcome.inspect_err(|error| eprintln!("sluice: {error}")).map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+    }
 }
 
 fn default_conf() -> PathBuf {
@@ -84,10 +103,15 @@ fn block_on(work: impl Future<Output = Result<(), String>>) -> Result<(), String
 }
 
 fn load_config(conf: &Path, diagnostics: &mut Diagnostics) -> Result<Config, String> {
-    let text =
-        |(name, value): (std::ffi::OsString, std::ffi::OsString)| name.into_string().ok().zip(value.into_string().ok());
-    let environment: BTreeMap<_, _> = std::env::vars_os().filter_map(text).collect();
-    Config::load(conf, &environment, diagnostics).map_err(|diagnostic| diagnostic.to_string())
+    if conf == Path::new("sluice.yaml") && !conf.exists() {
+        return Err("there is no sluice.yaml or tyk.conf here; write one with `sluice init`, or name one with --conf"
+            .to_owned());
+    }
+    Config::load(conf, &environment(), diagnostics).map_err(|diagnostic| diagnostic.to_string())
+}
+
+fn environment() -> BTreeMap<String, String> {
+    std::env::vars_os().filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok())).collect()
 }
 
 fn serve(conf: &Path, is_upgrade: bool) -> Result<(), String> {
@@ -102,7 +126,7 @@ fn serve(conf: &Path, is_upgrade: bool) -> Result<(), String> {
         for warning in &diagnostics.warnings {
             tracing::warn!("{warning}");
         }
-        if let Some(file) = secret_file {
+        if let Some(file) = secret_file.filter(|_| config.servers_file.is_none()) {
             tracing::warn!("no secret is configured; the management API's secret is in {}", file.display());
         }
         block_on(server::serve(conf, config, &mut predecessor))

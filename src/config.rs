@@ -161,6 +161,9 @@ pub struct Config {
     pub audit_log: AuditLog,
     pub public_url: String,
     pub mcp_refusals_with_200: bool,
+    /// Where the secret is kept, if none is configured.
+    #[serde(skip)]
+    pub secret_file: Option<PathBuf>,
     #[serde(skip)]
     pub servers_file: Option<ServersFile>,
 }

@@ -1,5 +1,6 @@
 //! The running process: Pingora's services on their sockets, and how they stop.
 
+mod banner;
 mod listener;
 mod signals;
 mod sockets;

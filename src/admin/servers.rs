@@ -14,7 +14,7 @@ use crate::gateway::ApiAccess;
 use crate::governance::offers::Listed;
 use crate::hub::{Hub, Inventory};
 use crate::identity::auth::Caller;
-use crate::protocol::mcp::Kind;
+use crate::protocol::mcp::{Kind, Object};
 use crate::refusal::Refusal;
 
 pub async fn list(Extension(hub): super::WithHub, query: QueryParams) -> Reply {
@@ -65,7 +65,8 @@ fn add_items(server: &mut Value, inventory: &Inventory, access: ApiAccess, polic
     };
     let tool = |tool: &Listed| {
         let mut row = verdict(Kind::Tool, tool);
-        row["read_only"] = inventory.offer.read_only_tools.contains(&tool.name).into();
+        let is_annotated = Object::from_bytes(&tool.definition).is_some_and(|tool| tool.get("annotations").is_some());
+        row["read_only"] = is_annotated.then(|| inventory.offer.read_only_tools.contains(&tool.name)).into();
         row
     };
     server["tools"] = inventory.offer.tools.iter().map(tool).collect();

@@ -3,22 +3,17 @@
 mod client;
 mod notes;
 
-use std::collections::BTreeMap;
-use std::io::Write;
-
 use http::Method;
 use serde_json::{Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::manage::Manager;
-use crate::base::hash;
+use super::output::{self, print};
+use crate::base::document::Diagnostics;
 use crate::base::outbound::{self, HttpClient};
 use crate::config::Config;
-use crate::definition::EXTENSION;
 use crate::server::{Server, Sockets};
 use client::{Calls, View};
-
-const API_ID: &str = "demo";
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -39,7 +34,7 @@ pub async fn run(options: Options) -> Result<(), String> {
         .tempdir()
         .map_err(|error| format!("cannot make a folder: {error}"))?;
     let show = async {
-        let demo = Demo::start(folder.path(), options.upstream).await?;
+        let demo = Demo::start(folder.path(), &options).await?;
         print(&demo.report().await?);
         if !options.once {
             print("\nServing until Ctrl-C.\n");
@@ -53,103 +48,84 @@ pub async fn run(options: Options) -> Result<(), String> {
     }
 }
 
-/// Through the gateway, every failure to connect would look alike.
-async fn reachable(url: url::Url) -> Result<url::Url, String> {
-    let request = HttpClient::direct(Default::default(), false).request(Method::OPTIONS, url.clone()).await?;
-    match request.send().await {
-        Err(error) if error.is_connect() => {
-            let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-            let cause = causes.last().map(ToString::to_string).unwrap_or_default();
-            Err(format!("cannot connect to the MCP server at {url}: {cause}"))
-        }
-        _ => Ok(url),
-    }
-}
-
-/// A reader that has gone, such as `head`, is no reason to skip the clean-up.
-fn print(text: &str) {
-    let _ = std::io::stdout().write_all(text.as_bytes());
-}
-
 struct Demo {
-    upstream: url::Url,
+    file: std::path::PathBuf,
+    settings: String,
+    /// Each one's name, and its entry in `sluice.yaml`.
+    servers: Vec<(&'static str, String)>,
     is_own_server: bool,
-    endpoint: String,
+    config: Config,
     manager: Manager,
 }
 
 impl Demo {
-    async fn start(folder: &std::path::Path, upstream: Option<url::Url>) -> Result<Self, String> {
-        let is_own_server = upstream.is_none();
-        let upstream = match upstream {
-            Some(url) => reachable(url).await?,
-            None => notes::serve().await.map_err(|error| format!("cannot start the MCP server: {error}"))?,
+    async fn start(folder: &std::path::Path, options: &Options) -> Result<Self, String> {
+        let servers = match &options.upstream {
+            Some(url) => vec![("yours", format!("{{ url: {} }}", json!(url.as_str())))],
+            None => {
+                let url = notes::serve().await.map_err(|error| format!("cannot start the MCP server: {error}"))?;
+                vec![("notes", format!("{{ url: \"{url}\" }}"))]
+            }
         };
         let sockets = Sockets::on_free_ports().map_err(|error| format!("cannot listen on loopback: {error}"))?;
         let ports: Vec<_> = sockets.all().filter_map(|socket| Some(socket.local_addr().ok()?.port())).collect();
         let [port, control_port] = ports[..] else { return Err("cannot listen on loopback".into()) };
+        let settings = format!("listen_port: {port}\ncontrol_api_port: {control_port}\n");
 
-        let secret = hash::random_id();
-        let settings = json!({ "listen_port": port, "control_api_port": control_port, "secret": secret, "worker_threads": 1, "hash_keys": true, "hash_key_function": "sha256", "enable_hashed_keys_listing": true });
-        let (config, _) =
-            Config::from_document(settings, folder, &BTreeMap::new()).map_err(|invalid| invalid.to_string())?;
-        Server::prepare(config, &sockets).await.map_err(|invalid| invalid.to_string())?.0.start();
-
-        let endpoint = format!("http://127.0.0.1:{port}/mcp");
-        let control = format!("http://127.0.0.1:{control_port}");
-        let demo = Self {
-            upstream,
-            is_own_server,
-            endpoint,
-            manager: Manager {
-                url: control,
-                secret: secret.into(),
-                http: HttpClient::direct(Default::default(), false),
-                host: String::new(),
-            },
-        };
-        demo.manager.send(Method::POST, "/tyk/mcps", demo.definition()).await?;
-        demo.manager.send(Method::GET, "/tyk/reload", json!({})).await?;
-        Ok(demo)
+        let file = folder.join("sluice.yaml");
+        write(&file, &format!("{settings}{}", declarations(&servers, &[])))?;
+        let mut environment = super::environment();
+        // They are meant for the user's own gateway.
+        environment.retain(|name, _| !name.starts_with("TYK_GW_"));
+        let mut config =
+            Config::load(&file, &environment, &mut Diagnostics::default()).map_err(|error| error.to_string())?;
+        config.ensure_secret().map_err(|error| error.to_string())?;
+        config.worker_threads = 1;
+        let (mut server, faults) =
+            Server::prepare(config.clone(), &sockets).await.map_err(|invalid| invalid.to_string())?;
+        if let Some(fault) = faults.first() {
+            return Err(fault.invalid.to_string());
+        }
+        server.start();
+        let manager = Manager::of_running_gateway(config.clone())?;
+        Ok(Self { file, settings, servers, is_own_server: options.upstream.is_none(), config, manager })
     }
 
-    fn definition(&self) -> Value {
-        let authentication = json!({ "enabled": true, "stripAuthorizationData": true, "securitySchemes": { "key": { "enabled": true } } });
-        json!({
-            "openapi": "3.0.3",
-            "info": { "title": "Demo", "version": "1" },
-            "paths": {},
-            "components": { "securitySchemes": { "key": { "type": "apiKey", "in": "header", "name": "Authorization" } } },
-            "security": [{ "key": [] }],
-            EXTENSION: {
-                "info": { "id": API_ID, "name": "Demo", "state": { "active": true } },
-                "upstream": { "url": self.upstream.as_str(), "preserveTrailingSlash": { "enabled": true } },
-                "server": { "listenPath": { "value": "/mcp", "strip": true }, "authentication": authentication },
-            },
-        })
+    /// Gives the reader its rules, which depend on what each server offers. Returns the whole file.
+    async fn add_reader(&self) -> Result<String, String> {
+        let offered = self.manager.send(Method::GET, "/sluice/servers", Value::Null).await?;
+        let mut rules = Vec::new();
+        for server in output::rows(&offered) {
+            if let Some(reason) = server["error"].as_str() {
+                return Err(format!("cannot talk to the MCP server: {}", output::visible(reason)));
+            }
+            rules.push((output::cell(&server["name"]), reader_rules(server)));
+        }
+        let text = format!("{}{}", self.settings, declarations(&self.servers, &rules));
+        write(&self.file, &text)?;
+        self.manager.send(Method::POST, "/sluice/reload", Value::Null).await?;
+        Ok(text)
     }
 
-    async fn key(&self, alias: &str, rules: &Value) -> Result<String, String> {
-        let session = json!({ "alias": alias, "quota_max": 10_000, "quota_renewal_rate": 86_400, "access_rights": { API_ID: { "api_id": API_ID, "mcp_access_rights": rules } } });
-        Ok(self.manager.send(Method::POST, "/tyk/keys", session).await?["key"].as_str().unwrap_or_default().to_owned())
+    async fn key(&self, role: &str) -> Result<Value, String> {
+        self.manager.send(Method::POST, "/sluice/keys", json!({ "name": role, "roles": [role] })).await
     }
 
     async fn report(&self) -> Result<String, String> {
+        let file: String = self.add_reader().await?.lines().map(|line| format!("  {line}\n")).collect();
+        let endpoint = format!("{}/{}/mcp", self.config.proxy_url(), self.servers[0].0);
         let calls = if self.is_own_server { Calls::All } else { Calls::OnlyHidden };
+        let http = HttpClient::direct(Default::default(), false).inner().await?;
         let look = async |key: &str, everything: Option<&View>| {
-            let view = View::through(self.manager.http.inner().await?, &self.endpoint, key, everything, calls).await;
-            view.map_err(|error| format!("cannot talk to the MCP server at {}: {error}", self.upstream))
+            let view = View::through(http.clone(), &endpoint, key, everything, calls).await;
+            view.map_err(|error| format!("the demo's MCP client failed: {error}"))
         };
-        let admin = self.key("admin", &json!({})).await?;
+        let admin = output::cell(&self.key("admin").await?["key"]);
+        let issued = self.key("reader").await?;
+        let reader = output::cell(&issued["key"]);
         let everything = look(&admin, None).await?;
-        let rules = everything.read_only_rules();
-        let reader = self.key("reader", &rules).await?;
-        let restricted = look(&reader, Some(&everything)).await?;
+        let table = everything.beside(&look(&reader, Some(&everything)).await?, ["admin key", "reader key"]);
 
-        let Self { upstream, endpoint, .. } = self;
-        let control = &self.manager.url;
-        let secret = self.manager.secret.expose();
-        let table = everything.beside(&restricted, ["admin key", "reader key"]);
         let curl = |key: &str| {
             let headers = "-H 'Content-Type: application/json' -H 'Accept: application/json, text/event-stream'";
             let (method, params) =
@@ -157,19 +133,40 @@ impl Demo {
             let body = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
             format!("  curl {endpoint} -H 'Authorization: Bearer {key}' \\\n    {headers} \\\n    -d '{body}'\n")
         };
-        let server =
-            json!({ "type": "http", "url": endpoint, "headers": { "Authorization": format!("Bearer {reader}") } });
         Ok(format!(
-            "Sluice at {endpoint} stands in front of {upstream}.\n\
-             The admin key has no rules. The reader key has these:\n\n  {rules}\n\n\
-             What an MCP client finds with each:\n\n{table}\n\
+            "Sluice runs with this sluice.yaml:\n\n{file}\n\
+             What an MCP client finds at {endpoint} with a key of each role:\n\n{table}\n\
              Try the admin key, and then the reader key:\n\n{}\n{}\n\
              Or give the reader key to your MCP client:\n\n{:#}\n\n\
-             The management API:\n\n  curl {control}/tyk/mcps -H 'X-Tyk-Authorization: {secret}'\n\n\
-             The console:\n\n  {control}/sluice/#secret={secret}\n",
+             The console:\n\n  {}/sluice/#secret={}\n",
             curl(&admin),
             curl(&reader),
-            json!({ "mcpServers": { "sluice-demo": server } }),
+            issued["client"],
+            self.config.control_url(),
+            self.config.secret.expose(),
         ))
     }
+}
+
+fn write(file: &std::path::Path, text: &str) -> Result<(), String> {
+    std::fs::write(file, text).map_err(|error| format!("cannot write {}: {error}", file.display()))
+}
+
+/// The servers, an admin who may use them all, and a reader with `rules` for each.
+fn declarations(servers: &[(&str, String)], rules: &[(String, String)]) -> String {
+    let entries: String = servers.iter().map(|(name, entry)| format!("  {name}: {entry}\n")).collect();
+    let whole = servers.iter().map(|(name, _)| format!("{name}: {{}}")).collect::<Vec<_>>().join(", ");
+    let restricted: String = rules.iter().map(|(name, rules)| format!("      {name}:\n{rules}")).collect();
+    format!(
+        "servers:\n{entries}roles:\n  admin:\n    servers: {{ {whole} }}\n  reader:\n    quota: 10000/day\n    servers:\n{restricted}"
+    )
+}
+
+/// Only reading, and nothing that sounds private. Names count only where no tool has annotations.
+fn reader_rules(server: &Value) -> String {
+    let is_annotated = output::rows(&server["tools"]).any(|tool| !tool["read_only"].is_null());
+    let reading = if is_annotated { "read_only: true" } else { r#"allow: ["(get|list|read|search).*"]"# };
+    let private = r#"block: [".*(admin|secret|env).*"]"#;
+    let lines = [reading, private, &format!("prompts: {{ {private} }}"), &format!("resources: {{ {private} }}")];
+    lines.map(|line| format!("        {line}\n")).concat()
 }

@@ -5,13 +5,12 @@ use serde_json::{Value, json};
 
 use super::manage::Manager;
 use crate::base::document::as_text;
-use crate::base::outbound::HttpClient;
 use crate::config::Config;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The API's id
-    #[arg(long, value_name = "ID")]
+    /// The server's name, or the API's id
+    #[arg(long, visible_alias = "server", value_name = "ID")]
     api: String,
     /// The key, or - to read it from standard input
     #[arg(long, group = "caller")]
@@ -19,8 +18,8 @@ pub struct Options {
     /// The key's hash, as logs show it
     #[arg(long, group = "caller", value_name = "HASH")]
     key_hash: Option<String>,
-    /// In place of a key, a caller who has this policy. May be repeated
-    #[arg(long, group = "caller", value_name = "ID")]
+    /// In place of a key, a caller who has this role or policy. May be repeated
+    #[arg(long, visible_alias = "role", group = "caller", value_name = "ID")]
     policy: Vec<String>,
     /// The API's version
     #[arg(long, value_name = "NAME")]
@@ -38,7 +37,7 @@ pub struct Options {
 }
 
 /// A refusal is an error, so that a script can go by the exit status.
-pub async fn run(mut config: Config, options: Options) -> Result<(), String> {
+pub async fn run(config: Config, options: Options) -> Result<(), String> {
     let Options { api, mut key, key_hash, policy, api_version, arguments, json, method, target } = options;
     if key.as_deref() == Some("-") {
         key = Some(std::io::read_to_string(std::io::stdin()).map_err(|error| error.to_string())?.trim().to_owned());
@@ -51,8 +50,7 @@ pub async fn run(mut config: Config, options: Options) -> Result<(), String> {
             json!({ if method.starts_with("resources/") { "uri" } else { "name" }: target, "arguments": arguments });
     }
 
-    config.ensure_secret().map_err(|diagnostic| diagnostic.to_string())?;
-    let answer = manager(config).send(Method::POST, "/sluice/explain", question).await?;
+    let answer = Manager::of_running_gateway(config)?.send(Method::POST, "/sluice/explain", question).await?;
     let rule = &answer["rule"];
     let verdict = if answer["allowed"] == true { "allowed" } else { "refused" };
     let source = as_text(&rule["source"]);
@@ -68,20 +66,4 @@ pub async fn run(mut config: Config, options: Options) -> Result<(), String> {
     } else {
         Err(format!("{} {}", answer["status"], as_text(&answer["message"])))
     }
-}
-
-fn manager(config: Config) -> Manager {
-    let scheme = if config.http_server_options.use_ssl { "https" } else { "http" };
-    let (address, port) = match config.control_api_port {
-        0 => (config.listen_address.as_str(), config.listen_port),
-        port => (config.control_address(), port),
-    };
-    let host = match address.trim_matches(['[', ']']) {
-        "" | "0.0.0.0" | "::" => "127.0.0.1".to_owned(),
-        address if address.contains(':') => format!("[{address}]"),
-        address => address.to_owned(),
-    };
-    // The certificate names the gateway as clients know it, and the connection does not leave this machine.
-    let http = HttpClient::direct(Default::default(), true);
-    Manager { url: format!("{scheme}://{host}:{port}"), secret: config.secret, http, host: config.control_api_hostname }
 }

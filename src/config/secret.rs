@@ -87,6 +87,7 @@ impl Config {
         };
         self.secret.0 =
             stored.map_err(|error| Diagnostic::new(&file, format!("cannot keep the secret here: {error}")))?;
+        self.secret_file = Some(file.clone());
         Ok(Some(file))
     }
 }

@@ -53,7 +53,10 @@ pub async fn serve(conf: &Path, config: Config, predecessor: &mut Option<Predece
     server.start();
     match predecessor.take() {
         Some(old) => old.report(Ok(())),
-        None => notify(&[NotifyState::Ready]),
+        None => {
+            notify(&[NotifyState::Ready]);
+            super::banner::print(&server.gateway);
+        }
     }
     let addresses: Vec<_> = sockets.all().filter_map(|socket| socket.local_addr().ok()).collect();
     tracing::info!(version = env!("CARGO_PKG_VERSION"), ?addresses, store = server.gateway.store.kind(), "serving");

@@ -27,8 +27,6 @@ pub struct View(Vec<Finding>);
 struct Finding {
     kind: Kind,
     name: String,
-    /// What a tool's annotations say. `None` without any.
-    is_read_only: Option<bool>,
     outcome: &'static str,
 }
 
@@ -50,7 +48,7 @@ impl View {
             let client = ().serve(StreamableHttpClientTransport::with_client(http, settings)).await?;
             let listed = list(&client).await?;
             let mut findings = Vec::new();
-            for &Finding { kind, ref name, is_read_only, .. } in everything.map_or(&listed, |view| &view.0) {
+            for &Finding { kind, ref name, .. } in everything.map_or(&listed, |view| &view.0) {
                 let is_listed = listed.iter().any(|finding| (finding.kind, &finding.name) == (kind, name));
                 let works = if is_listed && calls == Calls::OnlyHidden {
                     None
@@ -64,7 +62,7 @@ impl View {
                     (false, Some(true)) => "hidden, works",
                     (false, _) => "hidden, refused",
                 };
-                findings.push(Finding { kind, name: name.clone(), is_read_only, outcome });
+                findings.push(Finding { kind, name: name.clone(), outcome });
             }
             let _ = client.cancel().await;
             Ok(Self(findings))
@@ -72,22 +70,8 @@ impl View {
         tokio::time::timeout(TIMEOUT, look).await?
     }
 
-    /// Rules for a key that may only read, and nothing that sounds private. A tool's name counts only where it has no annotations.
-    pub fn read_only_rules(&self) -> Value {
-        const VERBS: [&str; 4] = ["get", "list", "read", "search"];
-        let only_reads =
-            |tool: &&Finding| tool.is_read_only.unwrap_or_else(|| VERBS.iter().any(|verb| tool.name.starts_with(verb)));
-        let tools = self.0.iter().filter(|finding| finding.kind == Kind::Tool);
-        let allowed: Vec<_> = tools.filter(only_reads).map(|tool| regex_syntax::escape(&tool.name)).collect();
-        let private = [".*(admin|secret|env).*"];
-        // An empty allow list would allow everything.
-        let blocked = if allowed.is_empty() { [".*"] } else { private };
-        json!({ "tools": { "allowed": allowed, "blocked": blocked }, "prompts": { "blocked": private }, "resources": { "blocked": private } })
-    }
-
     pub fn beside(&self, other: &Self, [left, right]: [&str; 2]) -> String {
-        // A name comes from the server, and must not steer the terminal.
-        let name = |finding: &Finding| finding.name.escape_debug().to_string();
+        let name = |finding: &Finding| crate::cli::output::visible(&finding.name);
         let width = self.0.iter().map(|finding| name(finding).chars().count()).max().unwrap_or(0);
         let row = |kind: &str, name: &str, left: &str, right: &str| {
             format!("  {kind:8}  {name:width$}  {left:17}  {right}\n")
@@ -103,24 +87,16 @@ impl View {
 
 async fn list(client: &Peer<RoleClient>) -> Result<Vec<Finding>, ServiceError> {
     let offers = client.peer_info().map(|info| info.capabilities.clone()).unwrap_or_default();
-    let found = |kind, name: &str, is_read_only| Finding { kind, name: name.to_owned(), is_read_only, outcome: "" };
+    let found = |kind, name: &str| Finding { kind, name: name.to_owned(), outcome: "" };
     let mut findings = Vec::new();
     if offers.tools.is_some() {
-        let is_read_only = |tool: &rmcp::model::Tool| {
-            let hints = tool.annotations.as_ref()?;
-            hints.read_only_hint.or(hints.destructive_hint.map(|_| false))
-        };
-        findings.extend(
-            client.list_all_tools().await?.iter().map(|tool| found(Kind::Tool, &tool.name, is_read_only(tool))),
-        );
+        findings.extend(client.list_all_tools().await?.iter().map(|tool| found(Kind::Tool, &tool.name)));
     }
     if offers.prompts.is_some() {
-        findings.extend(client.list_all_prompts().await?.iter().map(|prompt| found(Kind::Prompt, &prompt.name, None)));
+        findings.extend(client.list_all_prompts().await?.iter().map(|prompt| found(Kind::Prompt, &prompt.name)));
     }
     if offers.resources.is_some() {
-        findings.extend(
-            client.list_all_resources().await?.iter().map(|resource| found(Kind::Resource, &resource.uri, None)),
-        );
+        findings.extend(client.list_all_resources().await?.iter().map(|resource| found(Kind::Resource, &resource.uri)));
     }
     Ok(findings)
 }

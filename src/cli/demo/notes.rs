@@ -53,9 +53,12 @@ impl ServerHandler for Notebook {
 
     async fn list_tools(&self, _: Page, _: Context) -> Result<ListToolsResult, ErrorData> {
         let schema = object(json!({ "type": "object", "properties": { "text": { "type": "string" } } }));
-        Ok(ListToolsResult::with_all_items(
-            TOOLS.map(|(name, description)| Tool::new(name, description, schema.clone())).into(),
-        ))
+        let tool = |(name, description): (&'static str, &'static str)| {
+            let only_reads = !matches!(name, "add_note" | "delete_note");
+            Tool::new(name, description, schema.clone())
+                .annotate(rmcp::model::ToolAnnotations::new().read_only(only_reads))
+        };
+        Ok(ListToolsResult::with_all_items(TOOLS.map(tool).into()))
     }
 
     async fn call_tool(&self, call: CallToolRequestParams, _: Context) -> Result<CallToolResponse, ErrorData> {
