@@ -3,6 +3,7 @@
 mod check;
 mod demo;
 mod explain;
+mod init;
 mod keys;
 mod manage;
 mod output;
@@ -42,6 +43,8 @@ enum Command {
     /// Serve (the default)
     #[command(alias = "start")]
     Serve,
+    /// Write a first sluice.yaml
+    Init(init::Options),
     /// Issue, list and revoke keys
     Keys(keys::Options),
     /// Show each server's state and what it offers, or what a role sees of it
@@ -64,7 +67,8 @@ enum Command {
 /// Runs the `sluice` command with the process's arguments.
 pub fn main() -> ExitCode {
     let Arguments { conf, upgrade, command } = Arguments::parse();
-    let conf = conf.unwrap_or_else(default_conf);
+    let is_init = matches!(command, Some(Command::Init(_)));
+    let conf = conf.unwrap_or_else(|| if is_init { "sluice.yaml".into() } else { default_conf() });
     std::sync::LazyLock::force(&crate::base::tls::PROVIDER);
     match run(command.unwrap_or(Command::Serve), &conf, upgrade) {
         Ok(()) => ExitCode::SUCCESS,
@@ -79,6 +83,7 @@ fn run(command: Command, conf: &Path, is_upgrade: bool) -> Result<(), String> {
     let config = || load_config(conf, &mut Diagnostics::default());
     match command {
         Command::Serve => serve(conf, is_upgrade),
+        Command::Init(options) => init::run(conf, &options),
         Command::Keys(options) => block_on(keys::run(config()?, options)),
         Command::Tools(options) => block_on(tools::run(config()?, options)),
         Command::Reload(output) => block_on(reload::run(config()?, output)),

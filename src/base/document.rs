@@ -27,7 +27,7 @@ pub use file::{
 };
 pub use node::{Node, choices};
 pub use strict::{has_lookalike, parse_strictly, reads_as};
-pub use text::without_lone_surrogates;
+pub use text::{to_utf8, without_lone_surrogates};
 pub use tree::from_json;
 pub use unread::{Unread, UnreadField, is_switched_on};
 pub use yaml::Yaml;
