@@ -59,6 +59,10 @@ enum Command {
     Explain(explain::Options),
     /// Copy the embedded store to a new file, also while the gateway runs
     Backup { file: PathBuf },
+    /// Print the JSON Schema of sluice.yaml, for editors
+    Schema,
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
     /// Run scripts for the gateway that started this process
     #[command(hide = true)]
     Worker,
@@ -91,6 +95,16 @@ fn run(command: Command, conf: &Path, is_upgrade: bool) -> Result<(), String> {
         Command::Demo(options) => block_on(demo::run(options)),
         Command::Explain(options) => block_on(explain::run(config()?, options)),
         Command::Backup { file } => Store::back_up(&config()?, &file),
+        Command::Schema => {
+            output::print(include_str!("../conf/sluice.schema.json"));
+            Ok(())
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut <Arguments as clap::CommandFactory>::command(), "sluice", &mut script);
+            output::print(&String::from_utf8_lossy(&script));
+            Ok(())
+        }
         Command::Worker => crate::plugin::worker::serve().map_err(|error| error.to_string()),
     }
 }
