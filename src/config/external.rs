@@ -41,8 +41,6 @@ pub struct HttpClients {
     pub uptime_tests: HttpClient,
     pub registries: HttpClient,
     pub scripts: HttpClient,
-    /// Goes as a caller's request would: through no proxy of these, and without following redirects.
-    pub upstreams: HttpClient,
 }
 
 impl HttpClients {
@@ -65,7 +63,6 @@ impl HttpClients {
             webhooks: client(&services.webhooks, "webhooks")?,
             uptime_tests: client(&services.health, "health")?,
             registries: client(&services.discovery, "discovery")?,
-            upstreams: HttpClient::direct(usual.ca_file.clone(), usual.skips_verification),
             scripts: HttpClient::new(usual),
         })
     }

@@ -9,7 +9,7 @@ use http::{HeaderName, HeaderValue, Method, Uri, header};
 use pingora::http::RequestHeader;
 use pingora::protocols::{ALPN, Digest};
 use pingora::proxy::Session;
-use pingora::upstreams::peer::{HttpPeer, Peer};
+use pingora::upstreams::peer::HttpPeer;
 use serde_json::json;
 
 use crate::base::deadline;
