@@ -194,11 +194,17 @@ impl Policies {
         }
     }
 
-    /// Writes a policy where the next reload will find it. `None` deletes it. Returns whether it was there before.
-    pub fn store(&self, id: &str, document: Option<&Value>, source: &PolicySource) -> io::Result<bool> {
+    /// Fails for an id that only an edit of `sluice.yaml` can change.
+    pub fn check_editable(&self, id: &str) -> io::Result<()> {
         if self.get(id).is_some_and(|policy| policy.is_role) {
             return Err(io::Error::new(io::ErrorKind::AlreadyExists, format!("{id} is a role of sluice.yaml")));
         }
+        Ok(())
+    }
+
+    /// Writes a policy where the next reload will find it. `None` deletes it. Returns whether it was there before.
+    pub fn store(&self, id: &str, document: Option<&Value>, source: &PolicySource) -> io::Result<bool> {
+        self.check_editable(id)?;
         let Some(file) = source.single_file() else {
             let own = self.file_of(id, &source.policy_path)?;
             match (document, &own) {

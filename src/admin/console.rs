@@ -237,6 +237,7 @@ async fn save_rules(State(gateway): super::State, PathParams(id): PathParams, Js
     let api = mcp_api(&snapshot, &id)?;
     let source = proposed.source.clone();
     if let Some(policy_id) = source.strip_prefix("policy:").map(str::to_owned) {
+        snapshot.policies.check_editable(&policy_id)?;
         let save = move |config: &Config, snapshot: &Snapshot| {
             let on_disk = snapshot.policies.on_disk(&policy_id, &config.policies);
             let on_disk = on_disk.map_err(|error| AdminError::new(http::StatusCode::CONFLICT, error))?;

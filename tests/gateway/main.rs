@@ -13,8 +13,12 @@ mod admin {
     mod oas;
     mod races;
 }
-mod cli;
+mod cli {
+    mod commands;
+    mod start;
+}
 mod definition {
+    mod declared;
     mod files;
     mod versions;
 }

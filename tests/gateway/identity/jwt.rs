@@ -9,41 +9,14 @@ use crate::support::*;
 
 const SHARED: &str = "a-shared-secret-of-at-least-32-bytes";
 
-fn assemble<S: AsRef<[u8]>>(header: Value, claims: Value, sign: impl Fn(&[u8]) -> S) -> String {
-    let parts = [header, merged(json!({"sub": "ann", "exp": now() + 600}), claims)];
-    let signed = parts.map(|part| BASE64_URL_SAFE_NO_PAD.encode(part.to_string())).join(".");
-    format!("Bearer {signed}.{}", BASE64_URL_SAFE_NO_PAD.encode(sign(signed.as_bytes())))
-}
-
 fn with_secret(secret: &str, id: Option<&str>, claims: Value) -> String {
-    assemble(json!({"alg": "HS256", "kid": id}), claims, |signed| {
+    jwt(json!({"alg": "HS256", "kid": id}), claims, |signed| {
         hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes()), signed)
     })
 }
 
 fn shared(claims: Value) -> String {
     with_secret(SHARED, None, claims)
-}
-
-struct Signer(&'static str, rcgen::KeyPair);
-
-impl Signer {
-    fn new(id: &'static str) -> Self {
-        Self(id, rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap())
-    }
-
-    fn token(&self, claims: Value) -> String {
-        let random = ring::rand::SystemRandom::new();
-        let key = EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &self.1.serialize_der(), &random).unwrap();
-        assemble(json!({"alg": "ES256", "kid": self.0}), claims, |signed| key.sign(&random, signed).unwrap())
-    }
-
-    /// Makes this the provider's only key.
-    fn publish(&self, provider: &Upstream) {
-        let [x, y] = [1..33, 33..65].map(|half| BASE64_URL_SAFE_NO_PAD.encode(&self.1.public_key_raw()[half]));
-        let keys = json!([{"kty": "EC", "crv": "P-256", "kid": self.0, "x": x, "y": y}]);
-        provider.answer_json(json!({"issuer": provider.url, "jwks_uri": provider.url, "keys": keys}));
-    }
 }
 
 /// Its default policy has its id.

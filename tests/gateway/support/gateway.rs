@@ -57,18 +57,20 @@ impl Gateway {
     /// Another node with the same settings, store and files.
     pub fn sibling(&self) -> Self {
         let own = json!({"listen_port": free_port(), "control_api_port": free_port(), "state_path": self.path("")});
-        Self::start(merged(self.settings.clone(), own))
+        let settings = merged(self.settings.clone(), own);
+        if self.path("sluice.yaml").exists() { Self::serve(settings) } else { Self::start(settings) }
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(BINARY);
-        command.args(arguments).args(["--conf", "tyk.conf"]).current_dir(&self.folder);
+        command.args(arguments).current_dir(&self.folder);
         command
     }
 
     pub fn launch(&self, command: &mut Command) {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
-        *self.process.lock().unwrap() = Some(command.stderr(log).process_group(0).spawn().unwrap());
+        *self.process.lock().unwrap() =
+            Some(command.stdout(log.try_clone().unwrap()).stderr(log).process_group(0).spawn().unwrap());
         eventually(|| {
             assert!(!self.has_exited(), "{}", self.log());
             self.path("pid").exists() && Connection::socket(self.control_port).is_ok()

@@ -3,6 +3,8 @@
 mod browser;
 mod client;
 mod gateway;
+mod issuer;
+mod mcp;
 pub mod pki;
 mod redis;
 mod upstream;
@@ -13,6 +15,8 @@ use std::time::{Duration, Instant};
 pub use browser::Browser;
 pub use client::{Connection, Message, Request};
 pub use gateway::{Api, BINARY, Gateway, ORG, SECRET};
+pub use issuer::{Signer, jwt};
+pub use mcp::{Client, McpServer, said, words};
 pub use redis::Redis;
 pub use serde_json::{Value, json};
 pub use upstream::{Reply, Upstream};

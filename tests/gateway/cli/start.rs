@@ -95,12 +95,12 @@ fn the_demo_shows_two_keys_serves_its_curl_lines_and_leaves_nothing_behind() {
     let output = lines.take_while(|line| !line.contains("Ctrl-C")).collect::<Vec<_>>().join("\n");
     let after = |words| output.rsplit(words).next().unwrap().split(['\'', '"', '\n']).next().unwrap();
 
-    let port = after("\"url\": \"http://127.0.0.1:").trim_end_matches("/mcp").parse().unwrap();
-    let request = Request::new(port, "POST", "/mcp")
+    let (port, path) = after("\"url\": \"http://127.0.0.1:").split_once('/').unwrap();
+    let request = Request::new(port.parse().unwrap(), "POST", &format!("/{path}"))
         .key(after("Bearer "))
         .header("Accept", "application/json, text/event-stream");
     let listed = request.json(json!({"jsonrpc": "2.0", "id": 1, "method": "tools/list", "params": {}})).try_send();
-    let (has_worked, own) = run(&mut demo(&["--once", "--upstream", after("in front of ").trim_end_matches('.')]));
+    let (has_worked, own) = run(&mut demo(&["--once", "--upstream", after("notes: { url: \"")]));
     kill_process(Pid::from_child(&serving), Signal::INT).unwrap();
     assert!(serving.wait().unwrap().success());
 
@@ -118,7 +118,7 @@ fn the_demo_shows_two_keys_serves_its_curl_lines_and_leaves_nothing_behind() {
     assert_eq!(listed.unwrap().tool_names(), ["list_notes", "search_notes"]);
     assert!(has_worked && row(&own, "delete_note") == "listed, permitted hidden, refused", "{own}");
     let (has_worked, said) = run(&mut demo(&["--once", "--upstream", &format!("http://127.0.0.1:{}", free_port())]));
-    assert!(!has_worked && said.contains("Connection refused"), "{said}");
+    assert!(!has_worked && said.contains("connection was refused"), "{said}");
     assert_eq!(folder.path().read_dir().unwrap().count(), 0);
 }
 
@@ -162,7 +162,7 @@ fn check_and_the_log_name_each_slip() {
 #[test]
 fn no_slip_stands_in_for_switching_authentication_off() {
     let gateway = Gateway::configure(json!({}));
-    let example = include_str!("../../conf/apps/assistant-mcp.json").replace(char::is_whitespace, "");
+    let example = include_str!("../../../conf/apps/assistant-mcp.json").replace(char::is_whitespace, "");
     for (slip, is_sound) in [
         (r#""authentication":{"enable":true,"#, false),
         (r#""authentication":{"#, false),
