@@ -11,7 +11,7 @@ fn merged(mut session: Value, policies: &[Value]) -> Result<Value, Invalid> {
     std::fs::write(&file, named.clone().collect::<Value>().to_string()).unwrap();
     let source = PolicySource { policy_record_name: file.path().into(), ..PolicySource::default() };
     session["apply_policies"] = named.map(|(id, _)| id).collect();
-    apply(Session::read(&session)?, &Policies::default().reload(&source, &mut Diagnostics::default()))
+    apply(Session::read(&session)?, &Policies::default().reload(&[], &source, &mut Diagnostics::default()))
         .map(|session| document::write(&session))
 }
 

@@ -12,7 +12,7 @@ pub fn jwt<S: AsRef<[u8]>>(header: Value, claims: Value, sign: impl Fn(&[u8]) ->
     format!("Bearer {signed}.{}", BASE64_URL_SAFE_NO_PAD.encode(sign(signed.as_bytes())))
 }
 
-pub struct Signer(&'static str, rcgen::KeyPair);
+pub struct Signer(&'static str, pub rcgen::KeyPair);
 
 impl Signer {
     pub fn new(id: &'static str) -> Self {
