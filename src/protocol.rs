@@ -3,3 +3,4 @@
 pub mod graphql;
 pub mod http;
 pub mod mcp;
+pub mod openapi;
