@@ -1,6 +1,7 @@
 //! What the proxy and the management API share: the store, the caches, and whatever the last reload found.
 
 mod api_access;
+mod audience;
 pub mod background;
 pub mod explain;
 mod snapshot;
@@ -38,6 +39,7 @@ use crate::upstream::{Affinities, Resolver};
 use streams::Streams;
 
 pub use api_access::{ApiAccess, check_ruling};
+pub use audience::{CallerAudience, TaskScope};
 pub use snapshot::Snapshot;
 
 pub struct Gateway {

@@ -21,12 +21,12 @@ use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
 
 use super::context::RequestContext;
-use super::list_filter::{ListFilter, TaskScope};
+use super::list_filter::ListFilter;
 use super::login;
 use super::notifications::Notifications;
 use crate::base::network;
 use crate::definition::{Api, Routed, Version, VersionChoice};
-use crate::gateway::{ApiAccess, Gateway, Snapshot};
+use crate::gateway::{ApiAccess, Gateway, Snapshot, TaskScope};
 use crate::hub::Hub;
 use crate::identity::auth::ResourceMetadata;
 use crate::limits::Charged;

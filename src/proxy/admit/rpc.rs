@@ -10,9 +10,10 @@ use super::judgement::{self, Audit, Judgement};
 use super::{Admission, Via};
 use crate::base::offload;
 use crate::definition::{Api, Version};
+use crate::gateway::TaskScope;
 use crate::governance::session_owners::SessionName;
 use crate::protocol::mcp::{Call, RpcRequest, SESSION_ID};
-use crate::proxy::list_filter::{ListFilter, TaskScope};
+use crate::proxy::list_filter::ListFilter;
 use crate::proxy::notifications::Notifications;
 use crate::refusal::Refusal;
 
