@@ -32,7 +32,7 @@ use crate::limits::Limiter;
 use crate::plugin::Workers;
 use crate::report::analytics;
 use crate::report::events::{self, Events};
-use crate::store::{Notice, Store};
+use crate::store::{Mailboxes, Notice, Store};
 use crate::telemetry::{Backlog, METRICS};
 use crate::traffic::cache::ResponseCache;
 use crate::upstream::{Affinities, Resolver};
@@ -54,6 +54,7 @@ pub struct Gateway {
     pub certificates: Certificates,
     pub pins: PinStore,
     pub offers: Offers,
+    pub mailboxes: Arc<Mailboxes>,
     pub session_owners: SessionOwners,
     pub affinities: Affinities,
     pub task_owners: Arc<TaskOwners>,
@@ -104,6 +105,7 @@ impl Gateway {
             task_owners: TaskOwners::new(store.clone()),
             streams: Arc::default(),
             offers: Offers::default(),
+            mailboxes: Mailboxes::new(store.clone()),
             responses: ResponseCache::new(config.response_cache_size),
             audit,
             analytics: config.enable_analytics.then(records),
@@ -251,6 +253,7 @@ impl Gateway {
                 self.keys.on_notice(notice);
                 self.oauth_clients.on_notice(notice);
                 self.certificates.on_notice(notice);
+                self.mailboxes.on_notice(notice);
                 self.pins.documents.on_notice(notice);
             }
             Notice::Reload => {}

@@ -2,6 +2,7 @@
 
 mod counter;
 pub mod embedded;
+mod mailbox;
 mod notice;
 mod redis;
 mod writes;
@@ -18,6 +19,7 @@ use crate::config::{Config, Storage};
 use crate::telemetry::METRICS;
 
 pub use counter::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Window};
+pub use mailbox::{Mailbox, Mailboxes};
 pub use notice::Notice;
 use writes::Writes;
 
