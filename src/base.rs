@@ -11,6 +11,7 @@ pub mod offload;
 pub mod outbound;
 pub mod panic;
 pub mod pattern;
+pub mod process;
 pub mod schema;
 pub mod share;
 pub mod tls;

@@ -66,6 +66,9 @@ enum Command {
     /// Run scripts for the gateway that started this process
     #[command(hide = true)]
     Worker,
+    /// End the servers' processes when the gateway that started this one does
+    #[command(hide = true)]
+    Reaper,
 }
 
 /// Runs the `sluice` command with the process's arguments.
@@ -103,6 +106,10 @@ fn run(command: Command, conf: &Path, is_upgrade: bool) -> Result<(), String> {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut <Arguments as clap::CommandFactory>::command(), "sluice", &mut script);
             output::print(&String::from_utf8_lossy(&script));
+            Ok(())
+        }
+        Command::Reaper => {
+            crate::hub::reaper::serve();
             Ok(())
         }
         Command::Worker => crate::plugin::worker::serve().map_err(|error| error.to_string()),

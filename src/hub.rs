@@ -1,12 +1,14 @@
 //! The gateway as an MCP client of its servers.
 
 mod connection;
+mod duplex;
 mod failure;
 mod http_client;
 mod link;
 mod listing;
 mod lookup;
 mod party;
+mod rest;
 mod streamable;
 
 use std::sync::Arc;
@@ -17,6 +19,7 @@ use crate::access::values::KeyValues;
 use crate::definition::Api;
 use crate::gateway::Gateway;
 use crate::refusal::Refusal;
+pub use duplex::reaper;
 pub use failure::Failure;
 use http_client::HttpClient;
 use link::{Endpoint, Link};
@@ -37,11 +40,16 @@ pub struct Hub {
 struct Transports {
     gateway: Arc<Gateway>,
     http: HttpClient,
+    duplexes: duplex::Pool,
 }
 
 impl Hub {
     pub fn new(gateway: Arc<Gateway>) -> Arc<Self> {
-        let transports = Arc::new(Transports { gateway: gateway.clone(), http: HttpClient::default() });
+        let transports = Arc::new(Transports {
+            gateway: gateway.clone(),
+            http: HttpClient::default(),
+            duplexes: Default::default(),
+        });
         Arc::new(Self { gateway, transports, links: Cache::new(MAX_LINKS) })
     }
 

@@ -31,7 +31,7 @@ pub use credential::{CredentialSettings, UpstreamCredential};
 use discovery::{Discovery, DiscoverySettings};
 pub use failure::{cause_of, describe_error, describe_status};
 pub use resolver::Resolver;
-pub use server::Server;
+pub use server::{Command, Server, ServerKind};
 pub use target::{Scheme, Target};
 pub use transport::{Transport, TransportSettings};
 

@@ -50,5 +50,6 @@ sections! {
 
     Analytics { enable_detailed_recording: bool, ignored_ips: Vec<Network>, storage_expiration_time: Seconds<60> }
 
+    Stdio { max_processes: usize, max_processes_per_caller: usize, idle_timeout: Seconds<600> }
     AuditLog { path: PathBuf, include_arguments: bool }
 }

@@ -30,7 +30,7 @@ use crate::telemetry::{ApiMetrics, TrafficStats};
 use crate::traffic::cache::CachePlan;
 use crate::traffic::cors::Cors;
 use crate::traffic::scripts::Middleware;
-use crate::upstream::{Server, Transport, Upstream, UpstreamCredential, UptimeCheck};
+use crate::upstream::{Server, ServerKind, Transport, Upstream, UpstreamCredential, UptimeCheck};
 
 #[derive(Debug)]
 pub struct Api {
@@ -203,6 +203,19 @@ impl Api {
         } else {
             Err(Refusal::AddressForbidden)
         }
+    }
+
+    pub fn server_kind(&self) -> Option<&ServerKind> {
+        self.server.as_ref().map(|server| &server.kind)
+    }
+
+    pub fn is_hub(&self) -> bool {
+        matches!(self.server_kind(), Some(ServerKind::Hub))
+    }
+
+    /// Whether it stands for one MCP server that is in use.
+    pub fn is_mcp_server(&self) -> bool {
+        self.mcp.is_some() && self.is_active && !self.is_hub()
     }
 
     /// Where a client finds it.

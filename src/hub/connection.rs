@@ -11,11 +11,13 @@ use bytes::Bytes;
 use http::HeaderMap;
 use serde_json::Value;
 
-use super::Failure;
+use super::duplex::{Duplex, Pending};
 use super::link::Endpoint;
 use super::streamable::{self, Body, Streamable};
+use super::{Failure, rest};
 use crate::protocol::mcp::message::{self, Message};
 use crate::protocol::mcp::{MODERN_REVISION, Object, quoted};
+use crate::protocol::openapi::RestTools;
 
 pub const META_VERSION: &str = "io.modelcontextprotocol/protocolVersion";
 pub const META_CAPABILITIES: &str = "io.modelcontextprotocol/clientCapabilities";
@@ -36,17 +38,35 @@ pub struct Connection {
 #[derive(Clone)]
 pub enum Wire {
     Http(Streamable),
+    Duplex(Arc<Duplex>),
+    Rest(Arc<RestTools>),
+}
+
+/// A request for a server.
+pub struct Outgoing<'a> {
+    pub id: u64,
+    pub method: &'a str,
+    pub params: &'a Object<'a>,
+    /// Set when a client takes part. They go along where the transport has headers.
+    pub client_headers: Option<&'a HeaderMap>,
+}
+
+impl<'a> Outgoing<'a> {
+    pub fn own(method: &'a str, params: &'a Object<'a>) -> Self {
+        Self { id: next_id(), method, params, client_headers: None }
+    }
 }
 
 /// What a server sends about one request, up to and including its response.
 pub struct Replies {
-    pub id: u64,
     pub connection: Arc<Connection>,
     source: Source,
 }
 
 enum Source {
     Http(Body),
+    Duplex(Pending),
+    Known(Option<Bytes>),
 }
 
 impl Connection {
@@ -55,7 +75,7 @@ impl Connection {
     }
 
     pub fn is_closed(&self) -> bool {
-        self.is_closed.load(Relaxed)
+        self.is_closed.load(Relaxed) || matches!(&self.wire, Wire::Duplex(duplex) if duplex.has_ended())
     }
 
     /// The link's next request opens another.
@@ -67,32 +87,34 @@ impl Connection {
         self.greeting["capabilities"].get(capability).is_some()
     }
 
-    /// `headers` go along where the transport has any.
-    pub async fn request(
-        self: &Arc<Self>,
-        method: &str,
-        params: &Object<'_>,
-        headers: &HeaderMap,
-    ) -> Result<Replies, Failure> {
-        let id = next_id();
-        let message = self.compose(id, method, params);
+    pub async fn request(self: &Arc<Self>, request: &Outgoing<'_>) -> Result<Replies, Failure> {
+        let Outgoing { id, method, params, client_headers } = *request;
         let source = match &self.wire {
             Wire::Http(http) => {
-                let mut headers = headers.clone();
+                let mut headers = HeaderMap::new();
                 if self.is_modern {
+                    headers = client_headers.cloned().unwrap_or_default();
                     headers.extend(streamable::routing_headers(method, params));
                 }
                 let is_repeatable = method.ends_with("/list") || method == "server/discover";
-                Source::Http(http.post(message, headers, is_repeatable).await?.0)
+                Source::Http(http.post(self.compose(id, method, params), headers, is_repeatable).await?.0)
             }
+            Wire::Duplex(duplex) => {
+                Source::Duplex(duplex.request(id, self.compose(id, method, params), client_headers.is_some()).await?)
+            }
+            Wire::Rest(tools) => Source::Known(Some(
+                Box::pin(rest::answer(&self.endpoint, tools, &id.to_string(), method, params)).await?,
+            )),
         };
-        Ok(Replies { id, connection: self.clone(), source })
+        Ok(Replies { connection: self.clone(), source })
     }
 
     /// For a notification, or an answer to the server.
     pub async fn send(&self, message: Bytes) -> Result<(), Failure> {
         match &self.wire {
             Wire::Http(http) => http.post(message, HeaderMap::new(), true).await.map(drop),
+            Wire::Duplex(duplex) => duplex.send(message).await,
+            Wire::Rest(_) => Ok(()),
         }
     }
 
@@ -104,7 +126,7 @@ impl Connection {
             meta.set("progressToken", id.as_str());
         }
         if self.is_modern {
-            let hello = &self.endpoint.party.hello;
+            let hello = self.endpoint.hello();
             meta.set(META_VERSION, quoted(MODERN_REVISION));
             meta.set(META_CAPABILITIES, hello.capabilities.to_string());
             meta.set(META_CLIENT, hello.client_info.to_string());
@@ -124,7 +146,7 @@ impl Connection {
 }
 
 /// Two nodes may use one session, so each counts from a place of its own. Some servers hold an id in 32 bits.
-fn next_id() -> u64 {
+pub fn next_id() -> u64 {
     static COUNT: LazyLock<AtomicU64> = LazyLock::new(|| AtomicU64::new(uuid::Uuid::new_v4().as_u64_pair().1));
     COUNT.fetch_add(1, Relaxed) % (1 << 31)
 }
@@ -140,14 +162,19 @@ pub fn declined(id: &str, method: &str) -> Bytes {
 
 impl Replies {
     pub async fn next(&mut self) -> Result<Bytes, Failure> {
-        let Source::Http(body) = &mut self.source;
-        let Wire::Http(http) = &self.connection.wire;
+        let unanswered = || Failure::other("it ended its answer without a result");
+        let (body, http) = match (&mut self.source, &self.connection.wire) {
+            (Source::Http(body), Wire::Http(http)) => (body, http),
+            (Source::Duplex(pending), _) => return pending.next().await,
+            (Source::Known(message), _) => return message.take().ok_or_else(unanswered),
+            (Source::Http(_), _) => return Err(unanswered()),
+        };
         loop {
             if let Some(message) = body.next().await? {
                 return Ok(message);
             }
             let last_id = if let Body::Events(events) = body { events.reader.last_id.take() } else { None };
-            let last_id = last_id.ok_or_else(|| Failure::other("it ended its answer without a result"))?;
+            let last_id = last_id.ok_or_else(unanswered)?;
             tokio::time::sleep(RESUME_PAUSE).await;
             *body = Box::pin(http.get(Some(&last_id))).await?;
             if let Body::Events(events) = body {

@@ -23,6 +23,9 @@ pub enum Failure {
     Rpc { code: i64, message: String },
     #[error("it was silent for {} s", .0.as_secs())]
     Silent(Duration),
+    /// Its standard error may hold anything, and so is for operators alone.
+    #[error("its process {how}")]
+    Exited { how: String, last_words: String },
     #[error("{0}")]
     Other(String),
 }
@@ -38,6 +41,15 @@ impl Failure {
         let code = error.get("code").and_then(|code| code.parse().ok()).unwrap_or_default();
         let message = error.text("message").unwrap_or_default();
         Self::Rpc { code, message: message[..message.floor_char_boundary(MAX_QUOTED)].to_owned() }
+    }
+
+    pub fn for_operators(&self) -> Self {
+        match self {
+            Self::Exited { last_words, .. } if !last_words.is_empty() => {
+                Self::other(format_args!("{self}, saying: {last_words}"))
+            }
+            other => other.clone(),
+        }
     }
 
     pub fn naming(&self, api: &Api) -> Refusal {

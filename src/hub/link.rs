@@ -10,15 +10,15 @@ use futures::future::{BoxFuture, Shared};
 use http::HeaderMap;
 use parking_lot::Mutex;
 
-use super::connection::{Connection, Replies};
+use super::connection::{Connection, Outgoing, Replies};
 use super::http_client::{HttpRequest, HttpResponse};
-use super::party::Party;
+use super::party::{Hello, Party};
 use super::{Failure, Transports};
 use crate::access::values::KeyValues;
 use crate::definition::Api;
-use crate::protocol::mcp::Object;
 use crate::refusal::Refusal;
 use crate::traffic::variables::Variables;
+use crate::upstream::{Command, ServerKind};
 
 /// A server that could not be opened is left alone for this long.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
@@ -56,6 +56,19 @@ impl Endpoint {
             _ => Arc::ptr_eq(&self.api, api),
         };
         is_same_server && self.values.iter().all(|(name, value)| values.get(name) == Some(value))
+    }
+
+    pub fn command(&self) -> Option<&Command> {
+        if let Some(ServerKind::Stdio(command)) = self.api.server_kind() { Some(command) } else { None }
+    }
+
+    /// A process takes a client's roots for folders of the gateway's machine, in place of those that its `args` allow.
+    pub fn hello(&self) -> Hello {
+        let mut hello = self.party.hello.clone();
+        if let Some(capabilities) = hello.capabilities.as_object_mut().filter(|_| self.command().is_some()) {
+            capabilities.shift_remove("roots");
+        }
+        hello
     }
 
     /// The operator's headers win over the request's own.
@@ -103,12 +116,12 @@ impl Link {
     }
 
     /// A request goes again only if the server has said that it does not know the session.
-    pub async fn request(&self, method: &str, params: &Object<'_>, headers: &HeaderMap) -> Result<Replies, Failure> {
+    pub async fn request(&self, request: &Outgoing<'_>) -> Result<Replies, Failure> {
         let connection = self.connection().await?;
-        match connection.request(method, params, headers).await {
+        match connection.request(request).await {
             Err(Failure::SessionGone) => {
                 connection.close();
-                Box::pin(async { self.connection().await?.request(method, params, headers).await }).await
+                Box::pin(async { self.connection().await?.request(request).await }).await
             }
             sent => sent,
         }

@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::HeaderMap;
 
 use super::Failure;
+use super::connection::Outgoing;
 use super::failure::within;
 use super::link::Link;
 use crate::protocol::mcp::filter::{Audience, Filter, Labels, ListKind, Simd};
@@ -35,7 +35,7 @@ async fn read_pages(link: &Link, list: ListKind, collector: &mut (impl Audience 
             collect(&message, collector)
         };
         let page =
-            async { link.request(list.method(), &params, &HeaderMap::new()).await?.result_with(without_items).await };
+            async { link.request(&Outgoing::own(list.method(), &params)).await?.result_with(without_items).await };
         let page = match within(PAGE_TIMEOUT, page).await {
             Err(Failure::Rpc { code, .. }) if params.is_empty() && lacks(link, list, code).await => return Ok(()),
             page => page?,

@@ -74,7 +74,7 @@ impl Hub {
     pub async fn inventory(&self, api: &Arc<Api>, values: &KeyValues) -> Result<Inventory, Refusal> {
         let link = self.own_link(api, values)?;
         // A server that is still starting is worth an operator's wait.
-        link.connection().await.map_err(|failure| failure.naming(api))?;
+        link.connection().await.map_err(|failure| failure.for_operators().naming(api))?;
         let asked = Instant::now();
         let (offer, _) = self.offer(&link, |offer| offer.age() <= asked.elapsed()).await;
         if let Some(reason) = &offer.failure {

@@ -9,6 +9,8 @@ use crate::protocol::mcp::{LEGACY_REVISION, MODERN_REVISION};
 
 pub struct Party {
     pub name: Arc<str>,
+    /// Whose limits its processes count against.
+    pub identity: Arc<str>,
     pub hello: Hello,
 }
 
@@ -30,7 +32,7 @@ impl Party {
             capabilities: json!({ "sampling": {}, "elicitation": {}, "roots": {} }),
             client_info: implementation(),
         };
-        Arc::new(Self { name: format!("gateway {credentials_digest}").into(), hello })
+        Arc::new(Self { name: format!("gateway {credentials_digest}").into(), identity: "gateway".into(), hello })
     }
 }
 

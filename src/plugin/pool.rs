@@ -88,7 +88,7 @@ pub(super) struct Worker {
 impl Worker {
     pub fn start() -> std::io::Result<Self> {
         // The link leads to this very binary, also when an upgrade has replaced the file.
-        let binary = if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
+        let binary = crate::base::process::own_binary()?;
         let mut command = Command::new(binary);
         command.arg0("sluice").arg("worker").env_clear().env("MIMALLOC_ARENA_RESERVE", "32MiB").kill_on_drop(true);
         let mut process = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn()?;

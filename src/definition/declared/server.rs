@@ -6,17 +6,32 @@ use http::{HeaderName, header};
 use serde_json::{Value, json};
 
 use super::{LoginEntry, Reader};
-use crate::base::document::{Invalid, Node};
+use crate::base::document::{self, Invalid, Node, Yaml};
 use crate::base::{hash, outbound};
 use crate::config::placeholders::KeyText;
 use crate::definition::Definition;
 use crate::protocol::http::headers;
-use crate::upstream::Server;
+use crate::protocol::openapi::RestTools;
+use crate::upstream::{Command, Server, ServerKind};
 
 /// Leaves half of the 64 characters that a model accepts to a tool's own name.
 pub const MAX_NAME_LENGTH: usize = 30;
 /// The gateway has paths of its own under these.
 const RESERVED: [&str; 3] = ["mcp", "sluice", "tyk"];
+
+/// The fields of the two sorts of server.
+const OF_REMOTE: [&str; 5] = ["type", "url", "headers", "oauth", "openapi"];
+const OF_STDIO: [&str; 5] = ["type", "command", "args", "env", "cwd"];
+
+/// For an API that the gateway answers itself, and so never routes onward.
+pub(super) fn without_target() -> Value {
+    json!({ "proxy": { "target_url": "tyk://self" } })
+}
+
+fn expect_only(node: &Node<'_>, fields: &[&str], problem: &str) -> Result<(), Invalid> {
+    let stray = node.entries()?.into_iter().find(|(name, _)| !fields.contains(name));
+    stray.map_or(Ok(()), |(_, field)| Err(field.invalid(format_args!("{problem}; remove it"))))
+}
 
 pub fn check_name(name: &str) -> Result<(), String> {
     let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
@@ -41,25 +56,90 @@ impl Reader<'_> {
         reusable: &[Arc<Definition>],
     ) -> Result<Arc<Definition>, Invalid> {
         check_name(name).map_err(|problem| node.invalid(problem))?;
-        node.expect_fields(&["url", "type", "headers", "oauth"])?;
-        let digest = hash::sha256(format!("{name} {}", node.value).as_bytes());
+        node.expect_fields(&[&OF_REMOTE[..], &OF_STDIO[1..]].concat())?;
+        let description = node.read("openapi", |node| self.description(node))?;
+        let digest =
+            hash::sha256(format!("{name} {} {:?}", node.value, description.as_deref().map(hash::sha256)).as_bytes());
         let is_same = |old: &&Arc<Definition>| old.api.server.as_ref().is_some_and(|old| old.digest == digest);
         if let Some(unchanged) = reusable.iter().find(is_same) {
             return Ok(unchanged.clone());
         }
 
-        if let Some(kind) = node.get("type").filter(|kind| kind.value != "http") {
-            return Err(kind.invalid("expected `http`"));
+        let path = format!("/{name}/mcp");
+        if node.get("command").is_some() {
+            let server = Server { kind: ServerKind::Stdio(self.command(node)?), digest, headers: Vec::new() };
+            return self.define(name, &path, without_target(), server, login);
         }
-        let url = self.url(&node.require("url")?)?;
+        expect_only(node, &OF_REMOTE, "this is for a server with a `command`")?;
+        let url =
+            self.url(&node.get("url").ok_or_else(|| node.invalid("a server needs a `url` or a `command`; add one"))?)?;
         let headers = node.read("headers", |node| self.headers(node))?.unwrap_or_default();
         let oauth = node.read("oauth", |node| self.oauth(node))?;
         if oauth.is_some() && headers.iter().any(|(name, _)| name == header::AUTHORIZATION) {
             return Err(node.require("oauth")?.invalid("this sets Authorization, and so does `headers`; remove one"));
         }
         let classic = json!({ "proxy": { "target_url": url }, "upstream_auth": oauth });
-        let defined = self.define(name, &format!("/{name}/mcp"), classic, Server { digest, headers }, login);
-        defined.map_err(|fault| node.invalid(fault.problem))
+        let kind = match (description, node.get("type")) {
+            (Some(_), Some(kind)) => return Err(kind.invalid("a server with `openapi` has no type; remove it")),
+            (Some(text), None) => self.rest_tools(&node.require("openapi")?, &text, &headers)?,
+            (None, Some(kind)) if kind.value == "sse" => ServerKind::Sse,
+            (None, Some(kind)) if kind.value != "http" => return Err(kind.invalid("expected `http` or `sse`")),
+            (None, _) => ServerKind::Http,
+        };
+        self.define(name, &path, classic, Server { kind, digest, headers }, login)
+            .map_err(|fault| node.invalid(fault.problem))
+    }
+
+    fn command(&mut self, node: &Node<'_>) -> Result<Command, Invalid> {
+        expect_only(node, &OF_STDIO, "a server with a `command` cannot have this")?;
+        if let Some(kind) = node.get("type").filter(|kind| kind.value != "stdio") {
+            return Err(kind.invalid("a server with a `command` is `stdio`; remove this"));
+        }
+        let mut env = Vec::new();
+        for (name, value) in node.read("env", Node::entries)?.unwrap_or_default() {
+            if name.is_empty() || name.contains(['=', '\0']) {
+                return Err(value.invalid("expected a variable's name"));
+            }
+            env.push((name.to_owned(), self.key_text(&value)?));
+        }
+        let folder = std::path::absolute(self.file.folder().join(".")).map_err(|error| node.invalid(error))?;
+        let cwd = folder.join(node.read("cwd", |node| self.text(node))?.unwrap_or_default());
+        if !cwd.is_dir() {
+            return Err(node.require("cwd")?.invalid(format_args!("there is no folder {}", cwd.display())));
+        }
+        let named = node.require("command")?;
+        let program = self.text(&named)?;
+        let search_path = self.file.environment.get("PATH").filter(|_| !program.contains('/'));
+        let mut folders = search_path.into_iter().flat_map(std::env::split_paths).chain([cwd.clone()]);
+        if !folders.any(|folder| folder.join(&program).is_file()) && env.iter().all(|(name, _)| name != "PATH") {
+            let mend = if program.contains(' ') { "; put its arguments under `args`" } else { "" };
+            self.warnings.push(named.invalid(format_args!("the program {program:?} is not found{mend}")));
+        }
+        Ok(Command { program, args: node.read("args", |node| self.texts(node))?.unwrap_or_default(), env, cwd })
+    }
+
+    /// The text of an OpenAPI document.
+    fn description(&self, node: &Node<'_>) -> Result<Vec<u8>, Invalid> {
+        let path = self.text(node)?;
+        let mend = if path.contains("://") { "; download it, and name the file" } else { "" };
+        let file = self.file.folder().join(path);
+        std::fs::read(&file)
+            .map_err(|error| node.invalid(format_args!("cannot read {}: {error}{mend}", file.display())))
+    }
+
+    fn rest_tools(
+        &mut self,
+        node: &Node<'_>,
+        text: &[u8],
+        headers: &[(HeaderName, KeyText)],
+    ) -> Result<ServerKind, Invalid> {
+        let file = self.text(node)?;
+        let as_yaml = || Yaml::parse(file.as_ref(), text).map(|yaml| yaml.root).map_err(|fault| node.invalid(fault));
+        let document = document::parse(text).or_else(|_| as_yaml())?;
+        let fixed: Vec<_> = headers.iter().map(|(name, _)| name.clone()).collect();
+        let (tools, remarks) = RestTools::compile(&document, &fixed).map_err(|fault| node.invalid(fault))?;
+        self.warnings.extend(remarks.into_iter().map(|remark| node.invalid(remark)));
+        Ok(ServerKind::OpenApi(Arc::new(tools)))
     }
 
     fn headers(&self, node: &Node<'_>) -> Result<Vec<(HeaderName, KeyText)>, Invalid> {

@@ -6,19 +6,44 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderValue, StatusCode};
 use serde_json::{Value, json};
 
-use super::{Connection, Replies, Source, Wire, next_id};
+use super::{Connection, Outgoing, Replies, Source, Wire, next_id};
 use crate::base::document;
-use crate::hub::Failure;
+use crate::hub::duplex::Duplex;
 use crate::hub::failure::within;
 use crate::hub::link::Endpoint;
 use crate::hub::streamable::Streamable;
+use crate::hub::{Failure, rest};
 use crate::protocol::mcp::{LEGACY_REVISION, MODERN_REVISION, Object, message};
+use crate::upstream::ServerKind;
 
 const HTTP_TIMEOUT: Duration = Duration::from_secs(10);
+/// `npx` and `uvx` download a server before it first starts.
+const START_TIMEOUT: Duration = Duration::from_secs(90);
 
 impl Connection {
     pub async fn open(endpoint: Arc<Endpoint>) -> Result<Arc<Self>, Failure> {
-        within(HTTP_TIMEOUT, Self::open_http(&endpoint)).await
+        match endpoint.api.server_kind() {
+            Some(ServerKind::Stdio(_)) => within(START_TIMEOUT, Self::open_duplex(&endpoint)).await,
+            Some(ServerKind::Sse) => within(HTTP_TIMEOUT, Self::open_duplex(&endpoint)).await,
+            Some(ServerKind::OpenApi(tools)) => {
+                Ok(Self::new(&endpoint, Wire::Rest(tools.clone()), false, rest::greeting(&endpoint)))
+            }
+            Some(ServerKind::Hub) => Err(Failure::other("it stands for the others; ask one of them")),
+            Some(ServerKind::Http) | None => within(HTTP_TIMEOUT, Self::open_http(&endpoint)).await,
+        }
+    }
+
+    /// `initialize` goes first, since an older process may not survive a method that it does not know.
+    async fn open_duplex(endpoint: &Arc<Endpoint>) -> Result<Arc<Self>, Failure> {
+        let wire = Wire::Duplex(Duplex::open(endpoint).await?);
+        let introduction = introduction(endpoint);
+        let params = Object::parse(&introduction).unwrap_or_default();
+        let probe = Self::new(endpoint, wire.clone(), false, Value::Null);
+        match greeting(probe.request(&Outgoing::own("initialize", &params)).await?).await {
+            Ok(greeting) => Self::new(endpoint, wire, false, greeting).initialized().await,
+            Err(failure @ Failure::Rpc { .. }) => Self::discover(endpoint, wire).await.map_err(|_| failure),
+            Err(failure) => Err(failure),
+        }
     }
 
     /// A definition's target is also tried at `/mcp`, since its clients may be adding that.
@@ -77,7 +102,7 @@ impl Connection {
 
     async fn discover(endpoint: &Arc<Endpoint>, wire: Wire) -> Result<Arc<Self>, Failure> {
         let probe = Self::new(endpoint, wire.clone(), true, Value::Null);
-        let greeting = greeting(probe.request("server/discover", &Object::default(), &HeaderMap::new()).await?).await?;
+        let greeting = greeting(probe.request(&Outgoing::own("server/discover", &Object::default())).await?).await?;
         if !greeting["supportedVersions"]
             .as_array()
             .is_some_and(|revisions| revisions.contains(&MODERN_REVISION.into()))
@@ -89,12 +114,11 @@ impl Connection {
 
     async fn initialize_http(mut http: Streamable) -> Result<Arc<Self>, Failure> {
         let endpoint = http.endpoint.clone();
-        let id = next_id();
-        let request = message::request(&id.to_string(), "initialize", &introduction(&endpoint));
+        let request = message::request(&next_id().to_string(), "initialize", &introduction(&endpoint));
         let (body, session_id) = http.post(request, HeaderMap::new(), true).await?;
         http.session_id = session_id;
         let connection = Self::new(&endpoint, Wire::Http(http.clone()), false, Value::Null);
-        let greeting = greeting(Replies { id, connection, source: Source::Http(body) }).await?;
+        let greeting = greeting(Replies { connection, source: Source::Http(body) }).await?;
         http.revision = greeting["protocolVersion"].as_str().and_then(|revision| revision.parse().ok());
         Self::new(&endpoint, Wire::Http(http), false, greeting).initialized().await
     }
@@ -109,7 +133,7 @@ impl Connection {
 
 /// The parameters of `initialize`.
 fn introduction(endpoint: &Endpoint) -> String {
-    let mut hello = endpoint.party.hello.clone();
+    let mut hello = endpoint.hello();
     if hello.is_modern() {
         LEGACY_REVISION.clone_into(&mut hello.protocol_version);
     }

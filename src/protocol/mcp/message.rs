@@ -23,6 +23,24 @@ pub fn error(id: &str, code: i64, message: &str) -> Bytes {
     response(id, "error", &format!(r#"{{"code":{code},"message":{}}}"#, quoted(message)))
 }
 
+/// A result that a model gets to read, as it does not an error.
+pub fn tool_error(id: &str, text: &str) -> Bytes {
+    result(
+        id,
+        &format!(r#"{{"content":[{{"type":"text","text":{}}}],"isError":true,"resultType":"complete"}}"#, quoted(text)),
+    )
+}
+
+/// For a line of stdio or of an event stream. JSON has line breaks only between its tokens.
+pub fn on_one_line(json: &[u8]) -> Vec<u8> {
+    let mut line = Vec::with_capacity(json.len() + 2);
+    line.extend_from_slice(json);
+    for at in memchr::memchr2_iter(b'\r', b'\n', json) {
+        line[at] = b' ';
+    }
+    line
+}
+
 /// `outcome` is `result` or `error`.
 pub fn response(id: &str, outcome: &str, json: &str) -> Bytes {
     [r#"{"jsonrpc":"2.0","id":"#, id, ",\"", outcome, "\":", json, "}"].concat().into()
