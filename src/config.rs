@@ -413,6 +413,15 @@ impl Config {
         }
     }
 
+    /// How long an upstream may be silent. Unless that is set, a tool has ten minutes.
+    pub fn upstream_timeout(&self, is_for_a_tool: bool) -> Duration {
+        if is_for_a_tool && !self.proxy_default_timeout.is_set() {
+            Duration::from_secs(600)
+        } else {
+            self.proxy_default_timeout.get()
+        }
+    }
+
     /// What is kept sealed in the store opens with this.
     pub fn sealing_secret(&self) -> &Secret {
         let own = &self.security.private_certificate_encoding_secret;

@@ -70,6 +70,7 @@ pub struct Gateway {
     /// It keeps the warnings that have been logged.
     files: Mutex<HashSet<String>>,
     is_draining: AtomicBool,
+    has_successor: AtomicBool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -117,6 +118,7 @@ impl Gateway {
             snapshot: ArcSwap::default(),
             files: Mutex::default(),
             is_draining: AtomicBool::new(false),
+            has_successor: AtomicBool::new(false),
             store,
             config,
         }))
@@ -233,6 +235,11 @@ impl Gateway {
 
     pub fn begin_draining(&self) {
         self.is_draining.store(true, Relaxed);
+    }
+
+    /// Whether new requests go elsewhere, after an upgrade or before a stop.
+    pub fn is_retiring(&self) -> bool {
+        self.is_draining() || self.has_successor.load(Relaxed)
     }
 
     pub fn is_draining(&self) -> bool {

@@ -1,14 +1,26 @@
-//! The gateway as an MCP client of its servers.
+//! The gateway as an MCP client of its servers, and as the one server that stands for them all.
+//!
+//! A client's [`Request`] belongs to a [`party`]. Each party has a [`link`] to each of its servers, which holds one
+//! [`connection`] at a time, over [`streamable`] HTTP, a [`duplex`] stream or a [`rest`] API.
 
 mod connection;
 mod duplex;
 mod failure;
+mod forward;
 mod http_client;
 mod link;
+mod listen;
 mod listing;
 mod lookup;
+mod members;
+mod merge;
+mod names;
 mod party;
+mod questions;
+mod request;
 mod rest;
+mod results;
+mod sessions;
 mod streamable;
 
 use std::sync::Arc;
@@ -25,6 +37,7 @@ use http_client::HttpClient;
 use link::{Endpoint, Link};
 pub use lookup::Inventory;
 use party::Party;
+pub use request::{Client, Outlet, Reply, Request};
 
 /// Past this many, the one that is least used is closed, and opened again when it is needed.
 const MAX_LINKS: usize = 20_000;
@@ -32,6 +45,8 @@ const MAX_LINKS: usize = 20_000;
 pub struct Hub {
     pub gateway: Arc<Gateway>,
     transports: Arc<Transports>,
+    sessions: sessions::Sessions,
+    parked: questions::ParkedCalls,
     /// By the party's name and the API's id.
     links: Cache<(Arc<str>, String), Arc<Link>>,
 }
@@ -50,7 +65,20 @@ impl Hub {
             http: HttpClient::default(),
             duplexes: Default::default(),
         });
-        Arc::new(Self { gateway, transports, links: Cache::new(MAX_LINKS) })
+        Arc::new(Self {
+            sessions: sessions::Sessions::start(&gateway),
+            parked: Default::default(),
+            gateway,
+            transports,
+            links: Cache::new(MAX_LINKS),
+        })
+    }
+
+    /// Counts and logs a failure, and says it to the caller.
+    fn report(&self, api: &Api, failure: &Failure) -> Refusal {
+        api.metrics.upstream_failed(if matches!(failure, Failure::Silent(_)) { "timeout" } else { "exchange" });
+        tracing::warn!(server = api.id, reason = failure.to_string(), "a server failed");
+        failure.naming(api)
     }
 
     /// `values` are those of the caller's key.

@@ -3,6 +3,7 @@
 mod admit;
 mod batch;
 mod context;
+mod event_stream;
 mod exchange;
 mod failure;
 mod list_filter;
@@ -14,6 +15,7 @@ mod relay;
 mod response;
 mod response_plan;
 mod script_host;
+mod served;
 mod subrequest;
 
 use std::os::fd::RawFd;
@@ -61,6 +63,7 @@ impl Proxy {
             Ok(Outcome::Relay(body, notifications)) => {
                 return Box::pin(relay::relay(session, ctx, body, notifications)).await;
             }
+            Ok(Outcome::Serve(request)) => return Box::pin(served::answer(&self.hub, session, ctx, &request)).await,
             Ok(Outcome::Transform(body)) => Box::pin(relay::transform(&self.gateway, session, ctx, body)).await,
             Ok(Outcome::Batch(listen_path, body)) => Box::pin(batch::answer(session, ctx, &listen_path, &body)).await,
             Ok(Outcome::Answer(response)) => Ok(*response),

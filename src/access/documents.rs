@@ -2,7 +2,7 @@
 
 use std::marker::PhantomData;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::cache::{Cache, Lookup, RecordName};
 use crate::config::Config;
@@ -14,6 +14,9 @@ pub trait CachedDocument: Sized + Send + Sync + 'static {
     const PREFIX: &str;
     /// Must be false where callers choose the id.
     const KEEPS_ABSENCE: bool;
+
+    /// From each write, until the store deletes it.
+    const LIFETIME: Option<Duration> = None;
 
     /// `None` counts as absent.
     fn compile(text: &str, config: &Config) -> Option<Self>;
@@ -50,7 +53,7 @@ impl<T: CachedDocument> DocumentStore<T> {
     }
 
     pub async fn put(&self, id: &str, text: &str) -> store::Result<()> {
-        let written = self.store.set(&Self::name(id), text, None).await;
+        let written = self.store.set(&Self::name(id), text, T::LIFETIME).await;
         self.announce(Self::name(id)).await.and(written)
     }
 
@@ -66,7 +69,7 @@ impl<T: CachedDocument> DocumentStore<T> {
         mut change: impl FnMut(Option<&str>) -> Option<String>,
     ) -> store::Result<bool> {
         let name = Self::name(id);
-        let change = |old: Option<&Stored>| Some(Stored::new(change(old.map(|old| old.value.as_str()))?, None));
+        let change = |old: Option<&Stored>| Some(Stored::new(change(old.map(|old| old.value.as_str()))?, T::LIFETIME));
         match self.store.update(&name, change).await {
             Ok(false) => Ok(false),
             written => self.announce(name).await.and(written),

@@ -130,6 +130,10 @@ impl Right {
         }
     }
 
+    pub fn lists_urls(&self) -> bool {
+        self.urls.is_some()
+    }
+
     /// The entry of `allowed_urls` that the endpoint falls under, if there is such a list.
     pub fn url_rule(&self, endpoint: &Endpoint<'_>) -> Option<Rule<'_>> {
         self.urls

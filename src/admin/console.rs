@@ -94,7 +94,7 @@ fn mcp_api<'a>(snapshot: &'a Snapshot, id: &str) -> Result<&'a Arc<Api>, AdminEr
 
 async fn apis(State(gateway): super::State) -> Reply {
     let shown = |api: &Arc<Api>| json!({ "id": api.id, "name": api.name, "listen_path": api.mount.listen_path, "keyless": api.authentication.is_keyless() });
-    Ok(Json(gateway.snapshot().catalog.apis().filter(|api| api.mcp.is_some()).map(shown).collect()))
+    Ok(Json(gateway.snapshot().catalog.apis().filter(|api| api.mcp.is_some() && !api.is_hub()).map(shown).collect()))
 }
 
 /// Those who have a right on the API. Keys are left out where `/tyk/keys` would not list them.

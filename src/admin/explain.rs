@@ -71,7 +71,7 @@ pub async fn explain(
     JsonBody(document): JsonBody,
 ) -> Reply {
     let snapshot = gateway.snapshot();
-    let question = document::read::<Question>(&document)?;
+    let mut question = document::read::<Question>(&document)?;
     let id = document["api_id"].as_str().ok_or(Invalid::new("api_id", "expected an API's id"))?;
     let (api, version) =
         match question.route(snapshot.catalog.api(id).ok_or_else(definitions::not_found)?, &snapshot.catalog) {
@@ -80,7 +80,20 @@ pub async fn explain(
         };
     let caller = NamedCaller::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies);
     let mut rule = Value::Null;
-    let mut access = access_for(api, &gateway).await?;
+    let mut api = api.clone();
+    if api.is_hub()
+        && let Ok(caller) = &caller
+        && let Some((kind, name)) = question.target()
+    {
+        match hub.resolve(&snapshot, caller, kind, &document::as_text(name)).await {
+            Ok((server, own)) => {
+                api = server.api;
+                *name = own.into();
+            }
+            Err(refusal) => return Ok(Json(explain::verdict(&Err(refusal), Value::Null))),
+        }
+    }
+    let mut access = access_for(&api, &gateway).await?;
     if let Ok(caller) = &caller {
         let mut admitted = access.clone();
         if admitted.admit(caller.clone()).is_ok() {
@@ -89,5 +102,9 @@ pub async fn explain(
         }
     }
     let outcome = question.decide(access, version, caller, &snapshot.policies, &mut rule);
-    Ok(Json(explain::verdict(&outcome, rule)))
+    let mut answer = explain::verdict(&outcome, rule);
+    if api.server.is_some() && !api.is_hub() {
+        answer["server"] = api.id.as_str().into();
+    }
+    Ok(Json(answer))
 }

@@ -127,9 +127,15 @@ fn client_configuration(gateway: &Gateway, snapshot: &Snapshot, effective: &Sess
     let apis = snapshot.apis_of(effective);
     let entry = |api: &&Arc<crate::definition::Api>| {
         let url = api.url(&gateway.config);
-        (api.id.clone(), json!({ "type": "http", "url": url, "headers": { "Authorization": format!("Bearer {key}") } }))
+        (
+            if api.is_hub() { "sluice".to_owned() } else { api.id.clone() },
+            json!({ "type": "http", "url": url, "headers": { "Authorization": format!("Bearer {key}") } }),
+        )
     };
-    json!({ "mcpServers": apis.iter().filter(|api| api.mcp.is_some()).map(entry).collect::<Value>() })
+    let has_hub = apis.iter().any(|api| api.is_hub());
+    let is_listed =
+        |api: &&&Arc<crate::definition::Api>| api.is_hub() || (api.mcp.is_some() && !(has_hub && api.server.is_some()));
+    json!({ "mcpServers": apis.iter().filter(is_listed).map(entry).collect::<Value>() })
 }
 
 async fn list(State(gateway): super::State) -> Reply {

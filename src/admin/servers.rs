@@ -29,7 +29,7 @@ pub async fn list(Extension(hub): super::WithHub, query: QueryParams) -> Reply {
     };
     let named = session.map(|session| NamedCaller { record: None, session: Ok(session) });
     let caller = named.map(|named| named.caller(gateway, &snapshot.policies)).transpose()?;
-    let servers = snapshot.catalog.apis().filter(|api| api.mcp.is_some() && api.is_active);
+    let servers = snapshot.catalog.apis().filter(|api| api.is_mcp_server());
     let described = servers.map(|api| describe(&hub, api, caller.clone(), &snapshot.policies));
     Ok(Json(futures::future::try_join_all(described).await?.into()))
 }

@@ -52,7 +52,7 @@ pub fn run(conf: &Path, options: &Options) -> Result<(), String> {
     let warnings = if warnings == 0 { String::new() } else { format!(" Warnings: {warnings}.") };
     let mut counts = format!("APIs: {apis}. Policies: {policies}.");
     if config.servers_file.is_some() {
-        let servers = snapshot.catalog.apis().filter(|api| api.server.is_some()).count();
+        let servers = snapshot.catalog.apis().filter(|api| api.server.is_some() && !api.is_hub()).count();
         let roles = snapshot.declared.roles.len();
         let others =
             format!(" Other APIs: {}. Policies: {}.", apis - snapshot.declared.servers.len(), policies - roles);

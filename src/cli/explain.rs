@@ -9,8 +9,8 @@ use crate::config::Config;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// The server's name, or the API's id
-    #[arg(long, visible_alias = "server", value_name = "ID")]
+    /// The server's name, or the API's id. The default is the hub
+    #[arg(long, visible_alias = "server", value_name = "ID", default_value = crate::definition::declared::HUB_ID)]
     api: String,
     /// The key, or - to read it from standard input
     #[arg(long, group = "caller")]
@@ -53,6 +53,7 @@ pub async fn run(config: Config, options: Options) -> Result<(), String> {
     let answer = Manager::of_running_gateway(config)?.send(Method::POST, "/sluice/explain", question).await?;
     let rule = &answer["rule"];
     let verdict = if answer["allowed"] == true { "allowed" } else { "refused" };
+    let verdict = answer["server"].as_str().map_or(verdict.to_owned(), |server| format!("{verdict} on {server}"));
     let source = as_text(&rule["source"]);
     let list = as_text(&rule["list"]);
     match &rule["pattern"] {

@@ -15,14 +15,17 @@ use crate::base::document::{Diagnostics, Invalid, Node, Yaml};
 use crate::base::hash;
 use crate::config::placeholders::{self, KeyText};
 use crate::config::{Config, Includes, ServersFile};
-use crate::upstream::Server;
+use crate::upstream::{Server, ServerKind};
 use login::LoginEntry;
 pub use server::{MAX_NAME_LENGTH, check_name};
 
+/// The API that stands for all servers, at this path.
+pub const HUB_ID: &str = "mcp";
 const MAX_SERVERS: usize = 256;
 
 #[derive(Debug, Default)]
 pub struct Declared {
+    /// In the file's order, and then the hub.
     pub servers: Vec<Arc<Definition>>,
     pub roles: Vec<Policy>,
     /// The settings that the file has otherwise than this process.
@@ -81,6 +84,13 @@ impl Reader<'_> {
                 Ok(definition) => declared.servers.push(definition),
                 Err(fault) => faults.push(fault),
             }
+        }
+        if !servers.is_empty() {
+            let hub = Server { kind: ServerKind::Hub, digest: [0; 32], headers: Vec::new() };
+            let unchanged = reusable.iter().find(|old| old.api.is_hub()).cloned();
+            let defined = unchanged
+                .map_or_else(|| self.define(HUB_ID, "/mcp", server::without_target(), hub, login.as_ref()), Ok);
+            declared.servers.push(defined.map_err(|fault| vec![fault])?);
         }
         for (name, node) in &roles {
             match self.role(name, node, &server_names) {

@@ -21,6 +21,7 @@ pub fn start(gateway: &Arc<Gateway>) {
 
 /// For a process that has handed its ports on.
 pub fn follow_files(gateway: &Arc<Gateway>) {
+    gateway.has_successor.store(true, std::sync::atomic::Ordering::Relaxed);
     spawn(gateway, file_watch::run);
 }
 

@@ -12,7 +12,7 @@ use crate::definition::{Api, Catalog, Version, VersionChoice};
 use crate::gateway::{ApiAccess, check_ruling};
 use crate::identity::auth::Caller;
 use crate::protocol::http::path::RequestPath;
-use crate::protocol::mcp::RpcRequest;
+use crate::protocol::mcp::{Kind, RpcRequest};
 use crate::refusal::Refusal;
 use crate::traffic::Endpoint;
 use crate::traffic::lists::EndpointAccess;
@@ -28,6 +28,17 @@ pub struct Question {
 }
 
 impl Question {
+    /// The tool, prompt or resource that it is about.
+    pub fn target(&mut self) -> Option<(Kind, &mut Value)> {
+        let (kind, member) = match self.method.split_once('/')? {
+            ("tools", _) => (Kind::Tool, "name"),
+            ("prompts", _) => (Kind::Prompt, "name"),
+            ("resources", _) => (Kind::Resource, "uri"),
+            _ => return None,
+        };
+        Some((kind, self.params.get_mut(member).filter(|name| name.is_string())?))
+    }
+
     pub fn tool(&self) -> Option<&str> {
         self.params["name"].as_str().filter(|_| self.method == "tools/call")
     }

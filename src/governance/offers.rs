@@ -2,11 +2,13 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::protocol::mcp::{self, ReadOnlyTools};
+use crate::protocol::mcp::{self, Kind, ReadOnlyTools};
 
 /// Nothing goes by an older record.
 const LIFETIME: Duration = Duration::from_secs(60);
@@ -28,6 +30,7 @@ pub struct Offer {
     pub failure: Option<String>,
     fetched: Instant,
     size: usize,
+    is_unseen_by_pins: AtomicBool,
 }
 
 impl Offer {
@@ -42,7 +45,19 @@ impl Offer {
         }
         let size =
             size_of::<Self>() + tools.iter().map(|tool| tool.definition.len() + 2 * tool.name.len()).sum::<usize>();
-        Self { tools, read_only_tools, failure, fetched: Instant::now(), size }
+        Self {
+            tools,
+            read_only_tools,
+            failure,
+            fetched: Instant::now(),
+            size,
+            is_unseen_by_pins: AtomicBool::new(true),
+        }
+    }
+
+    /// True for the first who asks.
+    pub fn take_unseen_by_pins(&self) -> bool {
+        self.is_unseen_by_pins.swap(false, Relaxed)
     }
 
     pub fn age(&self) -> Duration {
@@ -50,20 +65,22 @@ impl Offer {
     }
 }
 
-/// By the serial of the link that fetched each, since a server may offer each credential other tools.
+/// The serial of the link that fetched a list, since a server may offer each credential another, and the list's kind.
+/// Prompts are recorded only to read their shortened names.
+pub type OfferKey = (u64, Kind);
 #[derive(Default)]
-pub struct Offers(Mutex<HashMap<u64, Arc<Offer>>>);
+pub struct Offers(Mutex<HashMap<OfferKey, Arc<Offer>>>);
 
 impl Offers {
-    pub fn get(&self, link: u64) -> Option<Arc<Offer>> {
-        self.0.lock().get(&link).cloned()
+    pub fn get(&self, key: OfferKey) -> Option<Arc<Offer>> {
+        self.0.lock().get(&key).cloned()
     }
 
-    pub fn record(&self, link: u64, offer: &Arc<Offer>) {
+    pub fn record(&self, key: OfferKey, offer: &Arc<Offer>) {
         let mut offers = self.0.lock();
-        offers.retain(|other, offer| *other != link && offer.age() < LIFETIME);
+        offers.retain(|other, offer| *other != key && offer.age() < LIFETIME);
         if offer.size + offers.values().map(|other| other.size).sum::<usize>() <= BUDGET {
-            offers.insert(link, offer.clone());
+            offers.insert(key, offer.clone());
         }
     }
 }

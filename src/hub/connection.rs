@@ -1,6 +1,7 @@
 //! An open conversation with a server, in whichever revision the two have in common.
 
 mod handshake;
+mod shared;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -76,11 +77,6 @@ impl Connection {
 
     pub fn is_closed(&self) -> bool {
         self.is_closed.load(Relaxed) || matches!(&self.wire, Wire::Duplex(duplex) if duplex.has_ended())
-    }
-
-    /// The link's next request opens another.
-    pub fn close(&self) {
-        self.is_closed.store(true, Relaxed);
     }
 
     pub fn offers(&self, capability: &str) -> bool {

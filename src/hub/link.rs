@@ -1,14 +1,15 @@
 //! One party's dealings with one server. Its connection is opened when it is needed, and again when it is lost.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared};
 use http::HeaderMap;
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 
 use super::connection::{Connection, Outgoing, Replies};
 use super::http_client::{HttpRequest, HttpResponse};
@@ -22,6 +23,7 @@ use crate::upstream::{Command, ServerKind};
 
 /// A server that could not be opened is left alone for this long.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const MAX_OPEN_QUESTIONS: usize = 32;
 
 /// A server, with the credentials that it is shown for one party.
 pub struct Endpoint {
@@ -102,17 +104,38 @@ pub struct Link {
     opening: Mutex<Option<Opening>>,
     /// Held while the tools are looked up, so that one list serves all who wait.
     pub lookup: tokio::sync::Mutex<()>,
+    /// Its items were missing from a list, so its client is told when they can be had.
+    pub is_missed: AtomicBool,
+    /// A permit for each of the server's requests that the client has yet to answer.
+    pub questions: Arc<Semaphore>,
 }
 
 impl Link {
     pub fn new(endpoint: Endpoint) -> Arc<Self> {
         static SERIALS: AtomicU64 = AtomicU64::new(0);
         let serial = SERIALS.fetch_add(1, Relaxed);
-        Arc::new(Self { serial, endpoint: Arc::new(endpoint), opening: Mutex::default(), lookup: Default::default() })
+        Arc::new(Self {
+            serial,
+            endpoint: Arc::new(endpoint),
+            opening: Mutex::default(),
+            lookup: Default::default(),
+            is_missed: AtomicBool::new(false),
+            questions: Arc::new(Semaphore::new(MAX_OPEN_QUESTIONS)),
+        })
     }
 
     pub async fn connection(&self) -> Result<Arc<Connection>, Failure> {
         self.opening().await.0
+    }
+
+    pub fn is_unused(&self) -> bool {
+        self.opening.lock().is_none()
+    }
+
+    /// The connection, if one is open now.
+    pub fn current(&self) -> Option<Arc<Connection>> {
+        let opening = self.opening.lock();
+        opening.as_ref()?.peek()?.0.as_ref().ok().filter(|connection| !connection.is_closed()).cloned()
     }
 
     /// A request goes again only if the server has said that it does not know the session.
@@ -120,8 +143,11 @@ impl Link {
         let connection = self.connection().await?;
         match connection.request(request).await {
             Err(Failure::SessionGone) => {
-                connection.close();
-                Box::pin(async { self.connection().await?.request(request).await }).await
+                Box::pin(async {
+                    connection.forget().await;
+                    self.connection().await?.request(request).await
+                })
+                .await
             }
             sent => sent,
         }

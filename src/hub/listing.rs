@@ -62,6 +62,7 @@ pub fn collect(message: &[u8], collector: &mut dyn Audience) -> Result<Bytes, Fa
     str::from_utf8(message).map_err(|_| Failure::other("its list is not UTF-8"))?;
     let mut filter = Filter::new(Labels::default(), Simd::best()).map_err(unreadable)?;
     let mut rest = Vec::new();
+    collector.expect(message.len());
     filter.feed(message, collector, &mut rest).and_then(|()| filter.finish()).map_err(unreadable)?;
     Ok(rest.into())
 }

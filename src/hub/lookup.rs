@@ -52,8 +52,9 @@ impl Hub {
         };
         let none = KeyValues::new();
         let link = self.own_link(&access.api, access.grant().map_or(&none, |grant| &grant.meta))?;
-        let (offer, is_new) = self.offer(&link, |offer| offer.age() < max_age(offer)).await;
-        if let Some(pinned) = access.pinned.as_ref().filter(|_| is_new) {
+        let (offer, is_new) = self.offer(&link, Kind::Tool, |offer| offer.age() < max_age(offer)).await;
+        // Any record may have been fetched by a caller whose rules did not need the pins to see it.
+        if let Some(pinned) = access.pinned.as_ref().filter(|_| offer.take_unseen_by_pins() || is_new) {
             // A server could show the gateway one thing and its callers another, so this list withholds and never restores.
             for tool in offer.tools.iter().filter(|tool| pinned.pins.permit(&tool.name)) {
                 self.gateway.pins.inspect(&access.api, pinned, &tool.name, &tool.definition);
@@ -76,7 +77,7 @@ impl Hub {
         // A server that is still starting is worth an operator's wait.
         link.connection().await.map_err(|failure| failure.for_operators().naming(api))?;
         let asked = Instant::now();
-        let (offer, _) = self.offer(&link, |offer| offer.age() <= asked.elapsed()).await;
+        let (offer, _) = self.offer(&link, Kind::Tool, |offer| offer.age() <= asked.elapsed()).await;
         if let Some(reason) = &offer.failure {
             return Err(Failure::other(reason).naming(api));
         }
@@ -93,6 +94,20 @@ impl Hub {
         Ok(Inventory { offer, others })
     }
 
+    /// The name of the first tool or prompt that `is_meant`. Names seldom change, so any record that has it will do.
+    pub(super) async fn find_listed(
+        &self,
+        access: &ApiAccess,
+        kind: Kind,
+        is_meant: impl Fn(&str) -> bool,
+    ) -> Result<Option<String>, Refusal> {
+        let link = self.own_link(&access.api, &access.grant().ok_or(Refusal::MissingKey)?.meta)?;
+        let find = |offer: &Offer| offer.tools.iter().find(|item| is_meant(&item.name)).map(|item| item.name.clone());
+        let (offer, _) =
+            self.offer(&link, kind, |offer| offer.age() < MAX_AGE_TO_REFUSE || find(offer).is_some()).await;
+        offer.failure.as_ref().map_or(Ok(find(&offer)), |reason| Err(Failure::other(reason).naming(&access.api)))
+    }
+
     fn own_link(&self, api: &Arc<Api>, values: &KeyValues) -> Result<Arc<Link>, Refusal> {
         let credentials: Vec<_> = match &api.server {
             Some(server) => server.needs().map(|name| values.get(name).map(ToString::to_string)).collect(),
@@ -102,9 +117,9 @@ impl Hub {
     }
 
     /// The record, if it `is_fresh`, or else a new one. Also tells which.
-    async fn offer(&self, link: &Link, is_fresh: impl Fn(&Offer) -> bool) -> (Arc<Offer>, bool) {
+    async fn offer(&self, link: &Link, kind: Kind, is_fresh: impl Fn(&Offer) -> bool) -> (Arc<Offer>, bool) {
         let offers = &self.gateway.offers;
-        let recorded = || offers.get(link.serial).filter(|offer| is_fresh(offer));
+        let recorded = || offers.get((link.serial, kind)).filter(|offer| is_fresh(offer));
         if let Some(offer) = recorded() {
             return (offer, false);
         }
@@ -113,9 +128,10 @@ impl Hub {
             // Whoever fetched it may not yet have shown it to the pins.
             return (offer, true);
         }
-        let listed = Box::pin(everything(link, ListKind::Tools)).await;
+        let listed =
+            Box::pin(everything(link, if kind == Kind::Tool { ListKind::Tools } else { ListKind::Prompts })).await;
         let offer = Arc::new(Offer::new(listed.map_err(|failure| failure.to_string())));
-        offers.record(link.serial, &offer);
+        offers.record((link.serial, kind), &offer);
         (offer, true)
     }
 }

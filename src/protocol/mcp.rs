@@ -14,7 +14,7 @@ mod uri;
 use crate::base::document::reads_as;
 pub use annotations::{ReadOnlyTools, is_read_only};
 pub use arguments::ArgumentRule;
-pub use object::{Object, quoted};
+pub use object::{Object, items_of, quoted};
 pub use pins::{PinCheck, Pins};
 pub use request::{Call, InvalidRequest, RequestId, RpcRequest};
 pub use rules::{Decision, Kind, RuleSet, RuleSource, Rules, Ruling};

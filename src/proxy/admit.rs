@@ -41,6 +41,7 @@ use crate::traffic::InboundRequest;
 use crate::traffic::cache::CacheRule;
 use crate::traffic::lists::EndpointAccess;
 use crate::traffic::variables::Variables;
+use crate::upstream::ServerKind;
 
 const MAX_HEADER_SIZE: usize = 64 << 10;
 /// Leaves room for what definitions add to the largest header.
@@ -57,6 +58,8 @@ pub enum Outcome {
     /// The same, and hold the response until it has been transformed.
     Transform(Bytes),
     Answer(Box<Response<Bytes>>),
+    /// The hub answers it.
+    Serve(Box<crate::hub::Request>),
     /// With the listen path, and the body that lists the requests.
     Batch(String, Bytes),
 }
@@ -66,6 +69,7 @@ enum Step<'a> {
     Upstream,
     Answer(Box<Response<Bytes>>),
     Batch,
+    Serve(Box<crate::hub::Request>),
     Api(&'a Arc<Api>, Via<'a>),
 }
 
@@ -155,6 +159,7 @@ pub async fn admit(hub: &Hub, session: &mut ServerSession, ctx: &mut RequestCont
         match admission.admit_to(api, via).await? {
             Step::Upstream => return admission.send().await,
             Step::Answer(response) => return admission.answer(response),
+            Step::Serve(request) => return Ok(Outcome::Serve(request)),
             Step::Batch => {
                 return Ok(Outcome::Batch(
                     admission.request.listen_path().to_owned(),
@@ -199,6 +204,9 @@ impl<'a> Admission<'a> {
         self.identify(api, version, endpoint_access, via).await?;
         if let Some(server) = &api.server {
             self.check_server(server)?;
+            if !matches!(server.kind, ServerKind::Http) {
+                return Box::pin(self.admit_served(api, via)).await;
+            }
         }
         if !api.middleware.post_auth.is_empty()
             && let Some(answer) = Box::pin(self.run_middleware(api, &api.middleware.post_auth)).await?
@@ -213,7 +221,8 @@ impl<'a> Admission<'a> {
             answer = Box::pin(self.check_graphql(api, graph)).await?;
         }
         if api.mcp.is_some() {
-            self.admit_calls(api, version, via).await?;
+            let body = self.read_calls().await?;
+            self.admit_calls(api, version, via, body, Ok(())).await?;
         } else {
             self.charge(api, version, via, 1).await?;
         }

@@ -26,9 +26,6 @@ use crate::upstream::{Breaker, Scheme, Target, Transition};
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 
-/// For a tool, unless a timeout is set.
-const TOOL_TIMEOUT: Duration = Duration::from_secs(600);
-
 pub struct UpstreamExchange {
     api: Arc<Api>,
     kind: ExchangeKind,
@@ -94,7 +91,7 @@ impl UpstreamExchange {
             } else {
                 config.proxy_default_timeout.get()
             }),
-            is_timeout_set: hard_timeout.is_some() || config.proxy_default_timeout.is_set(),
+            is_timeout_set: hard_timeout.is_some(),
             pause_timeout: if is_grpc { config.stream_idle_timeout.get() } else { options.read_timeout.get() },
             idle_timeout: None,
             body_limit: if kind == ExchangeKind::WebSocket { 0 } else { options.max_request_body_size },
@@ -137,9 +134,9 @@ impl UpstreamExchange {
         self.method.as_ref()
     }
 
-    pub fn allow_time_for_a_tool(&mut self) {
+    pub fn allow_time_for_a_tool(&mut self, config: &Config) {
         if !self.is_timeout_set {
-            self.first_byte_timeout = TOOL_TIMEOUT;
+            self.first_byte_timeout = config.upstream_timeout(true);
         }
     }
 

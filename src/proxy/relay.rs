@@ -3,9 +3,9 @@
 
 use bytes::Bytes;
 use http::{Response, header};
+use pingora::Result;
 use pingora::protocols::http::HttpTask;
 use pingora::proxy::Session;
-use pingora::{Error, ErrorType, Result};
 use tokio::sync::{Semaphore, mpsc};
 
 use super::context::RequestContext;
@@ -52,9 +52,7 @@ async fn pump(
             biased;
             _ = tasks.recv_many(&mut ready, 8) => {}
             events = next_notification => ready.push(HttpTask::Body(Some(events), false)),
-            gone = session.read_body_or_idle(true) => {
-                return Err(gone.err().unwrap_or_else(|| Error::new(ErrorType::ConnectionClosed)).into_down());
-            }
+            gone = super::event_stream::departure(session) => return Err(gone),
         }
         if ready.is_empty() {
             return Ok(false);

@@ -199,7 +199,7 @@ fn remove_hop_by_hop(response: &mut ResponseHeader) {
 }
 
 /// What the gateway adds to every response.
-fn add_own_headers(ctx: &mut RequestContext, response: &mut impl Headers) {
+pub fn add_own_headers(ctx: &mut RequestContext, response: &mut impl Headers) {
     response.set(REQUEST_ID, ctx.arrival.id().clone());
     if let Some(quota) = ctx.admission.quota() {
         response.set(QUOTA_LIMIT, quota.limit.into());

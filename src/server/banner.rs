@@ -9,7 +9,10 @@ pub fn print(gateway: &Gateway) {
     let config = &gateway.config;
     let snapshot = gateway.snapshot();
     let servers = snapshot.catalog.apis().filter(|api| api.mcp.is_some() && api.is_active && !api.is_internal);
-    let mut rows: Vec<_> = servers.map(|api| (api.id.as_str(), api.url(config))).collect();
+    let mut servers: Vec<_> = servers.collect();
+    servers.sort_by_key(|api| !api.is_hub());
+    let mut rows: Vec<_> =
+        servers.iter().map(|api| (if api.is_hub() { "all servers" } else { &api.id }, api.url(config))).collect();
     let secret = config.secret_file.as_ref().map(|file| format!("  (its secret is in {})", file.display()));
     rows.push(("console", format!("{}/sluice/{}", config.control_url(), secret.unwrap_or_default())));
 

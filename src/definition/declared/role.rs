@@ -9,7 +9,7 @@ use crate::base::schema;
 use crate::protocol::mcp::{ArgumentRule, Kind};
 
 /// Matches no name. In a policy, an allow list with nothing on it would allow all.
-pub const NOTHING: &str = r"[^\s\S]";
+const NOTHING: &str = r"[^\s\S]";
 const UNLIMITED: (i64, i64) = (-1, -1);
 
 impl Reader<'_> {
@@ -25,6 +25,9 @@ impl Reader<'_> {
                 );
             }
             rights.insert(server.to_owned(), self.right(server, &entry)?);
+        }
+        if !servers.is_empty() {
+            rights.insert(super::HUB_ID.to_owned(), json!({ "api_id": super::HUB_ID }));
         }
         let terms = json!({
             "id": name, "rate": rate, "per": per, "quota_max": quota, "quota_renewal_rate": renewal, "access_rights": rights,

@@ -61,9 +61,13 @@ impl Connection {
             session_id: None,
             revision: None,
         };
+        if let Some(resumed) = Self::resume(&at(base.to_owned())).await {
+            return Ok(resumed);
+        }
         let first = match Self::agree(at(base.to_owned())).await {
-            Err(failure) if api.server.is_none() => failure,
-            opened => return opened,
+            Ok(connection) => return Ok(connection.share().await),
+            Err(failure) if api.server.is_some() => return Err(failure),
+            Err(failure) => failure,
         };
         let is_wrong_path = |failure: &Failure| {
             matches!(failure, Failure::Status(StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED))

@@ -78,6 +78,9 @@ pub trait Audience {
         false
     }
 
+    /// A message of this size is about to be read.
+    fn expect(&mut self, _size: usize) {}
+
     fn collect(&mut self, _list: ListKind, _item: Item<'_>) {}
 }
 

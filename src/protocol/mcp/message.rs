@@ -6,6 +6,7 @@ use super::object::{Object, quoted};
 
 pub const METHOD_NOT_FOUND: i64 = -32601;
 pub const INVALID_PARAMS: i64 = -32602;
+pub const INTERNAL_ERROR: i64 = -32603;
 
 pub fn request(id: &str, method: &str, params: &str) -> Bytes {
     [r#"{"jsonrpc":"2.0","id":"#, id, r#","method":"#, &quoted(method), r#","params":"#, params, "}"].concat().into()

@@ -59,6 +59,11 @@ impl<'a> Object<'a> {
         self.0.retain(|(key, _)| !reads_as(&Json(key).key(), name));
     }
 
+    /// Each name, decoded, with its value.
+    pub fn members(&self) -> impl Iterator<Item = (Cow<'_, str>, &str)> {
+        self.0.iter().map(|(key, value)| (Json(key).key(), &**value))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -73,6 +78,12 @@ impl<'a> Object<'a> {
         json.push('}');
         json
     }
+}
+
+/// The items of a list, as JSON. Anything else has none.
+pub fn items_of(list: &str) -> Vec<&str> {
+    const MAX_ITEMS: usize = 1_000_000;
+    Json(list).items(MAX_ITEMS).unwrap_or_default().into_iter().map(|Json(item)| item).collect()
 }
 
 /// Text as a JSON string.

@@ -25,18 +25,32 @@ const INLINE_NAMES_SIZE: usize = 1 << 10;
 const MAX_TASKS_ASKED: usize = 100;
 
 impl Admission<'_> {
-    pub(super) async fn admit_calls(&mut self, api: &Api, version: &Version, via: Via<'_>) -> Result<(), Refusal> {
+    /// The calls were read from `body`. `so_far` is a refusal that is due whatever the rules say, and is audited as theirs are.
+    pub(super) async fn admit_calls(
+        &mut self,
+        api: &Api,
+        version: &Version,
+        via: Via<'_>,
+        body: Bytes,
+        so_far: Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
         self.current()?.pinned = self.gateway.pins.documents.get(&api.id, self.ctx.arrival.started()).await?;
-        let body = self.read_calls().await?;
         if self.current()?.rules().inspect_tools() {
             let tools = self.rpc.calls.iter().filter_map(Call::tool);
             Box::pin(self.hub.inform(self.ctx.admission.current()?, tools)).await?;
         }
-        let Judgement { outcome: mut admitted, audited } = self.judge_calls(body).await?;
-        if admitted.is_ok() && self.request.headers().contains_key(SESSION_ID) && !api.authentication.is_keyless() {
+        let Judgement { outcome, audited } = self.judge_calls(body).await?;
+        let mut admitted = so_far.and(outcome);
+        // The hub has sessions of its own, and no tasks.
+        let is_forwarded = !self.ctx.admission.is_served();
+        if admitted.is_ok()
+            && is_forwarded
+            && self.request.headers().contains_key(SESSION_ID)
+            && !api.authentication.is_keyless()
+        {
             admitted = Box::pin(self.check_mcp_session(api)).await;
         }
-        if admitted.is_ok() && self.may_concern_tasks(api) {
+        if admitted.is_ok() && is_forwarded && self.may_concern_tasks(api) {
             admitted = Box::pin(self.check_tasks(api)).await;
         }
         if admitted.is_ok() {
@@ -83,7 +97,7 @@ impl Admission<'_> {
     }
 
     /// Returns the body that they were read from.
-    async fn read_calls(&mut self) -> Result<Bytes, Refusal> {
+    pub(super) async fn read_calls(&mut self) -> Result<Bytes, Refusal> {
         let is_post = self.request.method == Method::POST;
         self.rpc = RpcRequest::default();
         let body =
@@ -189,7 +203,7 @@ impl Admission<'_> {
         if let Some(exchange) = &mut self.ctx.exchange
             && calls.iter().any(|call| matches!(&*call.method, "tools/call" | "tasks/result"))
         {
-            exchange.allow_time_for_a_tool();
+            exchange.allow_time_for_a_tool(&self.gateway.config);
         }
         notifications.map(Box::new)
     }

@@ -21,6 +21,8 @@ pub struct AdmissionState {
     unknown_key: Option<String>,
     rpc_id: RequestId,
     quota: Option<QuotaStatus>,
+    /// The gateway answers as the server, so that a server's failure is one call's and not the session's.
+    is_served: bool,
 }
 
 impl AdmissionState {
@@ -75,6 +77,14 @@ impl AdmissionState {
         }
     }
 
+    pub fn mark_served(&mut self) {
+        self.is_served = true;
+    }
+
+    pub fn is_served(&self) -> bool {
+        self.is_served
+    }
+
     pub fn set_rpc_id(&mut self, id: RequestId) {
         self.rpc_id = id;
     }
@@ -86,7 +96,9 @@ impl AdmissionState {
     /// Some clients end their whole session at any other status. A notification has no answer to carry the error.
     pub fn refuses_with_200(&self, refusal: &Refusal, config: &Config) -> bool {
         let is_wanted = config.mcp_refusals_with_200 || self.api().is_some_and(|api| api.server.is_some());
-        is_wanted && refusal.is_about_a_call() && !self.rpc_id.is_null()
+        let is_about_a_call =
+            refusal.is_about_a_call() || (self.is_served && matches!(refusal, Refusal::ServerFailed { .. }));
+        is_wanted && is_about_a_call && !self.rpc_id.is_null()
     }
 
     pub fn set_quota(&mut self, quota: QuotaStatus) {

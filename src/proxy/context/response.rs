@@ -19,6 +19,8 @@ pub struct ResponseState {
     /// Boxed, and made when first needed, since most requests have none.
     plan: Option<Box<ResponsePlan>>,
     filter: Option<ListFilter>,
+    /// Of a list that the hub has filtered.
+    hidden_by_hub: u64,
     /// The gateway, and not the upstream, has made the response a chunked one.
     is_rechunked: bool,
     /// Of the MCP session that the request names, unless the store needs no word of it.
@@ -71,8 +73,12 @@ impl ResponseState {
         self.filter.as_ref()
     }
 
+    pub fn count_hidden(&mut self, items: u64) {
+        self.hidden_by_hub = items;
+    }
+
     pub(super) fn hidden_items(&self) -> u64 {
-        self.filter.as_ref().map_or(0, ListFilter::hidden_items)
+        self.filter.as_ref().map_or(self.hidden_by_hub, ListFilter::hidden_items)
     }
 
     /// For a response that has a body. Returns whether its length may change.
