@@ -78,7 +78,7 @@ fn variable<'a>(inside: &'a str, environment: &'a Environment) -> Result<&'a str
         );
     }
     let value = environment.get(name).map(String::as_str).filter(|value| !value.is_empty());
-    value.or(default).ok_or_else(|| format!("the variable {name} is not set; set it, or write ${{{name}:-a default}}"))
+    value.or(default).ok_or_else(|| format!("the variable {name} is not set where Sluice runs; set it and start Sluice anew, or write ${{{name}:-a default}}"))
 }
 
 #[cfg(test)]

@@ -65,6 +65,9 @@ impl Reader<'_> {
     /// Fails with the first fault of each server and role.
     fn read(&mut self, root: &Node<'_>, previous: &Declared) -> Result<Declared, Vec<Invalid>> {
         self.file.check_names(root).map_err(|fault| vec![fault])?;
+        if root.value.is_null() {
+            return Err(vec!["the file is empty; write `servers: {}` if you mean to have none".into()]);
+        }
         let section = |name| root.get(name).map_or(Ok(Vec::new()), |node| node.entries()).map_err(|fault| vec![fault]);
         let servers = section("servers")?;
         let roles = section("roles")?;
@@ -156,4 +159,8 @@ impl Reader<'_> {
             Ok(_) => Ok(text),
         }
     }
+}
+
+fn is_in_the_clear(url: &str) -> bool {
+    crate::base::outbound::url(url).is_ok_and(|url| url.scheme() == "http" && !crate::base::network::is_loopback(&url))
 }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::Reader;
 use crate::base::document::{Invalid, Node};
-use crate::base::{network, outbound};
+use crate::base::network;
 use crate::identity::auth::Login;
 
 #[derive(Debug)]
@@ -37,7 +37,7 @@ impl Reader<'_> {
         node.expect_fields(&["issuer", "roles_claim", "audience", "scopes"])?;
         let issuer_node = node.require("issuer")?;
         let issuer = self.url(&issuer_node)?;
-        if outbound::url(&issuer).is_ok_and(|url| url.scheme() == "http" && !network::is_loopback(&url)) {
+        if super::is_in_the_clear(&issuer) {
             return Err(issuer_node.invalid("anyone on the way could replace its keys; write https://"));
         }
         let audiences = node.read("audience", |node| self.texts(node))?.unwrap_or_default();

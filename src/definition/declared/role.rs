@@ -96,6 +96,12 @@ impl Reader<'_> {
                 )),
             });
         }
+        let has_stray_comma = text.contains(',') && !text.contains(['{', '[']);
+        if kind == Kind::Tool && (has_stray_comma || text.contains(char::is_whitespace) || text.starts_with('-')) {
+            return Err(
+                node.invalid(format_args!("no tool has a name like `{text}`; write several patterns as [a, b]"))
+            );
+        }
         if kind == Kind::Resource {
             self.warnings.extend(slips::misreading_of_uri(&text).map(|slip| node.invalid(slip)));
         }

@@ -142,17 +142,23 @@ impl Reader<'_> {
         Ok(ServerKind::OpenApi(Arc::new(tools)))
     }
 
-    fn headers(&self, node: &Node<'_>) -> Result<Vec<(HeaderName, KeyText)>, Invalid> {
+    fn headers(&mut self, node: &Node<'_>) -> Result<Vec<(HeaderName, KeyText)>, Invalid> {
         let entries = node.entries()?;
         outbound::check_header_count(entries.len()).map_err(|problem| node.invalid(problem))?;
         let mut headers: Vec<(HeaderName, KeyText)> = Vec::new();
         for (name, value) in entries {
-            let name = outbound::header_name(name).map_err(|problem| value.invalid(problem))?;
+            // Without its colon, the name holds the value, which is a secret.
+            let name = outbound::header_name(name).map_err(|_| node.invalid("write each header as `Name: value`"))?;
             if headers::is_framing(&name) || name == crate::protocol::mcp::SESSION_ID {
                 return Err(value.invalid("the gateway sets this header itself; remove it"));
             }
             if headers.iter().any(|(other, _)| *other == name) {
                 return Err(value.invalid("this header is here twice; remove one"));
+            }
+            let is_bare_variable =
+                |word: &str| word.strip_prefix('$').is_some_and(|name| name.starts_with(char::is_uppercase));
+            if value.text()?.split(' ').any(is_bare_variable) {
+                self.warnings.push(value.invalid("this is sent as it stands; a variable is written ${NAME}"));
             }
             headers.push((name, self.key_text(&value)?));
         }
@@ -160,10 +166,16 @@ impl Reader<'_> {
     }
 
     /// As a definition's `upstream_auth`.
-    fn oauth(&self, node: &Node<'_>) -> Result<Value, Invalid> {
+    fn oauth(&mut self, node: &Node<'_>) -> Result<Value, Invalid> {
         node.expect_fields(&["token_url", "client_id", "client_secret", "scopes"])?;
+        let token_url = self.url(&node.require("token_url")?)?;
+        if super::is_in_the_clear(&token_url) {
+            self.warnings.push(
+                node.require("token_url")?.invalid("the secret goes over the network in the clear; write https://"),
+            );
+        }
         let grant = json!({
-            "token_url": self.url(&node.require("token_url")?)?,
+            "token_url": token_url,
             "client_id": self.text(&node.require("client_id")?)?,
             "client_secret": self.text(&node.require("client_secret")?)?,
             "scopes": node.read("scopes", |node| self.texts(node))?,
