@@ -86,7 +86,7 @@ impl Admin {
                 .route("/sluice/explain", post(explain::explain))
                 .route("/sluice/openapi.json", get(description::describe))
                 .route("/sluice/servers", get(servers::list))
-                .route("/sluice/reload", post(health::reload_or_keep))
+                .route("/sluice/reload", get(health::is_reload_due).post(health::reload_or_keep))
                 .route("/tyk/health", get(health::traffic_stats))
                 .route("/tyk/reload", get(health::reload))
                 .route("/tyk/reload/group", get(health::reload_group)),

@@ -118,6 +118,9 @@ fn run(command: Command, conf: &Path, is_upgrade: bool) -> Result<(), String> {
 
 fn default_conf() -> PathBuf {
     let existing = ["tyk.conf", "sluice.yaml", "sluice.yml"].into_iter().find(|name| Path::new(name).exists());
+    if existing == Some("tyk.conf") && Path::new("sluice.yaml").exists() {
+        eprintln!("note: reading tyk.conf; for the sluice.yaml beside it, give --conf sluice.yaml");
+    }
     existing.unwrap_or("sluice.yaml").into()
 }
 

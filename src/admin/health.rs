@@ -62,6 +62,11 @@ pub async fn reload(State(gateway): super::State) -> Reply {
     reply::ok(gateway.reload().await.iter().map(ToString::to_string).collect::<Vec<_>>().join("\n"))
 }
 
+pub async fn is_reload_due(State(gateway): super::State) -> Reply {
+    let is_due = gateway.blocking(|gateway| gateway.snapshot().declared.is_outdated(&gateway.config)).await;
+    Ok(Json(json!({ "due": is_due })))
+}
+
 /// With any error, the answer lists them and nothing has changed.
 pub async fn reload_or_keep(State(gateway): super::State) -> Reply {
     let errors: Vec<_> = gateway.reload_or_keep().await.iter().map(ToString::to_string).collect();

@@ -9,6 +9,7 @@ use super::explain::{self, NamedCaller};
 use super::named_keys;
 use super::reply::{AdminError, QueryParams, Reply};
 use crate::access::{Policies, Session};
+use crate::base::pattern::{NameRules, Verdict};
 use crate::definition::Api;
 use crate::gateway::ApiAccess;
 use crate::governance::offers::Listed;
@@ -70,8 +71,25 @@ fn add_items(server: &mut Value, inventory: &Inventory, access: ApiAccess, polic
         row
     };
     server["tools"] = inventory.offer.tools.iter().map(tool).collect();
+    let rights = access
+        .grant()
+        .into_iter()
+        .flat_map(|grant| &grant.policy_ids)
+        .filter_map(|id| policies.get(id)?.rights().get(&access.api.id));
+    let patterns =
+        rights.map(|right| &right.mcp_access_rights.tools).flat_map(|lists| lists.allowed.iter().chain(&lists.blocked));
+    server["unmatched"] =
+        patterns.filter(|pattern| matches_nothing(pattern, &inventory.offer.tools)).cloned().collect();
     for kind in [Kind::Prompt, Kind::Resource] {
         let items = inventory.others.iter().filter(|(list, _)| list.kind() == Some(kind)).flat_map(|(_, items)| items);
         server[format!("{}s", kind.noun())] = items.map(|item| verdict(kind, item)).collect();
     }
+}
+
+fn matches_nothing(pattern: &str, tools: &[Listed]) -> bool {
+    let rules = NameRules::compile(&[], &[pattern.to_owned()])
+        .ok()
+        .flatten()
+        .filter(|_| pattern != crate::definition::declared::NOTHING);
+    rules.is_some_and(|rules| tools.iter().all(|tool| matches!(rules.judge(&tool.name), Verdict::Permitted(_))))
 }

@@ -37,7 +37,10 @@ enum Command {
     Revoke { name: String },
 }
 
-pub async fn run(config: Config, Options { command, output }: Options) -> Result<(), String> {
+pub async fn run(mut config: Config, Options { command, output }: Options) -> Result<(), String> {
+    if let Some(file) = &mut config.servers_file {
+        file.skips_broken_servers = true;
+    }
     let manager = Manager::running_or_not(config).await?;
     match command {
         Command::Add { name, role, set, expires } => {

@@ -69,7 +69,11 @@ async fn send_to(config: &Config, method: Method, path: &str, body: Bytes) -> Re
         request = request.header("Host", &config.control_api_hostname);
     }
     let response = match request.header("X-Tyk-Authorization", config.secret.expose()).body(body).send().await {
-        Err(error) if error.is_connect() => return Err(format!("no gateway answers at {url}; start it with `sluice`")),
+        Err(error) if error.is_connect() => {
+            return Err(format!(
+                "no gateway answers at {url}; start it with `sluice`, or restart it if its port has changed"
+            ));
+        }
         sent => sent.map_err(|error| format!("the gateway at {url} gave no answer: {}", outbound::describe(error)))?,
     };
     if response.status() == http::StatusCode::FORBIDDEN {

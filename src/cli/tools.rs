@@ -23,6 +23,9 @@ pub async fn run(config: Config, Options { role, key, output }: Options) -> Resu
     let [role, key] = [role, key].map(|name| manage::escaped(&name.unwrap_or_default()));
     let manager = Manager::running_or_not(config).await?;
     let servers = manager.send(Method::GET, &format!("/sluice/servers?role={role}&key={key}"), Value::Null).await?;
+    if manager.send(Method::GET, "/sluice/reload", Value::Null).await?["due"] == true {
+        eprintln!("note: this is what the gateway runs with; `sluice reload` makes your edits live");
+    }
     output.show(&servers, || match output::rows(&servers).map(describe).collect::<Vec<_>>() {
         none if none.is_empty() => "There are no MCP servers yet.\n".to_owned(),
         described => described.join("\n"),
@@ -51,6 +54,9 @@ fn describe(server: &Value) -> String {
                 describe_rule(&item["rule"]),
             ]);
         }
+    }
+    for pattern in output::rows(&server["unmatched"]) {
+        rows.push(["tool", &cell(pattern), "-", "-", "this pattern matches no tool"].map(String::from));
     }
     if rows.is_empty() {
         return format!("{state}\n");

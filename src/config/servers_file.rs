@@ -16,6 +16,8 @@ const SECTIONS: [&str; 3] = ["servers", "roles", "login"];
 pub struct ServersFile {
     pub path: PathBuf,
     pub environment: Environment,
+    /// For a command that needs only the roles, in a shell that lacks the servers' secrets.
+    pub skips_broken_servers: bool,
     /// As they were written when the process started.
     settings: Value,
 }
@@ -59,8 +61,12 @@ impl Config {
         diagnostics: &mut Diagnostics,
     ) -> Result<Self, Diagnostic> {
         let yaml = Yaml::load(file)?;
-        let source =
-            ServersFile { path: file.to_owned(), environment: environment.clone(), settings: yaml.root.clone() };
+        let source = ServersFile {
+            path: file.to_owned(),
+            environment: environment.clone(),
+            skips_broken_servers: false,
+            settings: yaml.root.clone(),
+        };
         let (config, ignored) = Self::from_yaml(&yaml, source).map_err(|invalid| yaml.locate(invalid))?;
         diagnostics.warn_all(file, ignored);
         Ok(config)

@@ -17,6 +17,7 @@ use crate::config::placeholders::{self, KeyText};
 use crate::config::{Config, Includes, ServersFile};
 use crate::upstream::{Server, ServerKind};
 use login::LoginEntry;
+pub use role::NOTHING;
 pub use server::{MAX_NAME_LENGTH, check_name};
 
 /// The API that stands for all servers, at this path.
@@ -31,6 +32,7 @@ pub struct Declared {
     /// The settings that the file has otherwise than this process.
     pub changed_settings: Vec<crate::base::document::Diagnostic>,
     login_digest: [u8; 32],
+    source: Value,
 }
 
 /// What every part of the file is read with.
@@ -41,6 +43,13 @@ struct Reader<'a> {
 }
 
 impl Declared {
+    /// Whether the file now says something else. Blocks.
+    pub fn is_outdated(&self, config: &Config) -> bool {
+        config
+            .servers_file
+            .as_ref()
+            .is_some_and(|file| Yaml::load(&file.path).ok().is_none_or(|yaml| yaml.root != self.source))
+    }
     /// Reads the file anew. `None` when it has any error. A server that is unchanged is taken over with its state.
     pub fn reload(&self, config: &Config, diagnostics: &mut Diagnostics) -> Option<Self> {
         let file = config.servers_file.as_ref()?;
@@ -51,7 +60,7 @@ impl Declared {
         match read {
             Ok(declared) => {
                 let changed_settings = file.changed_settings(&yaml).into_iter().map(|one| yaml.locate(one)).collect();
-                Some(Self { changed_settings, ..declared })
+                Some(Self { changed_settings, source: yaml.root, ..declared })
             }
             Err(faults) => {
                 diagnostics.errors.extend(faults.into_iter().map(|fault| yaml.locate(fault)));
@@ -76,7 +85,10 @@ impl Reader<'_> {
         }
         let server_names: Vec<_> = servers.iter().map(|(name, _)| *name).collect();
         let role_names = roles.iter().map(|(name, _)| (*name).to_owned()).collect();
-        let login = root.read("login", |node| self.login(node, role_names)).map_err(|fault| vec![fault])?;
+        let login = match root.read("login", |node| self.login(node, role_names)) {
+            Err(_) if self.file.skips_broken_servers => None,
+            login => login.map_err(|fault| vec![fault])?,
+        };
 
         let mut declared =
             Declared { login_digest: hash::sha256(format!("{login:?}").as_bytes()), ..Declared::default() };
@@ -85,6 +97,7 @@ impl Reader<'_> {
         for (name, node) in &servers {
             match self.server(name, node, login.as_ref(), reusable) {
                 Ok(definition) => declared.servers.push(definition),
+                Err(_) if self.file.skips_broken_servers => {}
                 Err(fault) => faults.push(fault),
             }
         }

@@ -9,7 +9,7 @@ use crate::base::schema;
 use crate::protocol::mcp::{ArgumentRule, Kind};
 
 /// Matches no name. In a policy, an allow list with nothing on it would allow all.
-const NOTHING: &str = r"[^\s\S]";
+pub const NOTHING: &str = r"[^\s\S]";
 const UNLIMITED: (i64, i64) = (-1, -1);
 
 impl Reader<'_> {
