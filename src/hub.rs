@@ -37,7 +37,7 @@ use http_client::HttpClient;
 use link::{Endpoint, Link};
 pub use lookup::Inventory;
 use party::Party;
-pub use request::{Client, Outlet, Reply, Request};
+pub use request::{Outlet, Reply, Request};
 
 /// Past this many, the one that is least used is closed, and opened again when it is needed.
 const MAX_LINKS: usize = 20_000;

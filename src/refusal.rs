@@ -247,7 +247,9 @@ impl Refusal {
             Self::MissingKeyValue(name) => terms(
                 403,
                 "key_value",
-                format!("This server needs the key's own `{name}`; issue the key with --set {name}=…"),
+                format!(
+                    "This server needs the caller's own `{name}`, and so a key that was issued with --set {name}=…"
+                ),
             ),
             Self::ServerFailed { server, reason } => {
                 terms(502, "upstream", format!("The server '{server}' failed: {reason}"))

@@ -68,7 +68,6 @@ impl From<Refusal> for Failure {
         match refusal {
             Refusal::UpstreamTls(reason) => Self::other(reason),
             Refusal::UpstreamUnresolved => Self::other("its host name is not known"),
-            Refusal::ProviderDown => Self::other("its token_url gave no token; the gateway's log says why"),
             other => Self::other(other),
         }
     }

@@ -53,7 +53,8 @@ impl HttpClient {
             return Err(Failure::other("its target is another API; ask that one"));
         }
         if let Some(credential) = &api.upstream_credential {
-            let value = Box::pin(credential.value(&gateway.http_clients.identity_providers)).await?;
+            let value = Box::pin(credential.value(&gateway.http_clients.identity_providers)).await;
+            let value = value.map_err(|_| Failure::Other(credential.failure()))?;
             request.headers.insert(&credential.header, value);
         }
         let connector = self.connector(&gateway.config).await?;

@@ -144,6 +144,11 @@ impl UpstreamExchange {
         self.uri.path()
     }
 
+    /// Whether the same request would now go to another path, since the upstream has asked for a slash.
+    pub fn has_learnt_its_slash(&self) -> bool {
+        self.api.upstream.request_target(&self.target, "", "").as_str() != self.uri
+    }
+
     pub fn allow_repeating(&mut self) {
         self.is_repeatable = true;
     }

@@ -2,12 +2,13 @@
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, Response, StatusCode, Version, header};
-use pingora::http::ResponseHeader;
+use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::protocols::http::{HttpTask, ServerSession};
 use serde_json::json;
 use smallvec::SmallVec;
 
 use super::context::RequestContext;
+use super::exchange::UpstreamExchange;
 use super::{failure, login, redirect};
 use crate::base::fairness;
 use crate::gateway::{ApiAccess, Gateway};
@@ -52,8 +53,7 @@ pub fn prepare(
     {
         credential.was_refused();
     }
-    // A client would take a 401 to be about its own credential, which the server never sees.
-    if response.status == StatusCode::UNAUTHORIZED && exchange.api().server.is_some() {
+    if exchange.api().server.is_some() && is_about_the_gateway(exchange, session.req_header(), response) {
         return Err(failure::of_server(exchange.api(), upstream::describe_status(response.status)));
     }
     if !is_upgrade {
@@ -113,6 +113,18 @@ pub fn prepare(
         ctx.accounting.responded(response.status, &response.headers);
     }
     Ok(())
+}
+
+/// Whether a server objects to its URL or its credential, neither of which the caller chose.
+fn is_about_the_gateway(exchange: &UpstreamExchange, request: &RequestHeader, response: &ResponseHeader) -> bool {
+    let is_json = || headers::has_content_type(&response.headers, "application/json");
+    match response.status {
+        StatusCode::UNAUTHORIZED => true,
+        StatusCode::NOT_FOUND => {
+            request.method == Method::POST && !request.headers.contains_key(SESSION_ID) && !is_json()
+        }
+        status => status.is_redirection() && !exchange.has_learnt_its_slash(),
+    }
 }
 
 /// Writes down who owns the MCP session that a response opens or goes on with, before the client can use it.

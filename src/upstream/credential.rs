@@ -110,6 +110,12 @@ impl UpstreamCredential {
         }
     }
 
+    /// Why [`Self::value`] has failed.
+    pub fn failure(&self) -> String {
+        let Source::Fetched(tokens) = &self.source else { return String::new() };
+        format!("its token_url gave no token: {}", tokens.failure.lock())
+    }
+
     /// The upstream has answered 401.
     pub fn was_refused(&self) {
         if let Source::Fetched(tokens) = &self.source {

@@ -7,6 +7,7 @@ pub fn describe_status(status: StatusCode) -> String {
     let mend = match status {
         StatusCode::UNAUTHORIZED => "; check the credential that the gateway sends it",
         StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => "; check the path of its URL",
+        _ if status.is_redirection() => "; write the URL that it leads to, and mind a slash at its end",
         _ => "",
     };
     format!("it answered {status}{mend}")

@@ -34,6 +34,8 @@ pub struct TokenSource {
     token: ArcSwapOption<Token>,
     /// Held during a fetch. It keeps the time of the last one, if that failed.
     fetching: Arc<Mutex<Option<Instant>>>,
+    /// Why the last fetch that failed did.
+    pub failure: parking_lot::Mutex<String>,
 }
 
 #[derive(Debug)]
@@ -52,7 +54,7 @@ enum SecretIn {
 
 impl TokenSource {
     pub fn new(request: TokenRequest) -> Arc<Self> {
-        Arc::new(Self { request, token: ArcSwapOption::empty(), fetching: Arc::default() })
+        Arc::new(Self { request, token: ArcSwapOption::empty(), fetching: Arc::default(), failure: Default::default() })
     }
 
     /// `None` when the provider gives no token.
@@ -98,11 +100,14 @@ impl TokenSource {
             *turn = fetched.is_err().then(Instant::now);
             match fetched {
                 Ok(token) => source.token.store(Some(Arc::new(token))),
-                Err(error) => tracing::warn!(
-                    provider = source.request.url.host_str(),
-                    error,
-                    "cannot get a token for an upstream"
-                ),
+                Err(error) => {
+                    tracing::warn!(
+                        provider = source.request.url.authority().rsplit('@').next(),
+                        error,
+                        "cannot get a token for an upstream"
+                    );
+                    *source.failure.lock() = error;
+                }
             }
         }))
     }

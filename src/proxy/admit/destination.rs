@@ -50,7 +50,11 @@ impl<'a> Admission<'a> {
             self.add_server_headers(server)?;
         }
         if let Some(credential) = &api.upstream_credential {
-            let value = Box::pin(credential.value(&self.gateway.http_clients.identity_providers)).await?;
+            let value = Box::pin(credential.value(&self.gateway.http_clients.identity_providers)).await;
+            let named = |refusal| {
+                if api.server.is_some() { crate::proxy::failure::of_server(api, credential.failure()) } else { refusal }
+            };
+            let value = value.map_err(named)?;
             self.request.set(credential.header.clone(), value);
         }
         let mut given = named.or_else(|| version.target.clone());

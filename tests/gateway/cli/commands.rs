@@ -52,7 +52,7 @@ fn tools_shows_each_servers_state_and_the_rule_that_decides() {
     let own = merged(notes.entry(), json!({"headers": {"A": "${key.token}"}}));
     let servers = json!({"n": notes.entry(), "dead": dead, "own": own, "other": notes.entry()});
     let gateway = Gateway::declare(
-        json!({"servers": servers, "roles": {"r": {"servers": {"n": {"read_only": true}, "dead": {}, "own": {}}}}}),
+        json!({"servers": servers, "roles": {"r": {"servers": {"n": {"read_only": true, "block": "get_b"}, "dead": {}, "own": {}}}}}),
     );
     let output = gateway.command(&["tools", "--role", "r"]).output().unwrap().stdout;
     let said = String::from_utf8(output).unwrap().split_whitespace().collect::<Vec<_>>().join(" ");
@@ -61,6 +61,7 @@ fn tools_shows_each_servers_state_and_the_rule_that_decides() {
         "tool get_a yes visible -",
         r"tool get_\u{1b}[2J\u{202e} yes",
         "tool put_c - hidden read_only (r)",
+        "tool get_b - - this pattern matches no tool",
         "/other/mcp: not granted",
         "/own/mcp: needs a key",
     ] {
@@ -90,6 +91,7 @@ fn a_reload_makes_the_whole_file_live_or_none_of_it() {
     assert!(gateway.cli("reload").unwrap_err().contains("no gateway answers"));
     gateway.edit(json!({"servers": {"m": {}}}));
     assert!(!gateway.command(&[]).output().unwrap().status.success());
+    assert!(gateway.cli("keys list").is_ok() && gateway.cli("tools").is_err());
 }
 
 #[test]

@@ -22,7 +22,11 @@ fn a_server_is_reached_at_exactly_its_url_with_its_headers_and_without_the_calle
     assert_eq!(["/notes/mcp/admin", "/other/mcp", "/none/mcp"].map(|path| ping(path, &key).status), [404; 3]);
     let stored = ["sluice.db", "sluice.db-wal", "log"].map(|file| std::fs::read(gateway.path(file)).unwrap()).concat();
     assert!(!String::from_utf8_lossy(&stored).contains("own-secret"));
-    eventually(|| gateway.log().contains(&format!("http://127.0.0.1:{}/notes/mcp", gateway.port)));
+    eventually(|| {
+        std::fs::read_to_string(gateway.path("output"))
+            .unwrap()
+            .contains(&format!("http://127.0.0.1:{}/notes/mcp", gateway.port))
+    });
 }
 
 #[test]
@@ -95,6 +99,15 @@ fn a_server_gets_its_own_token_and_its_401_is_not_the_callers() {
     assert_eq!(provider.seen().len(), 1);
     notes.script(|_| Some(Reply::new(401, "").header("WWW-Authenticate", "Bearer")));
     client.calling("a", json!({})).send().assert_refused(502, "'n' failed: it answered 401");
+    notes.script(|_| Some(Reply::new(307, "").header("Location", "/elsewhere")));
+    client.calling("a", json!({})).send().assert_refused(502, "write the URL that it leads to");
+    notes.script(|_| Some(Reply::new(401, "")));
+    provider.answer(|_| Reply::new(400, r#"{"error": "invalid_client"}"#));
+    eventually(|| {
+        client
+            .call("a")
+            .contains("'n' failed: its token_url gave no token: it answered 400 Bad Request with \"invalid_client\"")
+    });
 }
 
 #[test]
@@ -161,6 +174,8 @@ fn a_mistake_is_named_with_its_line_and_its_mend() {
         (role("{block: ['*_secret']}"), "write `.*_secret`"),
         (role("{block: [delete_*]}"), "write `delete_.*`"),
         (role("{block: [*_secret]}"), ":7: this is not YAML"),
+        (role("{block: 'a, b'}"), "write several patterns as [a, b]"),
+        ("    headers: {A Bearer secret}".into(), "servers.notes.headers: write each header"),
         (role("{allow: }"), "write `[]`"),
         (role("{read_only: yes}"), "write `true` or `false`"),
         (role("{arguments: [{tool: a, schema: {requird: [b]}}]}"), r#"did you mean "required"?"#),

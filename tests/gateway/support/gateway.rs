@@ -69,8 +69,9 @@ impl Gateway {
 
     pub fn launch(&self, command: &mut Command) {
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
-        *self.process.lock().unwrap() =
-            Some(command.stdout(log.try_clone().unwrap()).stderr(log).process_group(0).spawn().unwrap());
+        *self.process.lock().unwrap() = Some(
+            command.stdout(File::create(self.path("output")).unwrap()).stderr(log).process_group(0).spawn().unwrap(),
+        );
         eventually(|| {
             assert!(!self.has_exited(), "{}", self.log());
             self.path("pid").exists() && Connection::socket(self.control_port).is_ok()

@@ -218,11 +218,16 @@ impl KeySet {
             (fetched, _) => fetched?,
         };
         if let Some(issuer) = &self.issuer {
-            let is_own = document::as_text(&document["issuer"]).trim_end_matches('/') == issuer.trim_end_matches('/');
-            let url = document["jwks_uri"].as_str().filter(|_| is_own);
-            document = client
-                .get_json(outbound::url(url.ok_or("its configuration names another issuer, or no jwks_uri")?)?)
-                .await?;
+            let named = document::as_text(&document["issuer"]);
+            if named.trim_end_matches('/') != issuer.trim_end_matches('/') {
+                return Err(format!(
+                    "the metadata of {issuer} names the issuer {:?}",
+                    &named[..named.floor_char_boundary(200)]
+                ));
+            }
+            let url =
+                document["jwks_uri"].as_str().ok_or_else(|| format!("the metadata of {issuer} has no jwks_uri"))?;
+            document = client.get_json(outbound::url(url)?).await?;
         }
         let keys =
             document["keys"].as_array().ok_or("its answer is not a JWKS")?.iter().filter(|key| key["use"] != "enc");
