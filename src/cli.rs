@@ -53,7 +53,7 @@ enum Command {
     Reload(output::Output),
     /// Check a configuration, with its definitions, policies and keys
     Check(check::Options),
-    /// Show two keys' views of an MCP server, side by side
+    /// Show two keys' views of MCP servers, side by side
     Demo(demo::Options),
     /// Ask the running gateway whether a key may make a call, and which rule decides
     Explain(explain::Options),

@@ -1,7 +1,8 @@
-//! `sluice demo`: a gateway in front of an MCP server, and what a real client finds there with each of two keys.
+//! `sluice demo`: a gateway in front of MCP servers, and what a real client finds there with each of two keys.
 
 mod client;
 mod notes;
+mod tasks;
 
 use http::Method;
 use serde_json::{Value, json};
@@ -24,6 +25,9 @@ pub struct Options {
     /// Exit after printing
     #[arg(long)]
     once: bool,
+    /// Your own stdio server, after `--`. None of its tools is run
+    #[arg(last = true, conflicts_with = "upstream")]
+    command: Vec<String>,
 }
 
 pub async fn run(options: Options) -> Result<(), String> {
@@ -60,13 +64,7 @@ struct Demo {
 
 impl Demo {
     async fn start(folder: &std::path::Path, options: &Options) -> Result<Self, String> {
-        let servers = match &options.upstream {
-            Some(url) => vec![("yours", format!("{{ url: {} }}", json!(url.as_str())))],
-            None => {
-                let url = notes::serve().await.map_err(|error| format!("cannot start the MCP server: {error}"))?;
-                vec![("notes", format!("{{ url: \"{url}\" }}"))]
-            }
-        };
+        let servers = servers(folder, options).await?;
         let sockets = Sockets::on_free_ports().map_err(|error| format!("cannot listen on loopback: {error}"))?;
         let ports: Vec<_> = sockets.all().filter_map(|socket| Some(socket.local_addr().ok()?.port())).collect();
         let [port, control_port] = ports[..] else { return Err("cannot listen on loopback".into()) };
@@ -88,7 +86,14 @@ impl Demo {
         }
         server.start();
         let manager = Manager::of_running_gateway(config.clone())?;
-        Ok(Self { file, settings, servers, is_own_server: options.upstream.is_none(), config, manager })
+        Ok(Self {
+            file,
+            settings,
+            servers,
+            is_own_server: options.upstream.is_none() && options.command.is_empty(),
+            config,
+            manager,
+        })
     }
 
     /// Gives the reader its rules, which depend on what each server offers. Returns the whole file.
@@ -113,7 +118,8 @@ impl Demo {
 
     async fn report(&self) -> Result<String, String> {
         let file: String = self.add_reader().await?.lines().map(|line| format!("  {line}\n")).collect();
-        let endpoint = format!("{}/{}/mcp", self.config.proxy_url(), self.servers[0].0);
+        let path = if let [(only, _)] = &self.servers[..] { format!("/{only}/mcp") } else { "/mcp".to_owned() };
+        let endpoint = format!("{}{path}", self.config.proxy_url());
         let calls = if self.is_own_server { Calls::All } else { Calls::OnlyHidden };
         let http = HttpClient::direct(Default::default(), false).inner().await?;
         let look = async |key: &str, everything: Option<&View>| {
@@ -148,6 +154,25 @@ impl Demo {
     }
 }
 
+async fn servers(folder: &std::path::Path, options: &Options) -> Result<Vec<(&'static str, String)>, String> {
+    if let Some(url) = &options.upstream {
+        return Ok(vec![("yours", format!("{{ url: {} }}", json!(url.as_str())))]);
+    }
+    if let [program, args @ ..] = &options.command[..] {
+        let cwd = std::env::current_dir().map_err(|error| format!("cannot find the working folder: {error}"))?;
+        let entry =
+            format!("{{ command: {}, args: {}, cwd: {} }}", json!(program), json!(args), json!(cwd.to_string_lossy()));
+        return Ok(vec![("yours", entry.replace("${", "$${"))]);
+    }
+    let notes = notes::serve().await.map_err(|error| format!("cannot start the MCP server: {error}"))?;
+    let tasks = tasks::serve().await.map_err(|error| format!("cannot start the HTTP API: {error}"))?;
+    write(&folder.join("tasks.yaml"), tasks::DOCUMENT)?;
+    Ok(vec![
+        ("notes", format!("{{ url: \"{notes}\" }}")),
+        ("tasks", format!("{{ url: \"{tasks}\", openapi: tasks.yaml }}")),
+    ])
+}
+
 fn write(file: &std::path::Path, text: &str) -> Result<(), String> {
     std::fs::write(file, text).map_err(|error| format!("cannot write {}: {error}", file.display()))
 }
@@ -167,6 +192,9 @@ fn reader_rules(server: &Value) -> String {
     let is_annotated = output::rows(&server["tools"]).any(|tool| !tool["read_only"].is_null());
     let reading = if is_annotated { "read_only: true" } else { r#"allow: ["(get|list|read|search).*"]"# };
     let private = r#"block: [".*(admin|secret|env).*"]"#;
-    let lines = [reading, private, &format!("prompts: {{ {private} }}"), &format!("resources: {{ {private} }}")];
-    lines.map(|line| format!("        {line}\n")).concat()
+    let others = ["prompts", "resources"].into_iter().filter(|kind| output::rows(&server[kind]).next().is_some());
+    let lines = [reading.to_owned(), private.to_owned()]
+        .into_iter()
+        .chain(others.map(|kind| format!("{kind}: {{ {private} }}")));
+    lines.map(|line| format!("        {line}\n")).collect()
 }

@@ -115,7 +115,7 @@ fn the_demo_shows_two_keys_serves_its_curl_lines_and_leaves_nothing_behind() {
             .join(" ")
     };
     assert_eq!(row(&output, "delete_note"), "listed, works hidden, refused");
-    assert_eq!(listed.unwrap().tool_names(), ["list_notes", "search_notes"]);
+    assert_eq!(listed.unwrap().tool_names(), ["notes__list_notes", "notes__search_notes", "tasks__list_tasks"]);
     assert!(has_worked && row(&own, "delete_note") == "listed, permitted hidden, refused", "{own}");
     let (has_worked, said) = run(&mut demo(&["--once", "--upstream", &format!("http://127.0.0.1:{}", free_port())]));
     assert!(!has_worked && said.contains("connection was refused"), "{said}");
