@@ -150,5 +150,9 @@ async fn greeting(replies: Replies) -> Result<Value, Failure> {
     let greeting = Some(result)
         .filter(|result| result.len() <= MAX_SIZE)
         .and_then(|result| document::parse(result.as_bytes()).ok());
-    greeting.filter(Value::is_object).ok_or_else(|| Failure::other("its greeting is no object of at most 256 KiB"))
+    let mut greeting = greeting
+        .filter(Value::is_object)
+        .ok_or_else(|| Failure::other("its greeting is no object of at most 256 KiB"))?;
+    let used = ["protocolVersion", "supportedVersions", "capabilities", "serverInfo", "instructions"];
+    Ok(used.into_iter().map(|name| (name, greeting[name].take())).collect())
 }
