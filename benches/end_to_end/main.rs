@@ -7,6 +7,7 @@
 mod chart;
 #[path = "../data/mod.rs"]
 mod data;
+mod hub;
 mod load;
 mod rig;
 mod scale;
@@ -27,7 +28,7 @@ struct Options {
     /// Another gateway that reads Tyk's files, to measure beside this build
     #[arg(long, value_name = "NAME=PATH")]
     gateway: Vec<String>,
-    /// Workloads, or `scale` for the runs that compare this build with itself
+    /// Workloads, or `hub` and `scale` for the runs that compare this build with itself
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
     #[command(flatten)]
@@ -83,6 +84,9 @@ fn main() {
     }
     if let Some(file) = &options.chart {
         std::fs::write(file, chart::draw(&bars)).unwrap();
+    }
+    if is_wanted("hub") {
+        hub::run(&rig, options.schedule);
     }
     if is_wanted("scale") {
         scale::run(&rig, options.schedule);

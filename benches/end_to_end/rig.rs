@@ -34,7 +34,7 @@ impl Rig {
                 .to_string(),
         );
         write("117.sse", format!("event: message\ndata: {}\n\n", data::list(117).collect::<String>()));
-        [100, 117, 1000, 10_000]
+        [100, 117, 125, 1000, 10_000]
             .into_iter()
             .for_each(|tools| write(&format!("{tools}.json"), data::list(tools).collect()));
 
@@ -134,14 +134,19 @@ impl Node {
     pub fn start(binary: &str, settings: Value) -> Self {
         let redis = Redis::start(&["--save", ""]);
         let base = json!({"worker_threads": 1, "log_level": "error", "app_path": "apps", "policies": {"policy_source": "file", "policy_path": "policies"}, "max_idle_connections_per_host": 500});
-        let gateway = Gateway::configure(merged(merged(base, redis.settings()), settings));
+        let (configure, conf): (fn(Value) -> Gateway, _) = if settings["servers"].is_null() {
+            (Gateway::configure, "tyk.conf")
+        } else {
+            (Gateway::declare, "sluice.yaml")
+        };
+        let gateway = configure(merged(merged(base, redis.settings()), settings));
         ["apps", "policies"].into_iter().for_each(|folder| fs::create_dir(gateway.path(folder)).unwrap());
         let binary = fs::canonicalize(binary).unwrap();
         gateway.launch(
             Command::new("taskset")
                 .args(["-c", PROXY_CORE])
                 .arg(binary)
-                .args(["--conf", "tyk.conf"])
+                .args(["--conf", conf])
                 .current_dir(gateway.path("")),
         );
         Self { gateway, redis }

@@ -26,6 +26,11 @@ mod gateway {
     mod streams;
 }
 mod governance;
+mod hub {
+    mod calls;
+    mod lists;
+    mod transports;
+}
 mod identity {
     mod authentication;
     mod certificates;

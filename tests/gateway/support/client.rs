@@ -103,6 +103,13 @@ impl Connection {
         );
     }
 
+    /// The next message of an event stream.
+    #[track_caller]
+    pub fn event(&mut self) -> Value {
+        let mut lines = std::iter::repeat_with(|| self.line()).take_while(|line| !line.is_empty());
+        lines.find_map(|line| serde_json::from_str(line.strip_prefix("data:")?).ok()).expect("the stream ended")
+    }
+
     pub fn head(&mut self) -> Option<Message> {
         let start = self.line();
         let [first, second, ..] = start.split(' ').collect::<Vec<_>>()[..] else { return None };

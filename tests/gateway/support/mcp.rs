@@ -71,6 +71,12 @@ impl Client {
         )
     }
 
+    pub fn on(&self, gateway: &Gateway) -> Self {
+        let mut request = self.0.clone();
+        request.port = gateway.port;
+        Self(request)
+    }
+
     pub fn post(&self, message: Value) -> Request {
         self.0.clone().json(merged(json!({"jsonrpc": "2.0"}), message))
     }
