@@ -1,5 +1,6 @@
 //! The management API: an axum router, served by Pingora.
 
+mod approvals;
 mod caches;
 mod certificates;
 mod console;
@@ -82,6 +83,7 @@ impl Admin {
                 .merge(certificates::routes())
                 .merge(caches::routes())
                 .merge(pins::routes())
+                .merge(approvals::routes())
                 .merge(console::routes())
                 .route("/sluice/explain", post(explain::explain))
                 .route("/sluice/openapi.json", get(description::describe))

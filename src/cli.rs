@@ -1,5 +1,6 @@
 //! The command line.
 
+mod approvals;
 mod check;
 mod demo;
 mod explain;
@@ -49,6 +50,8 @@ enum Command {
     Keys(keys::Options),
     /// Show each server's state and what it offers, or what a role sees of it
     Tools(tools::Options),
+    /// List, approve and deny the calls that wait for a person
+    Approvals(approvals::Options),
     /// Make the running gateway use the file as it is now, unless it has an error
     Reload(output::Output),
     /// Check a configuration, with its definitions, policies and keys
@@ -93,6 +96,7 @@ fn run(command: Command, conf: &Path, is_upgrade: bool) -> Result<(), String> {
         Command::Init(options) => init::run(conf, &options),
         Command::Keys(options) => block_on(keys::run(config()?, options)),
         Command::Tools(options) => block_on(tools::run(config()?, options)),
+        Command::Approvals(options) => block_on(approvals::run(config()?, options)),
         Command::Reload(output) => block_on(reload::run(config()?, output)),
         Command::Check(options) => check::run(conf, &options),
         Command::Demo(options) => block_on(demo::run(options)),

@@ -160,6 +160,8 @@ pub struct Config {
     pub script_workers: usize,
     pub audit_log: AuditLog,
     pub public_url: String,
+    pub approval_timeout: Seconds<300>,
+    pub max_waiting_approvals: usize,
     pub stdio: features::Stdio,
     pub mcp_refusals_with_200: bool,
     /// Where the secret is kept, if none is configured.
@@ -341,6 +343,7 @@ impl Config {
         or(&mut self.max_idle_connections_per_host, 500_usize);
         or(&mut self.stdio.max_processes, 256_usize);
         or(&mut self.stdio.max_processes_per_caller, 64_usize);
+        or(&mut self.max_waiting_approvals, 16_usize);
         or(&mut self.max_connections, 50_000_usize);
         or(&mut self.worker_threads, std::thread::available_parallelism().map_or(1, usize::from));
         or(&mut self.script_workers, (2 * self.worker_threads).max(4));

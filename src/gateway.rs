@@ -20,6 +20,7 @@ use crate::access::{KeyStore, Policies};
 use crate::base::document::{self, Diagnostic, Diagnostics, FolderLock, Invalid};
 use crate::config::{Config, HttpClients};
 use crate::definition::Api;
+use crate::governance::approvals::Approvals;
 use crate::governance::audit;
 use crate::governance::offers::Offers;
 use crate::governance::pinning::PinStore;
@@ -38,7 +39,7 @@ use crate::traffic::cache::ResponseCache;
 use crate::upstream::{Affinities, Resolver};
 use streams::Streams;
 
-pub use api_access::{ApiAccess, check_ruling};
+pub use api_access::{ApiAccess, check_ruling, check_token_times};
 pub use audience::{CallerAudience, TaskScope};
 pub use snapshot::Snapshot;
 
@@ -54,6 +55,7 @@ pub struct Gateway {
     pub certificates: Certificates,
     pub pins: PinStore,
     pub offers: Offers,
+    pub approvals: Arc<Approvals>,
     pub mailboxes: Arc<Mailboxes>,
     pub session_owners: SessionOwners,
     pub affinities: Affinities,
@@ -94,6 +96,7 @@ impl Gateway {
                 |error| Invalid::new("audit_log.path", format_args!("cannot write {}: {error}", path.display()));
             audit = Some(audit::start(path).map_err(unwritable)?);
         }
+        let mailboxes = Mailboxes::new(store.clone());
         let records = || analytics::start(store.clone(), config.analytics_config.storage_expiration_time.get());
         Ok(Arc::new(Self {
             limiter: Limiter::start(store.clone()),
@@ -106,7 +109,8 @@ impl Gateway {
             task_owners: TaskOwners::new(store.clone()),
             streams: Arc::default(),
             offers: Offers::default(),
-            mailboxes: Mailboxes::new(store.clone()),
+            approvals: Approvals::new(store.clone(), mailboxes.clone()),
+            mailboxes,
             responses: ResponseCache::new(config.response_cache_size),
             audit,
             analytics: config.enable_analytics.then(records),

@@ -16,6 +16,7 @@ mod response;
 mod response_plan;
 mod script_host;
 mod served;
+mod splice;
 mod subrequest;
 
 use std::os::fd::RawFd;

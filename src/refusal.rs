@@ -1,6 +1,7 @@
 //! Every way to say no, and the one function that says it.
 
 mod denial;
+mod not_approved;
 
 use std::borrow::Cow;
 use std::time::Duration;
@@ -20,6 +21,7 @@ use crate::protocol::mcp::filter::Unreadable;
 use crate::protocol::mcp::{InvalidRequest, Kind};
 use crate::store::Unavailable;
 pub use denial::Denial;
+pub use not_approved::NotApproved;
 
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
 #[error("{}", self.terms().message)]
@@ -77,6 +79,10 @@ pub enum Refusal {
     Arguments {
         tool: String,
         objection: String,
+    },
+    NotApproved(NotApproved),
+    TooManyWaiting {
+        limit: usize,
     },
     UnknownMcpSession,
     UnknownMcpTask,
@@ -168,6 +174,12 @@ impl From<TooManyParameters> for Refusal {
 impl From<Panicked> for Refusal {
     fn from(_: Panicked) -> Self {
         Self::Internal
+    }
+}
+
+impl From<NotApproved> for Refusal {
+    fn from(reason: NotApproved) -> Self {
+        Self::NotApproved(reason)
     }
 }
 
@@ -277,6 +289,11 @@ impl Refusal {
                 let tool = &tool[..tool.floor_char_boundary(1024)];
                 terms(403, "mcp_arguments", format!("the arguments of tool '{tool}' are not allowed: {objection}"))
             }
+            Self::NotApproved(NotApproved::Pending) => terms(202, "approval_pending", NotApproved::Pending.to_string()),
+            Self::NotApproved(reason) => terms(403, "approval", reason.to_string()),
+            Self::TooManyWaiting { limit } => {
+                terms(429, "approval", format!("{limit} calls wait for approval already, which is the limit"))
+            }
             Self::UnknownMcpSession => terms(404, "mcp_session", "Session not found"),
             Self::UnknownMcpTask => terms(403, "mcp_task", "Task not found"),
             Self::Graphql(fault @ (graphql::Fault::TooDeep | graphql::Fault::Introspection)) => {
@@ -315,6 +332,10 @@ impl Refusal {
                 json!({ "errors": [{ "message": message }] })
             }
             (Style::Plain, _) => json!({ "error": message }),
+            (Style::JsonRpc { id, .. }, Self::NotApproved(_)) => {
+                let result = json!({ "content": [{ "type": "text", "text": message }], "isError": true, "resultType": "complete" });
+                json!({ "jsonrpc": "2.0", "id": id, "result": result })
+            }
             (Style::JsonRpc { id, is_2026 }, _) => {
                 let mut data = json!({ "http_code": status.as_u16() });
                 if let Some(seconds) = retry_after {
@@ -331,7 +352,15 @@ impl Refusal {
 
     /// Whether it is about one call, and says nothing against the session.
     pub fn is_about_a_call(&self) -> bool {
-        matches!(self, Self::NotAvailable { .. } | Self::Arguments { .. } | Self::UnknownMcpTask | Self::Limit(_))
+        matches!(
+            self,
+            Self::NotAvailable { .. }
+                | Self::Arguments { .. }
+                | Self::UnknownMcpTask
+                | Self::Limit(_)
+                | Self::NotApproved(_)
+                | Self::TooManyWaiting { .. }
+        )
     }
 
     fn retry_after(&self) -> Option<Duration> {

@@ -143,6 +143,10 @@ impl Grant {
         listed.or(self.everywhere.as_ref()).filter(|_| is_own_org).ok_or(Refusal::NoAccess)
     }
 
+    pub fn has_approval_rules(&self) -> bool {
+        self.rights.iter().any(|(_, right)| right.mcp.approvals.is_some())
+    }
+
     pub fn holder(&self) -> Option<&Holder> {
         self.origin.as_ref().map(|(holder, _)| holder)
     }

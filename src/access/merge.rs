@@ -153,6 +153,7 @@ fn add_access(merged: &mut AccessRight, right: &AccessRight) {
                 std::cmp::max_by_key(a.limits.max_query_depth, b.limits.max_query_depth, unlimited_first)
         },
     );
+    merge_by(&mut merged.mcp_approval_rules, &right.mcp_approval_rules, |a, b| a == b, |_, _| {});
     merged.mcp_read_only |= right.mcp_read_only;
     merged.disable_introspection |= right.disable_introspection;
 }

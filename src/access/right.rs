@@ -57,6 +57,8 @@ impl Right {
         right.name_lists().into_iter().try_for_each(|(kind, lists)| mcp.set(kind, &lists.allowed, &lists.blocked))?;
         mcp.arguments = right.compile_argument_rules()?;
         mcp.is_read_only = right.mcp_read_only;
+        let approvals: Vec<_> = right.mcp_approval_rules.iter().map(|rule| rule.pattern().clone()).collect();
+        mcp.approvals = crate::base::pattern::NameRules::compile(&[], &approvals).at("mcp_approval_rules")?;
         let graphql = graphql::Rights {
             allowed_types: right.allowed_types.clone(),
             restricted_types: right.restricted_types.clone(),

@@ -34,6 +34,7 @@ stored!(AccessRight {
     mcp_access_rights: McpRights,
     mcp_argument_rules: Vec<ArgumentRuleSettings>,
     mcp_read_only: bool,
+    mcp_approval_rules: Vec<ApprovalRule>,
     allowed_types: Vec<TypeFields>,
     restricted_types: Vec<TypeFields>,
     field_access_rights: Vec<FieldLimit>,
@@ -41,6 +42,21 @@ stored!(AccessRight {
 });
 
 stored!(ArgumentRuleSettings { tool: String, schema: serde_json::Value });
+/// A pattern for the tools whose calls wait for a person, by itself or in the shape of an argument rule.
+#[derive(Debug, Clone, PartialEq, serde::Deserialize, serde::Serialize)]
+#[serde(untagged, deny_unknown_fields, expecting = "expected a pattern, or an object with only `tool`")]
+pub enum ApprovalRule {
+    Pattern(String),
+    Rule { tool: String },
+}
+
+impl ApprovalRule {
+    pub fn pattern(&self) -> &String {
+        let (Self::Pattern(tool) | Self::Rule { tool }) = self;
+        tool
+    }
+}
+
 stored!(AllowedUrl { url: String, methods: Vec<String> });
 stored!(EndpointLimits { path: String, methods: Vec<NamedLimit> });
 stored!(NameLists { allowed: Vec<String>, blocked: Vec<String> });
@@ -83,6 +99,7 @@ impl AccessRight {
             self.name_lists().iter().any(|(_, lists)| !lists.allowed.is_empty() || !lists.blocked.is_empty());
         has_rules
             || self.mcp_read_only
+            || !self.mcp_approval_rules.is_empty()
             || !self.mcp_argument_rules.is_empty()
             || !self.json_rpc_methods.is_empty()
             || !self.mcp_primitives.is_empty()
@@ -95,6 +112,7 @@ impl AccessRight {
         let (count, longest) = names
             .chain(paths)
             .chain(self.mcp_argument_rules.iter().map(|rule| &rule.tool))
+            .chain(self.mcp_approval_rules.iter().map(ApprovalRule::pattern))
             .fold((0, 0), |(count, longest), pattern| (count + 1, pattern.len().max(longest)));
         if count > MAX_PATTERNS || longest > MAX_PATTERN_LENGTH {
             return Err(format!(

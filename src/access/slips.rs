@@ -95,6 +95,9 @@ fn in_patterns(session: &Session) -> Vec<Invalid> {
                 }
             }
         }
+        for (index, rule) in right.mcp_approval_rules.iter().enumerate() {
+            check(Kind::Tool, format_args!("mcp_approval_rules[{index}]"), rule.pattern());
+        }
         for (index, rule) in right.mcp_argument_rules.iter().enumerate() {
             check(Kind::Tool, format_args!("mcp_argument_rules[{index}].tool"), &rule.tool);
         }

@@ -187,7 +187,7 @@ async fn view(
         let listing = access.rules().decide(Kind::Method, &format!("{noun}s/list"));
         let verdict = |name: &String| {
             let (kind, decision) =
-                if listing.allowed { (kind, access.rules().decide(kind, name)) } else { (Kind::Method, listing) };
+                if listing.allowed { (kind, access.decide(kind, name)) } else { (Kind::Method, listing) };
             json!({ "allowed": decision.allowed && admitted.is_ok(), "rule": access.describe(kind, decision, policies) })
         };
         answer["verdicts"][&noun] = names.iter().map(verdict).collect();

@@ -61,7 +61,7 @@ async fn describe(hub: &Hub, api: &Arc<Api>, caller: Option<Caller>, policies: &
 
 fn add_items(server: &mut Value, inventory: &Inventory, access: ApiAccess, policies: &Policies) {
     let verdict = |kind, item: &Listed| {
-        let decision = access.rules().decide(kind, &item.name);
+        let decision = access.decide(kind, &item.name);
         json!({ "name": item.name, "allowed": decision.allowed, "rule": access.describe(kind, decision, policies) })
     };
     let tool = |tool: &Listed| {
@@ -76,8 +76,10 @@ fn add_items(server: &mut Value, inventory: &Inventory, access: ApiAccess, polic
         .into_iter()
         .flat_map(|grant| &grant.policy_ids)
         .filter_map(|id| policies.get(id)?.rights().get(&access.api.id));
-    let patterns =
-        rights.map(|right| &right.mcp_access_rights.tools).flat_map(|lists| lists.allowed.iter().chain(&lists.blocked));
+    let patterns = rights.flat_map(|right| {
+        let lists = &right.mcp_access_rights.tools;
+        lists.allowed.iter().chain(&lists.blocked).chain(right.mcp_approval_rules.iter().map(|rule| rule.pattern()))
+    });
     server["unmatched"] =
         patterns.filter(|pattern| matches_nothing(pattern, &inventory.offer.tools)).cloned().collect();
     for kind in [Kind::Prompt, Kind::Resource] {

@@ -38,7 +38,9 @@ impl ApiAccess {
             Err(Refusal::NoAccess) if api.server.is_some() => return Err(Refusal::NoRoute),
             right => right?,
         };
-        if api.mcp.is_none() && !(right.mcp.hides_nothing() && right.mcp.arguments.is_empty()) {
+        if api.mcp.is_none()
+            && !(right.mcp.hides_nothing() && right.mcp.arguments.is_empty() && right.mcp.approvals.is_none())
+        {
             tracing::warn!(
                 key = grant.label,
                 api = api.id,
@@ -60,6 +62,12 @@ impl ApiAccess {
             pins: self.pinned.as_ref().map(|pinned| &pinned.pins),
             read_only_tools: self.offer.as_ref().map(|offer| &offer.read_only_tools),
         }
+    }
+
+    /// Like [`Rules::decide`], and names the rule by which a permitted tool's calls wait for a person.
+    pub fn decide(&self, kind: Kind, name: &str) -> Decision<'_> {
+        let decision = self.rules().decide(kind, name);
+        self.rules().approval(name).filter(|_| decision.allowed && kind == Kind::Tool).unwrap_or(decision)
     }
 
     /// The rule that decided, with the policy, key or definition that it stands in.
@@ -85,6 +93,7 @@ fn holds(right: &AccessRight, kind: Kind, Rule { list, pattern }: Rule<'_>) -> b
     match list {
         RuleList::Allowed => names.allowed.iter().any(is_it),
         RuleList::Arguments => right.mcp_argument_rules.iter().any(|rule| is_it(&rule.tool)),
+        RuleList::Approve => right.mcp_approval_rules.iter().any(|rule| is_it(rule.pattern())),
         RuleList::ReadOnly => right.mcp_read_only,
         RuleList::Blocked | RuleList::Approved => names.blocked.iter().any(is_it),
     }
@@ -96,4 +105,33 @@ pub fn check_ruling(Ruling { kind, name, decision, objection }: Ruling<'_>) -> R
         Some(objection) => Err(Refusal::Arguments { tool: name.to_owned(), objection }),
         None => Err(Refusal::NotAvailable { kind, name: name.to_owned() }),
     }
+}
+
+impl super::Gateway {
+    /// What the same caller would be admitted with now. A JWT's times are not looked at.
+    pub async fn readmit(&self, accesses: &[ApiAccess]) -> Result<Vec<ApiAccess>, Refusal> {
+        let snapshot = self.snapshot();
+        let now = std::time::Instant::now();
+        let mut renewed = Vec::new();
+        for old in accesses {
+            let mut access = ApiAccess::new(snapshot.catalog.api(&old.api.id).unwrap_or(&old.api));
+            if let Some(caller) = &old.caller {
+                access.admit(caller.renew(self.auth_context(&old.api, &snapshot.policies, now)).await?)?;
+            }
+            if self.config.enforce_org_quotas && !access.api.org_id.is_empty() {
+                self.keys.org(&access.api.org_id, now).await?;
+            }
+            if access.api.mcp.is_some() {
+                access.pinned =
+                    self.pins.documents.get(&access.api.id, now).await.unwrap_or_else(|_| old.pinned.clone());
+            }
+            renewed.push(access);
+        }
+        Ok(renewed)
+    }
+}
+
+pub fn check_token_times(accesses: &[ApiAccess]) -> Result<(), Refusal> {
+    let mut claims = accesses.iter().filter_map(|access| access.caller.as_ref()?.claims.as_ref());
+    Ok(claims.try_for_each(|claims| claims.check_time())?)
 }

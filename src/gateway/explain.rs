@@ -110,7 +110,9 @@ impl Question {
         request.read_arguments(body.as_bytes(), |call| access.rules().examine_arguments(call))?;
         request.calls.iter().try_for_each(|call| {
             let ruling = access.rules().decide_call(call);
-            *rule = access.describe(ruling.kind, ruling.decision, policies);
+            let approval =
+                call.tool().and_then(|tool| access.rules().approval(tool)).filter(|_| ruling.decision.allowed);
+            *rule = access.describe(ruling.kind, approval.unwrap_or(ruling.decision), policies);
             check_ruling(ruling)
         })
     }

@@ -17,6 +17,7 @@ use super::failure::within;
 use super::forward::InFlight;
 use super::link::Link;
 use super::listing::PAGE_TIMEOUT;
+use super::party::Party;
 use super::{Failure, Outlet, Request};
 use crate::base::hash;
 use crate::protocol::mcp::message::{self, Message};
@@ -134,17 +135,15 @@ impl ParkedCalls {
     }
 
     /// Whether the request goes on with a call of the same party to the same tool, and so starts nothing.
-    pub fn holds(&self, state: &str, request: &Request) -> bool {
+    pub fn holds(&self, state: &str, party: &Party, server: &str, target: Option<&str>) -> bool {
         self.0.lock().get(state).is_some_and(|parked| {
             let endpoint = &parked.flight.link.endpoint;
-            endpoint.party.name == request.client.party.name
-                && endpoint.api.id == request.access.api.id
-                && parked.target == request.target
+            endpoint.party.name == party.name && endpoint.api.id == server && parked.target.as_deref() == target
         })
     }
 
     pub async fn resume(&self, state: &str, request: &Request, answers: Option<Object<'_>>) -> Option<InFlight> {
-        if !self.holds(state, request) {
+        if !self.holds(state, &request.client.party, &request.access.api.id, request.target.as_deref()) {
             return None;
         }
         let Parked { flight, id, expiry, .. } = self.0.lock().remove(state)?;

@@ -127,6 +127,19 @@ impl Hub {
         Ok(Client { party, new_session_id: Some(id), revision })
     }
 
+    /// Whether the request goes on with a call that its server is working on, and so starts nothing.
+    pub fn is_resumed(
+        &self,
+        client: &Client,
+        server: &crate::definition::Api,
+        target: Option<&str>,
+        body: &[u8],
+    ) -> bool {
+        let message = Object::from_bytes(body).unwrap_or_default();
+        let params = message.object("params").unwrap_or_default();
+        params.text("requestState").is_some_and(|state| self.parked.holds(&state, &client.party, &server.id, target))
+    }
+
     pub async fn serve(&self, request: &Request, outlet: &Outlet) -> Result<Reply, Refusal> {
         let party = &request.client.party;
         match request.method {

@@ -1,5 +1,6 @@
 //! Decides what becomes of a request. [`Admission::admit_to`] lists the steps in order.
 
+mod approval;
 mod audit;
 mod caller;
 mod charge;
@@ -103,6 +104,8 @@ struct Admission<'a> {
     cache_rule: Option<&'a Arc<CacheRule>>,
     charged: Charged,
     hops: usize,
+    /// The tool whose call a person has approved.
+    approved: Option<String>,
 }
 
 pub async fn admit(hub: &Hub, session: &mut ServerSession, ctx: &mut RequestContext) -> Result<Outcome, Refusal> {
@@ -153,6 +156,7 @@ pub async fn admit(hub: &Hub, session: &mut ServerSession, ctx: &mut RequestCont
         cache_rule: None,
         charged: Charged::default(),
         hops: 0,
+        approved: None,
     };
     let mut via = Via::Client;
     loop {
@@ -353,7 +357,8 @@ impl<'a> Admission<'a> {
         if transforms {
             return Ok(Outcome::Transform(Box::pin(self.request.body()).await?));
         }
-        let needs_relay = is_changed || notifications.is_some() || self.ctx.exchange()?.needs_relay();
+        let needs_relay =
+            is_changed || self.approved.is_some() || notifications.is_some() || self.ctx.exchange()?.needs_relay();
         Ok(match self.request.body_read().cloned() {
             Some(body) if needs_relay || body.len() > REPLAY_SIZE => Outcome::Relay(body, notifications),
             None if needs_relay && !self.request.has_body() => Outcome::Relay(Bytes::new(), notifications),

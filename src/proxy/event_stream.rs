@@ -62,14 +62,6 @@ pub async fn end(session: &mut ServerSession) -> Result<()> {
     session.response_duplex_vec(vec![HttpTask::Body(None, true)]).await.map(drop)
 }
 
-/// The status has gone out, so the refusal is the stream's last message.
-pub async fn end_with(session: &mut ServerSession, ctx: &mut RequestContext, refusal: &Refusal) -> Result<()> {
-    ctx.accounting.set_cause(refusal.terms().cause);
-    let response = refusal.render(ctx.admission.refusal_style(&session.req_header().headers));
-    send(session, response.body()).await?;
-    end(session).await
-}
-
 /// Ready once the client has left.
 pub async fn departure(session: &mut ServerSession) -> Box<Error> {
     let gone = session.read_body_or_idle(true).await;

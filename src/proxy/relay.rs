@@ -28,7 +28,13 @@ pub async fn relay(
     let stand_in = ctx.stand_in();
     let (run, mut tasks) =
         subrequest::prepare(session, session.req_header().clone(), body, std::mem::replace(ctx, stand_in)).await?;
-    match tokio::try_join!(async { Ok(run.await) }, pump(session, &mut tasks, notifications))? {
+    let pump = async {
+        if super::event_stream::is_open(session) {
+            return super::splice::pump(session, &mut tasks, &ctx.admission.rpc_id().to_string()).await;
+        }
+        pump(session, &mut tasks, notifications).await
+    };
+    match tokio::try_join!(async { Ok(run.await) }, pump)? {
         (_, true) => Ok(()),
         (is_in_time, false) => Err(subrequest::failure(is_in_time).into()),
     }

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::context::RequestContext;
 use super::exchange::UpstreamExchange;
-use super::{failure, login, redirect};
+use super::{event_stream, failure, login, redirect};
 use crate::base::fairness;
 use crate::gateway::{ApiAccess, Gateway};
 use crate::governance::session_owners::{Ownership, SessionName};
@@ -268,6 +268,10 @@ async fn send(
     ctx: &mut RequestContext,
     mut response: Response<Bytes>,
 ) -> pingora::Result<()> {
+    if event_stream::is_open(session) {
+        event_stream::send(session, response.body()).await?;
+        return event_stream::end(session).await;
+    }
     add_own_headers(ctx, response.headers_mut());
     ctx.accounting.responded(response.status(), response.headers());
     ctx.accounting.response_chunk(response.body());

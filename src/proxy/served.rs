@@ -42,14 +42,9 @@ pub async fn answer(hub: &Hub, session: &mut ServerSession, ctx: &mut RequestCon
     if let Ok(reply) = &outcome {
         ctx.response.count_hidden(reply.hidden_items);
     }
-    match (outcome, event_stream::is_open(session)) {
-        (Ok(reply), false) => response::answer(session, ctx, whole(reply, &request.method)).await,
-        (Ok(reply), true) => {
-            event_stream::send(session, &reply.message.unwrap_or_default()).await?;
-            event_stream::end(session).await
-        }
-        (Err(refusal), false) => Box::pin(response::refuse(gateway, session, ctx, &refusal)).await,
-        (Err(refusal), true) => Box::pin(event_stream::end_with(session, ctx, &refusal)).await,
+    match outcome {
+        Ok(reply) => response::answer(session, ctx, whole(reply, &request.method)).await,
+        Err(refusal) => Box::pin(response::refuse(gateway, session, ctx, &refusal)).await,
     }
 }
 

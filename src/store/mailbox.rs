@@ -18,7 +18,7 @@ const MAX_STORED_SIZE: usize = 1 << 20;
 pub struct Mailboxes {
     store: Arc<Store>,
     /// By their names in the store.
-    open: Mutex<HashMap<String, Arc<Slot>>>,
+    open: Mutex<HashMap<String, Vec<Arc<Slot>>>>,
 }
 
 #[derive(Default)]
@@ -43,19 +43,21 @@ impl Mailboxes {
         Arc::new(Self { store, open: Mutex::default() })
     }
 
-    /// It takes the place of one that is open at the same address.
+    /// Several may be open at one address, and each gets the message.
     pub fn open(self: &Arc<Self>, address: &[&str]) -> Mailbox {
         let mailbox = Mailbox { mailboxes: self.clone(), name: name_of(address), slot: Arc::default() };
-        self.open.lock().insert(mailbox.name.clone(), mailbox.slot.clone());
+        self.open.lock().entry(mailbox.name.clone()).or_default().push(mailbox.slot.clone());
         mailbox
     }
 
     /// Returns false for a message that is too large for another node.
     pub async fn post(&self, address: &[&str], message: &str) -> super::Result<bool> {
         let name = name_of(address);
-        if let Some(slot) = self.open.lock().get(&name) {
-            *slot.message.lock() = Some(message.to_owned());
-            slot.arrival.notify_one();
+        if let Some(slots) = self.open.lock().get(&name) {
+            for slot in slots {
+                *slot.message.lock() = Some(message.to_owned());
+                slot.arrival.notify_one();
+            }
             return Ok(true);
         }
         if message.len() > MAX_STORED_SIZE {
@@ -69,9 +71,9 @@ impl Mailboxes {
         let open = self.open.lock();
         match notice {
             Notice::KeysChanged(names) => {
-                names.iter().filter_map(|name| open.get(name)).for_each(|slot| slot.arrival.notify_one())
+                names.iter().filter_map(|name| open.get(name)).flatten().for_each(|slot| slot.arrival.notify_one())
             }
-            _ => open.values().for_each(|slot| slot.arrival.notify_one()),
+            _ => open.values().flatten().for_each(|slot| slot.arrival.notify_one()),
         }
     }
 }
@@ -93,7 +95,9 @@ impl Mailbox {
 impl Drop for Mailbox {
     fn drop(&mut self) {
         let mut open = self.mailboxes.open.lock();
-        if open.get(&self.name).is_some_and(|slot| Arc::ptr_eq(slot, &self.slot)) {
+        let Some(slots) = open.get_mut(&self.name) else { return };
+        slots.retain(|slot| !Arc::ptr_eq(slot, &self.slot));
+        if slots.is_empty() {
             open.remove(&self.name);
         }
     }

@@ -35,6 +35,7 @@ pub enum RuleList {
     Approved,
     #[serde(rename = "read_only")]
     ReadOnly,
+    Approve,
 }
 
 /// The entry that decided. Without a pattern, the name is on an allow list's outside.

@@ -56,7 +56,7 @@ impl Reader<'_> {
     }
 
     fn right(&mut self, server: &str, node: &Node<'_>) -> Result<Value, Invalid> {
-        node.expect_fields(&["allow", "block", "read_only", "prompts", "resources", "arguments"])?;
+        node.expect_fields(&["allow", "block", "read_only", "approve", "prompts", "resources", "arguments"])?;
         let mut names = json!({ "tools": self.name_lists(Kind::Tool, node)? });
         for (section, kind) in [("prompts", Kind::Prompt), ("resources", Kind::Resource)] {
             if let Some(lists) = node.get(section) {
@@ -68,6 +68,7 @@ impl Reader<'_> {
         Ok(json!({
             "api_id": server,
             "mcp_access_rights": names,
+            "mcp_approval_rules": node.read("approve", |list| self.patterns(Kind::Tool, list))?,
             "mcp_read_only": node.read("read_only", Node::flag)?,
             "mcp_argument_rules": arguments.iter().map(|rule| self.argument_rule(rule)).collect::<Result<Value, _>>()?,
         }))

@@ -54,10 +54,13 @@ pub struct RuleSet {
     pub arguments: Vec<ArgumentRule>,
     /// Only tools that their server marks as read-only pass.
     pub is_read_only: bool,
+    /// The tools whose calls wait for a person, as a list of blocks.
+    pub approvals: Option<Arc<NameRules>>,
 }
 
 impl RuleSet {
-    pub const NONE: &Self = &Self { names: [None, None, None, None], arguments: Vec::new(), is_read_only: false };
+    pub const NONE: &Self =
+        &Self { names: [None, None, None, None], arguments: Vec::new(), is_read_only: false, approvals: None };
 
     pub fn set(&mut self, kind: Kind, allowed: &[String], blocked: &[String]) -> Result<(), String> {
         self.names[kind as usize] = NameRules::compile(allowed, blocked)?;
@@ -65,7 +68,7 @@ impl RuleSet {
     }
 
     pub fn pattern_memory(&self) -> usize {
-        let names: usize = self.names.iter().flatten().map(|rules| rules.memory()).sum();
+        let names: usize = self.names.iter().chain([&self.approvals]).flatten().map(|rules| rules.memory()).sum();
         names + self.arguments.iter().map(ArgumentRule::pattern_memory).sum::<usize>()
     }
 
@@ -150,6 +153,12 @@ impl<'a> Rules<'a> {
         } else {
             decision
         }
+    }
+
+    /// The rule by which a call of this tool waits for a person.
+    pub fn approval(self, tool: &str) -> Option<Decision<'a>> {
+        let Verdict::Denied(rule) = judge(self.key.approvals.as_ref()?, Kind::Tool, tool) else { return None };
+        Some(Decision { allowed: true, by: Some((RuleSource::Key, Rule { list: RuleList::Approve, ..rule })) })
     }
 
     /// Whether both would leave the same items in any list of this kind.

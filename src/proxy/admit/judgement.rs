@@ -57,11 +57,12 @@ pub fn is_examined(call: &Call, accesses: &[ApiAccess]) -> bool {
 
 fn describe(call: &Call, access: &ApiAccess, policies: &Policies) -> Value {
     let ruling = access.rules().decide_call(call);
+    let approval = call.tool().and_then(|tool| access.rules().approval(tool)).filter(|_| ruling.decision.allowed);
     let name = call.targets.first().map(|(_, first)| if ruling.kind == Kind::Method { first } else { ruling.name });
     json!({
         "method": shortened(&call.method, MAX_AUDITED_NAME),
         "name": name.map(|name| shortened(name, MAX_AUDITED_NAME)),
-        "rule": access.describe(ruling.kind, ruling.decision, policies),
+        "rule": access.describe(ruling.kind, approval.unwrap_or(ruling.decision), policies),
     })
 }
 

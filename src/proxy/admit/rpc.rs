@@ -39,7 +39,7 @@ impl Admission<'_> {
             let tools = self.rpc.calls.iter().filter_map(Call::tool);
             Box::pin(self.hub.inform(self.ctx.admission.current()?, tools)).await?;
         }
-        let Judgement { outcome, audited } = self.judge_calls(body).await?;
+        let Judgement { outcome, mut audited } = self.judge_calls(body.clone()).await?;
         let mut admitted = so_far.and(outcome);
         // The hub has sessions of its own, and no tasks.
         let is_forwarded = !self.ctx.admission.is_served();
@@ -52,6 +52,13 @@ impl Admission<'_> {
         }
         if admitted.is_ok() && is_forwarded && self.may_concern_tasks(api) {
             admitted = Box::pin(self.check_tasks(api)).await;
+        }
+        if admitted.is_ok() && self.needs_approval() {
+            admitted = Box::pin(self.await_approval(api, version, body.clone(), &mut audited)).await;
+        }
+        let cancels = self.rpc.calls.iter().any(|call| call.method == "notifications/cancelled");
+        if cancels && self.ctx.admission.grant().is_some_and(|grant| grant.has_approval_rules()) {
+            Box::pin(self.pass_on_cancellation(&body)).await;
         }
         if admitted.is_ok() {
             // A request counts once, and each call of a batch once.
@@ -67,14 +74,17 @@ impl Admission<'_> {
     /// What goes upstream is judged too, so that no transform or script gets a request around a rule.
     pub(super) async fn permit_changed_calls(&mut self) -> Result<(), Refusal> {
         let body = self.read_calls().await?;
-        let Judgement { outcome, audited } = self.judge_calls(body).await?;
+        let Judgement { mut outcome, audited } = self.judge_calls(body).await?;
+        if outcome.is_ok() && self.needs_approval() {
+            outcome = Err(crate::refusal::NotApproved::Changed.into());
+        }
         if outcome.is_err() {
             self.audit(audited, &outcome);
         }
         outcome
     }
 
-    async fn judge_calls(&mut self, body: Bytes) -> Result<Judgement, Refusal> {
+    pub(super) async fn judge_calls(&mut self, body: Bytes) -> Result<Judgement, Refusal> {
         let accesses = self.ctx.admission.accesses();
         let includes_arguments = self.gateway.config.audit_log.include_arguments;
         let policies = self.gateway.audit.is_some().then_some(&self.snapshot.policies);

@@ -33,6 +33,10 @@ impl<'a> Admission<'a> {
         let asked = self.target().filter(|_| api.is_hub() && !is_listening);
         let found = if asked.is_some() { self.go_to_server().await } else { Ok(()) };
         let server = self.current()?.api.clone();
+        // A call that only answers its server's question has been approved, if it had to be.
+        if self.needs_approval() && self.hub.is_resumed(&client, &server, self.target().as_deref(), &body) {
+            self.approved = self.target();
+        }
         match (self.admit_calls(&server, server.versions.usual(), via, body.clone(), found).await, asked) {
             (Err(Refusal::NotAvailable { kind, .. }), Some(name)) if kind != Kind::Method => {
                 return Err(Refusal::NotAvailable { kind, name });

@@ -85,6 +85,14 @@ impl AdmissionState {
         self.is_served
     }
 
+    pub fn renew(&mut self, accesses: Vec<ApiAccess>) {
+        self.accesses = accesses.into();
+    }
+
+    pub fn rpc_id(&self) -> &RequestId {
+        &self.rpc_id
+    }
+
     pub fn set_rpc_id(&mut self, id: RequestId) {
         self.rpc_id = id;
     }
