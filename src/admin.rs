@@ -17,6 +17,7 @@ mod pins;
 mod policies;
 mod reply;
 mod servers;
+mod trial;
 mod versions;
 
 use std::sync::Arc;

@@ -1,5 +1,6 @@
 //! What the proxy and the management API share: the store, the caches, and whatever the last reload found.
 
+pub mod activity;
 mod api_access;
 mod audience;
 pub mod background;
@@ -55,6 +56,7 @@ pub struct Gateway {
     pub certificates: Certificates,
     pub pins: PinStore,
     pub offers: Offers,
+    pub activity: activity::Activity,
     pub approvals: Arc<Approvals>,
     pub mailboxes: Arc<Mailboxes>,
     pub session_owners: SessionOwners,
@@ -109,6 +111,7 @@ impl Gateway {
             task_owners: TaskOwners::new(store.clone()),
             streams: Arc::default(),
             offers: Offers::default(),
+            activity: Default::default(),
             approvals: Approvals::new(store.clone(), mailboxes.clone()),
             mailboxes,
             responses: ResponseCache::new(config.response_cache_size),

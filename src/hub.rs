@@ -78,6 +78,7 @@ impl Hub {
     fn report(&self, api: &Api, failure: &Failure) -> Refusal {
         api.metrics.upstream_failed(if matches!(failure, Failure::Silent(_)) { "timeout" } else { "exchange" });
         tracing::warn!(server = api.id, reason = failure.to_string(), "a server failed");
+        api.note_failure(|| failure.for_operators().to_string());
         failure.naming(api)
     }
 

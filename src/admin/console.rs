@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 
 use super::definitions;
 use super::explain::{self, NamedCaller};
-use super::reply::{self, AdminError, JsonBody, PathParams, Reply};
+use super::reply::{self, AdminError, JsonBody, PathParams, QueryParams, Reply};
 use crate::access::{self, McpRights, Policies, Policy, Session};
 use crate::base::document::{self, Invalid};
 use crate::config::Config;
@@ -35,9 +35,7 @@ pub fn asset(path: &str) -> Option<Response> {
         "/sluice" => return Some(Redirect::temporary("sluice/").into_response()),
         "/sluice/" => ("text/html", include_str!("console/index.html")),
         "/sluice/console.css" => ("text/css", include_str!("console/console.css")),
-        "/sluice/console.js" => ("text/javascript", include_str!("console/console.js")),
-        "/sluice/elements.js" => ("text/javascript", include_str!("console/elements.js")),
-        _ => return None,
+        _ => ("text/javascript", script(path.strip_prefix("/sluice/")?.strip_suffix(".js")?)?),
     };
     let guards = [
         (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
@@ -47,9 +45,28 @@ pub fn asset(path: &str) -> Option<Response> {
     Some((guards, [(header::CONTENT_TYPE, format!("{kind}; charset=utf-8"))], text).into_response())
 }
 
+fn script(name: &str) -> Option<&'static str> {
+    Some(match name {
+        "activity" => include_str!("console/activity.js"),
+        "approvals" => include_str!("console/approvals.js"),
+        "console" => include_str!("console/console.js"),
+        "diff" => include_str!("console/diff.js"),
+        "elements" => include_str!("console/elements.js"),
+        "gateway" => include_str!("console/gateway.js"),
+        "keys" => include_str!("console/keys.js"),
+        "rules" => include_str!("console/rules.js"),
+        "servers" => include_str!("console/servers.js"),
+        "trial" => include_str!("console/trial.js"),
+        _ => return None,
+    })
+}
+
 pub fn routes() -> Router<Arc<Gateway>> {
     Router::new()
         .route("/sluice/apis", get(apis))
+        .route("/sluice/activity", get(activity))
+        .route("/sluice/roles", get(roles))
+        .route("/sluice/apis/{id}/call", post(super::trial::call))
         .route("/sluice/apis/{id}/keys", get(keys))
         .route("/sluice/apis/{id}/primitives", post(primitives))
         .route("/sluice/apis/{id}/view", post(view))
@@ -95,6 +112,15 @@ fn mcp_api<'a>(snapshot: &'a Snapshot, id: &str) -> Result<&'a Arc<Api>, AdminEr
 async fn apis(State(gateway): super::State) -> Reply {
     let shown = |api: &Arc<Api>| json!({ "id": api.id, "name": api.name, "listen_path": api.mount.listen_path, "keyless": api.authentication.is_keyless() });
     Ok(Json(gateway.snapshot().catalog.apis().filter(|api| api.mcp.is_some() && !api.is_hub()).map(shown).collect()))
+}
+
+async fn activity(State(gateway): super::State, query: QueryParams) -> Reply {
+    let serial = query.get("after").and_then(|serial| serial.parse().ok()).unwrap_or(0);
+    Ok(Json(gateway.activity.after(serial, &gateway.snapshot().policies)))
+}
+
+async fn roles(State(gateway): super::State) -> Reply {
+    Ok(Json(gateway.snapshot().policies.iter().map(|policy| policy.id.as_str()).collect()))
 }
 
 /// Those who have a right on the API. Keys are left out where `/tyk/keys` would not list them.
@@ -223,7 +249,16 @@ async fn limits_and_sources(
     let mut holders: Vec<_> = granting.map(|policy| (format!("policy:{}", policy.id), &policy.terms)).collect();
     holders.extend(holders.is_empty().then(|| ("key".to_owned(), session)));
     let source = |(source, terms): (String, &Session)| {
-        Some(json!({ "source": source, "rules": document::write(&terms.access_rights.get(api)?.mcp_access_rights) }))
+        let right = terms.access_rights.get(api)?;
+        let is_role = source
+            .strip_prefix("policy:")
+            .and_then(|id| snapshot.policies.get(id))
+            .is_some_and(|policy| policy.is_role);
+        // What a role's entry has besides its lists of names, in the words of sluice.yaml.
+        let role = json!({ "read_only": right.mcp_read_only, "approve": right.mcp_approval_rules, "arguments": document::write(&right.mcp_argument_rules) });
+        Some(
+            json!({ "source": source, "rules": document::write(&right.mcp_access_rights), "role": is_role.then_some(role) }),
+        )
     };
     Ok(
         json!({ "alias": session.alias, "limit": document::write(&limit), "sources": holders.into_iter().filter_map(source).collect::<Value>() }),

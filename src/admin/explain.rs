@@ -65,6 +65,20 @@ pub async fn access_for(api: &Arc<Api>, gateway: &Gateway) -> Result<ApiAccess, 
     Ok(ApiAccess { pinned: gateway.pins.documents.get(&api.id, Instant::now()).await?, ..ApiAccess::new(api) })
 }
 
+/// With all that its rules need to know to answer the question, and with the caller if that is admitted.
+pub async fn informed(
+    hub: &crate::hub::Hub,
+    api: &Arc<Api>,
+    caller: &Result<Caller, Refusal>,
+    question: &Question,
+) -> Result<ApiAccess, AdminError> {
+    let mut access = access_for(api, &hub.gateway).await?;
+    if caller.as_ref().is_ok_and(|caller| access.admit(caller.clone()).is_ok()) {
+        hub.inform(&mut access, question.tool().into_iter()).await?;
+    }
+    Ok(access)
+}
+
 pub async fn explain(
     State(gateway): super::State,
     Extension(hub): super::WithHub,
@@ -93,14 +107,7 @@ pub async fn explain(
             Err(refusal) => return Ok(Json(explain::verdict(&Err(refusal), Value::Null))),
         }
     }
-    let mut access = access_for(&api, &gateway).await?;
-    if let Ok(caller) = &caller {
-        let mut admitted = access.clone();
-        if admitted.admit(caller.clone()).is_ok() {
-            hub.inform(&mut admitted, question.tool().into_iter()).await?;
-            access.offer = admitted.offer;
-        }
-    }
+    let access = informed(&hub, &api, &caller, &question).await?;
     let outcome = question.decide(access, version, caller, &snapshot.policies, &mut rule);
     let mut answer = explain::verdict(&outcome, rule);
     if api.server.is_some() && !api.is_hub() {

@@ -37,6 +37,9 @@ pub async fn list(Extension(hub): super::WithHub, query: QueryParams) -> Reply {
 
 async fn describe(hub: &Hub, api: &Arc<Api>, caller: Option<Caller>, policies: &Policies) -> Result<Value, AdminError> {
     let mut server = json!({ "name": api.id, "url": api.url(&hub.gateway.config), "state": "up", "error": null });
+    let last_failure = api.mcp.as_ref().and_then(|mcp| mcp.last_failure.lock().clone());
+    server["last_failure"] =
+        last_failure.map(|(time, reason)| json!({ "time": time.to_string(), "reason": reason })).into();
     let mut access = explain::access_for(api, &hub.gateway).await?;
     if caller.is_some_and(|caller| access.admit(caller).is_err()) && !api.authentication.is_keyless() {
         server["state"] = "not granted".into();

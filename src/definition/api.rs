@@ -209,6 +209,13 @@ impl Api {
         self.server.as_ref().map(|server| &server.kind)
     }
 
+    /// For the console, in plain words.
+    pub fn note_failure(&self, reason: impl FnOnce() -> String) {
+        if let Some(mcp) = &self.mcp {
+            *mcp.last_failure.lock() = Some((jiff::Timestamp::now(), reason()));
+        }
+    }
+
     pub fn is_hub(&self) -> bool {
         matches!(self.server_kind(), Some(ServerKind::Hub))
     }

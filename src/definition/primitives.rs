@@ -18,6 +18,8 @@ pub struct McpApi {
     pub cache: Arc<ListCache>,
     /// Set once a caller has asked for a list of tasks, which from then on may come on any stream.
     pub has_task_lists: AtomicBool,
+    /// When its server last failed a caller on this node, and how.
+    pub last_failure: parking_lot::Mutex<Option<(jiff::Timestamp, String)>>,
     rates: [HashMap<String, Arc<Meter>>; 4],
     /// Limits whose name has a `*` in it.
     wildcard_rates: Vec<(Kind, regex_automata::meta::Regex, Arc<Meter>)>,

@@ -67,6 +67,7 @@ impl From<Refusal> for Failure {
     fn from(refusal: Refusal) -> Self {
         match refusal {
             Refusal::UpstreamTls(reason) => Self::other(reason),
+            Refusal::UpstreamTimeout => Self::other("it did not answer in time"),
             Refusal::UpstreamUnresolved => Self::other("its host name is not known"),
             other => Self::other(other),
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::connection::Outgoing;
 use super::link::{self, Link};
 use super::party::Party;
 use super::{Failure, Hub, listing};
@@ -11,8 +12,8 @@ use crate::base::hash;
 use crate::definition::Api;
 use crate::gateway::ApiAccess;
 use crate::governance::offers::{Listed, Offer};
-use crate::protocol::mcp::Kind;
 use crate::protocol::mcp::filter::{Audience, Item, ListKind};
+use crate::protocol::mcp::{Kind, Object};
 use crate::refusal::Refusal;
 use crate::telemetry::logs;
 
@@ -92,6 +93,14 @@ impl Hub {
             others.push((list, everything(&link, list).await.map_err(named)?));
         }
         Ok(Inventory { offer, others })
+    }
+
+    /// Calls a tool for an operator, who has had it judged. Returns the result.
+    pub async fn call(&self, api: &Arc<Api>, values: &KeyValues, params: &Object<'_>) -> Result<String, Refusal> {
+        let link = self.own_link(api, values)?;
+        let call = async { link.request(&Outgoing::own("tools/call", params)).await?.result_with(Ok).await };
+        let result = super::failure::within(self.gateway.config.upstream_timeout(true), call).await;
+        result.map_err(|failure| failure.for_operators().naming(api))
     }
 
     /// The name of the first tool or prompt that `is_meant`. Names seldom change, so any record that has it will do.

@@ -41,6 +41,7 @@ pub fn is_end_of_body(error: &Error, ctx: &RequestContext) -> bool {
 /// Notes and logs what went wrong with a server of `sluice.yaml`.
 pub fn of_server(api: &Api, reason: String) -> Refusal {
     tracing::warn!(server = api.id, reason, "a server failed");
+    api.note_failure(|| reason.clone());
     Refusal::ServerFailed { server: api.id.clone(), reason }
 }
 
@@ -83,12 +84,12 @@ pub fn to_refusal(error: &Error, ctx: &RequestContext) -> Option<Refusal> {
             detail,
             "an upstream failed"
         );
+        let reason = match &refusal {
+            Refusal::UpstreamFailed => upstream::describe_error(error),
+            other => crate::hub::Failure::from(other.clone()).to_string(),
+        };
+        exchange.api().note_failure(|| reason.clone());
         if exchange.api().server.is_some() && matches!(refusal, Refusal::UpstreamFailed | Refusal::UpstreamUnresolved) {
-            let reason = if kind == "lookup" {
-                "its host name is not known".to_owned()
-            } else {
-                upstream::describe_error(error)
-            };
             return Some(Refusal::ServerFailed { server: exchange.api().id.clone(), reason });
         }
     }

@@ -241,6 +241,11 @@ pub async fn refuse(
         cause = terms.cause,
         "refused"
     );
+    // Clients ask for a stream of notifications that they can do without.
+    let is_news = !ctx.accounting.is_in_activity && *refusal != Refusal::MethodNotAllowed;
+    if let Some(access) = ctx.admission.accesses().last().filter(|access| is_news && access.api.mcp.is_some()) {
+        gateway.activity.add(access, None, terms.cause, None);
+    }
     if let Some(kind) = Event::kind_of(refusal) {
         raise(gateway, session, ctx, kind, &terms.message);
     }

@@ -48,7 +48,7 @@ impl Admission<'_> {
             }
             audited.to_vec()
         };
-        self.audit(note("pending", ""), &Err(NotApproved::Pending.into()));
+        self.audit(note("pending", ""), &Err(NotApproved::Pending.into()), None);
         let meta = || json!({ "Message": "A call waits for approval", "APIID": call.server, "Tool": call.tool, "ID": call.id, "Key": call.key_hash, "Alias": call.caller });
         self.gateway.events.raise(&api.handlers, "ApprovalRequested", meta);
 

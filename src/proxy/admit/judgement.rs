@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::access::Policies;
 use crate::base::document;
+use crate::gateway::activity::Denial;
 use crate::gateway::{self, ApiAccess};
 use crate::protocol::mcp::{Call, Kind, RpcRequest};
 use crate::refusal::Refusal;
@@ -16,6 +17,7 @@ pub struct Judgement {
     pub outcome: Result<(), Refusal>,
     /// For each call, the members of its audit line that come of the call itself.
     pub audited: Vec<Value>,
+    pub denial: Option<Box<Denial>>,
 }
 
 #[derive(Clone, Copy)]
@@ -32,10 +34,11 @@ pub fn judge(
     audit: Option<Audit<'_>>,
 ) -> Result<Judgement, Refusal> {
     rpc.read_arguments(body, |call| is_examined(call, accesses))?;
-    let permit = |access: &ApiAccess| {
-        rpc.calls.iter().try_for_each(|call| gateway::check_ruling(access.rules().decide_call(call)))
-    };
-    let mut judgement = Judgement { outcome: accesses.iter().try_for_each(permit), audited: Vec::new() };
+    let mut rulings = accesses.iter().flat_map(|access| rpc.calls.iter().map(|call| access.rules().decide_call(call)));
+    let refused = rulings.find(|ruling| !ruling.decision.allowed);
+    let denial = refused.as_ref().and_then(Denial::of);
+    let mut judgement =
+        Judgement { outcome: refused.map_or(Ok(()), gateway::check_ruling), audited: Vec::new(), denial };
     if let (Some(audit), Some(access)) = (audit, accesses.last()) {
         for call in &rpc.calls {
             let mut line = describe(call, access, audit.policies);

@@ -39,7 +39,7 @@ impl Admission<'_> {
             let tools = self.rpc.calls.iter().filter_map(Call::tool);
             Box::pin(self.hub.inform(self.ctx.admission.current()?, tools)).await?;
         }
-        let Judgement { outcome, mut audited } = self.judge_calls(body.clone()).await?;
+        let Judgement { outcome, mut audited, denial } = self.judge_calls(body.clone()).await?;
         let mut admitted = so_far.and(outcome);
         // The hub has sessions of its own, and no tasks.
         let is_forwarded = !self.ctx.admission.is_served();
@@ -67,19 +67,19 @@ impl Admission<'_> {
         for tool in self.rpc.calls.iter().filter_map(Call::tool) {
             api.metrics.tools.called(tool, admitted.is_ok());
         }
-        self.audit(audited, &admitted);
+        self.audit(audited, &admitted, denial);
         admitted
     }
 
     /// What goes upstream is judged too, so that no transform or script gets a request around a rule.
     pub(super) async fn permit_changed_calls(&mut self) -> Result<(), Refusal> {
         let body = self.read_calls().await?;
-        let Judgement { mut outcome, audited } = self.judge_calls(body).await?;
+        let Judgement { mut outcome, audited, denial } = self.judge_calls(body).await?;
         if outcome.is_ok() && self.needs_approval() {
             outcome = Err(crate::refusal::NotApproved::Changed.into());
         }
         if outcome.is_err() {
-            self.audit(audited, &outcome);
+            self.audit(audited, &outcome, denial);
         }
         outcome
     }

@@ -27,6 +27,8 @@ pub struct Accounting {
     is_open: bool,
     /// The method and the path, if the access log is on.
     logged_as: Option<(Method, String)>,
+    /// Its refusal has been entered there, with the calls that it is about.
+    pub is_in_activity: bool,
     status: Option<u16>,
     cause: Option<&'static str>,
     /// Set for a stream, with the time that it took to open.
