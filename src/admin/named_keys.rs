@@ -146,8 +146,9 @@ async fn list(State(gateway): super::State) -> Reply {
 
 async fn revoke(State(gateway): super::State, PathParams(name): PathParams) -> Reply {
     let (record, session) = find(&gateway, &name).await?;
+    let claim = format!("{NAME_PREFIX}{}", session.alias);
     keys::remove(&gateway, &record, session).await?;
-    gateway.store.swap(&format!("{NAME_PREFIX}{name}"), Some(record.id()), None).await?;
+    gateway.store.swap(&claim, Some(record.id()), None).await?;
     reply::done("revoked", &name)
 }
 

@@ -1,4 +1,4 @@
-// The console's pieces. Everything from an upstream goes in as a text node, and never as markup.
+// The console's pieces. Everything from a server or an agent goes in as a text node, and never as markup.
 
 /**
  * @typedef {{name?: string, uri?: string, uriTemplate?: string, description?: string}} Item
@@ -7,8 +7,10 @@
  * @typedef {{rate?: number, per?: number, quota_max?: number, quota_remaining?: number, quota_renews?: number}} Limit
  */
 
-/** Past this many pairs of lines, a diff shows the whole of both sides. */
-const MAX_DIFF_WORK = 4_000_000;
+/** What shows as nothing or as a plain space, or changes the order of what follows. */
+const UNSEEN = /(?![ \n\t])[\p{C}\p{Z}\p{Default_Ignorable_Code_Point}\u2800]/gu;
+
+export const byId = (/** @type {string} */ id) => /** @type {HTMLInputElement} */ (document.getElementById(id));
 
 /**
  * @template {keyof HTMLElementTagNameMap} Tag
@@ -28,8 +30,47 @@ export function element(tag, className, ...children) {
 export const button = (label, className, act) => Object.assign(element("button", className, label), { onclick: act });
 
 /** Characters that take no room could hide an instruction from the reviewer. @type {(text: unknown) => string} */
-const visible = (text) =>
-  String(text ?? "").replace(/[\p{Cf}\p{Co}]/gu, (hidden) => `\\u{${hidden.codePointAt(0)?.toString(16)}}`);
+export const visible = (text) => String(text ?? "").replace(UNSEEN, (hidden) => `\\u{${hidden.codePointAt(0)?.toString(16)}}`);
+
+/** @type {(tone: string, text: string) => HTMLElement} */
+export const badge = (tone, text) => element("span", `badge ${tone}`, text);
+
+/** @type {(time: string | number) => string} */
+export const timeOf = (time) => new Date(time).toLocaleTimeString();
+
+/** JSON with a member on each line. Numbers stay as they were written, since parsing would round them. @type {(json: string) => string} */
+export function indented(json) {
+  let depth = 0;
+  const line = () => `\n${"  ".repeat(depth)}`;
+  return json.replace(/"(?:[^"\\]|\\.)*"|\{\s*\}|\[\s*\]|[{}[\],:]|\s+/g, (token) => {
+    if (token.startsWith('"')) return JSON.stringify(JSON.parse(token));
+    if (token === "{" || token === "[") depth++;
+    if (token === "}" || token === "]") depth--;
+    if (/^[{[,]$/.test(token)) return token + line();
+    if (/^[}\]]$/.test(token)) return line() + token;
+    return token === ":" ? ": " : token.replace(/\s/g, "");
+  });
+}
+
+/** Where the page may not write to the clipboard, the text is selected instead. @type {(text: string, label: string) => HTMLElement[]} */
+export function copyable(text, label) {
+  const shown = element("pre", "text", text);
+  const copy = button(label, "", async () => {
+    getSelection()?.selectAllChildren(shown);
+    await navigator.clipboard?.writeText(text).then(() => (copy.textContent = "Copied"), () => {});
+  });
+  return [shown, copy];
+}
+
+/** Asks before something that cannot be undone. The focus starts on Cancel. @type {(question: string, verb: string) => Promise<boolean>} */
+export function confirmed(question, verb) {
+  const dialog = /** @type {HTMLDialogElement} */ (document.getElementById("question"));
+  byId("question-text").textContent = question;
+  byId("question-yes").textContent = verb;
+  dialog.returnValue = "";
+  dialog.showModal();
+  return new Promise((answer) => (dialog.onclose = () => answer(dialog.returnValue === "yes")));
+}
 
 /** @type {(item: Item) => string} */
 export const nameOf = (item) => String(item.uri ?? item.uriTemplate ?? item.name ?? "");
@@ -37,20 +78,21 @@ export const nameOf = (item) => String(item.uri ?? item.uriTemplate ?? item.name
 /** @type {(item: Item, verdict: Verdict, isChanged: boolean) => HTMLElement} */
 export function row(item, { allowed, rule }, isChanged) {
   const state = allowed ? "visible" : "hidden";
-  const badge = element("span", `badge ${state}`, isChanged ? `will be ${state}` : state);
+  const mark = badge(allowed ? "good" : "bad", isChanged ? `will be ${state}` : state);
   const about = element(
     "div",
     "about",
     element("code", "name", visible(nameOf(item))),
     element("p", "description", visible(item.description)),
   );
-  return element("li", `${state}-item${isChanged ? " changed" : ""}`, badge, about, reason(rule));
+  return element("li", `item ${state}-item${isChanged ? " changed" : ""}`, mark, about, reason(rule));
 }
 
 /** @type {(rule: Rule | null) => HTMLElement} */
-function reason(rule) {
+export function reason(rule) {
   if (!rule) return element("div", "rule", "no rule");
-  const what = rule.pattern === null ? [`not ${rule.list}`] : [`${rule.list} `, element("code", "", rule.pattern)];
+  const unlisted = { read_only: "not read-only", approved: "not as pinned" }[rule.list] ?? `not ${rule.list}`;
+  const what = rule.pattern === null ? [unlisted] : [`${rule.list} `, element("code", "", rule.pattern)];
   return element("div", "rule", element("span", "what", ...what), element("span", "", rule.source));
 }
 
@@ -66,47 +108,3 @@ export function allowance({ rate = 0, per = 0, quota_max: max = 0, quota_remaini
   return [heading, figure, meter, element("p", "hint", `${renews * 1000 > Date.now() ? `Renews ${time}. ` : ""}${pace}`)];
 }
 
-/** A tool that waits for approval, line by line against what was approved. @type {(before: Item | undefined, after: Item, approve: () => unknown) => HTMLElement} */
-export function change(before, after, approve) {
-  const heading = element(
-    "div",
-    "toolbar",
-    element("div", "", element("code", "name", visible(after.name)), element("span", "badge waiting", before ? "changed" : "new")),
-    button("Approve", "primary", approve),
-  );
-  const lines = diff(linesOf(before), linesOf(after)).map(([kind, line]) => element(kind, "", line));
-  return element("article", "", heading, element("pre", "diff", ...lines));
-}
-
-/** With members sorted, since their order is no change. @type {(tool: Item | undefined) => string[]} */
-function linesOf(tool) {
-  /** @type {(name: string, value: unknown) => unknown} */
-  const sorted = (_, value) =>
-    value && typeof value === "object" && !Array.isArray(value)
-      ? Object.fromEntries(Object.entries(value).sort(([a], [b]) => (a < b ? -1 : 1)))
-      : value;
-  return tool ? visible(JSON.stringify(tool, sorted, 2)).split("\n") : [];
-}
-
-/** By the longest common subsequence. @type {(old: string[], fresh: string[]) => ["del" | "ins" | "span", string][]} */
-function diff(old, fresh) {
-  const isAffordable = old.length * fresh.length <= MAX_DIFF_WORK;
-  const common = isAffordable ? Array.from({ length: old.length + 1 }, () => new Uint32Array(fresh.length + 1)) : [];
-  for (let i = common.length - 2; i >= 0; i--) {
-    for (let j = fresh.length - 1; j >= 0; j--) {
-      common[i][j] = old[i] === fresh[j] ? common[i + 1][j + 1] + 1 : Math.max(common[i + 1][j], common[i][j + 1]);
-    }
-  }
-  /** @type {ReturnType<typeof diff>} */
-  const lines = [];
-  for (let i = 0, j = 0; i < old.length || j < fresh.length; ) {
-    const prefersOld = () => j === fresh.length || !isAffordable || common[i + 1][j] >= common[i][j + 1];
-    if (old[i] === fresh[j]) {
-      lines.push(["span", old[i++]]);
-      j++;
-    } else {
-      lines.push(i < old.length && prefersOld() ? ["del", old[i++]] : ["ins", fresh[j++]]);
-    }
-  }
-  return lines;
-}
