@@ -5,6 +5,7 @@ pub mod clock;
 pub mod deadline;
 pub mod document;
 pub mod fairness;
+pub mod grpc;
 pub mod hash;
 pub mod network;
 pub mod offload;

@@ -4,6 +4,7 @@ mod env;
 mod external;
 mod features;
 mod includes;
+mod opentelemetry;
 pub mod placeholders;
 mod secret;
 mod servers_file;
@@ -25,6 +26,7 @@ use crate::base::pattern::Anchors;
 pub use external::HttpClients;
 use features::{Analytics, AuditLog, HealthCheck, Jwks, Monitor, Security, UptimeTests};
 pub use includes::Includes;
+pub use opentelemetry::TraceExport;
 pub use secret::Secret;
 pub use servers_file::ServersFile;
 
@@ -58,6 +60,7 @@ const HARMLESS: &[&str] = &[
     "drl_threshold",
     "cached_session_eviction",
     "flush_interval",
+    "span_processor_type",
     "hide_generator_header",
     "disable_dashboard_zeroconf",
     "disable_ports_whitelist",
@@ -143,6 +146,9 @@ pub struct Config {
     pub monitor: Monitor,
     pub enable_analytics: bool,
     pub analytics_config: Analytics,
+    pub opentelemetry: opentelemetry::OpenTelemetry,
+    #[serde(skip)]
+    pub trace_export: Option<TraceExport>,
 
     // The rest are Sluice's own.
     pub state_path: PathBuf,
@@ -323,6 +329,13 @@ impl Config {
         config.fill_in_defaults(folder);
         config.resolve_secrets(environment)?;
         config.validate()?;
+        // A gateway serves without traces, and the variables may be meant for another program.
+        match config.opentelemetry.export(environment) {
+            Ok(export) => config.trace_export = export,
+            Err(fault) => {
+                ignored.push(Invalid::new(fault.field, format_args!("{}; no traces are sent", fault.problem)))
+            }
+        }
         Ok((config, ignored))
     }
 

@@ -35,6 +35,7 @@ use crate::plugin::Workers;
 use crate::report::analytics;
 use crate::report::events::{self, Events};
 use crate::store::{Mailboxes, Notice, Store};
+use crate::telemetry::traces::Tracer;
 use crate::telemetry::{Backlog, METRICS};
 use crate::traffic::cache::ResponseCache;
 use crate::upstream::{Affinities, Resolver};
@@ -67,6 +68,7 @@ pub struct Gateway {
     pub workers: Arc<Workers>,
     pub audit: Option<Backlog>,
     pub analytics: Option<Backlog>,
+    pub tracer: Option<Arc<Tracer>>,
     /// Whether any live API has a use for a client's certificate.
     pub wants_certificates: Arc<AtomicBool>,
     snapshot: ArcSwap<Snapshot>,
@@ -117,6 +119,12 @@ impl Gateway {
             responses: ResponseCache::new(config.response_cache_size),
             audit,
             analytics: config.enable_analytics.then(records),
+            tracer: config
+                .trace_export
+                .as_ref()
+                .map(Tracer::start)
+                .transpose()
+                .map_err(|problem| Invalid::new("opentelemetry", problem))?,
             wants_certificates: Arc::default(),
             events,
             http_clients,
@@ -235,7 +243,13 @@ impl Gateway {
         tokio::join!(
             self.limiter.settle(),
             self.task_owners.flush(),
-            futures::future::join_all(self.audit.iter().chain(&self.analytics).map(Backlog::flush))
+            futures::future::join_all(
+                self.audit
+                    .iter()
+                    .chain(&self.analytics)
+                    .chain(self.tracer.as_ref().map(|tracer| &tracer.queue))
+                    .map(Backlog::flush)
+            )
         );
         self.store.close().await;
     }

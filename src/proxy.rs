@@ -116,6 +116,9 @@ impl ProxyHttp for Proxy {
 
     /// Runs before each attempt, so also after a failure that is tried again.
     async fn upstream_peer(&self, _: &mut Session, ctx: &mut Box<RequestContext>) -> Result<Box<HttpPeer>> {
+        if let (Some(spans), Some(exchange)) = (&mut ctx.accounting.spans, &ctx.exchange) {
+            spans.attempt(exchange);
+        }
         Ok(ctx.exchange()?.peer(&self.gateway).await?)
     }
 
@@ -142,6 +145,9 @@ impl ProxyHttp for Proxy {
     ) -> Result<()> {
         ctx.exchange()?.prepare_request(session, request, &self.gateway.config)?;
         request.insert_header(REQUEST_ID, ctx.arrival.id())?;
+        if let Some(spans) = &ctx.accounting.spans {
+            spans.propagate(request)?;
+        }
         match ctx.response.filter() {
             Some(filter) => filter.prepare_request(request),
             None => Ok(()),
@@ -168,6 +174,9 @@ impl ProxyHttp for Proxy {
         response: &mut ResponseHeader,
         ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
+        if let Some(spans) = &mut ctx.accounting.spans {
+            spans.upstream_responded(response.status);
+        }
         let is_framed = response.headers.keys().any(headers::is_framing);
         if !is_framed && !response.status.is_informational() && response.version != http::Version::HTTP_2 {
             ctx.exchange()?.expect_end_with_connection();

@@ -4,6 +4,7 @@ mod backlog;
 pub mod logs;
 mod metrics;
 mod tool_names;
+pub mod traces;
 mod traffic_stats;
 
 pub use backlog::Backlog;

@@ -19,6 +19,7 @@ use super::{Failure, rest};
 use crate::protocol::mcp::message::{self, Message};
 use crate::protocol::mcp::{MODERN_REVISION, Object, quoted};
 use crate::protocol::openapi::RestTools;
+use crate::telemetry::traces::{self, Span, TRACEPARENT};
 
 pub const META_VERSION: &str = "io.modelcontextprotocol/protocolVersion";
 pub const META_CAPABILITIES: &str = "io.modelcontextprotocol/clientCapabilities";
@@ -62,6 +63,8 @@ impl<'a> Outgoing<'a> {
 pub struct Replies {
     pub connection: Arc<Connection>,
     source: Source,
+    /// Lasts until the response has been read.
+    span: Option<Box<Span>>,
 }
 
 enum Source {
@@ -84,25 +87,41 @@ impl Connection {
     }
 
     pub async fn request(self: &Arc<Self>, request: &Outgoing<'_>) -> Result<Replies, Failure> {
+        let mut span = traces::CURRENT.try_with(|parent| Box::new(parent.client_span())).ok();
+        if let Some(span) = &mut span {
+            span.set_call(request.method, request.params.text("name").as_deref());
+            span.set_text("sluice.api", &self.endpoint.api.id);
+            span.set_text("network.transport", if self.endpoint.command().is_some() { "pipe" } else { "tcp" });
+            if let Wire::Http(http) = &self.wire {
+                span.set_text("server.address", &http.target.host);
+                span.set_number("server.port", http.target.port);
+            }
+        }
+        let source = self.start(request, span.as_ref().map(|span| span.traceparent())).await;
+        if let Some(span) = span.as_mut().filter(|_| source.is_err()) {
+            span.fail("no_response");
+        }
+        Ok(Replies { connection: self.clone(), source: source?, span })
+    }
+
+    async fn start(&self, request: &Outgoing<'_>, traceparent: Option<http::HeaderValue>) -> Result<Source, Failure> {
         let Outgoing { id, method, params, client_headers } = *request;
-        let source = match &self.wire {
+        let mut headers = client_headers.filter(|_| self.is_modern).cloned().unwrap_or_default();
+        headers.extend(traceparent.clone().map(|value| (TRACEPARENT, value)));
+        let message = || self.compose(id, method, params, traceparent.as_ref().and_then(|value| value.to_str().ok()));
+        Ok(match &self.wire {
             Wire::Http(http) => {
-                let mut headers = HeaderMap::new();
                 if self.is_modern {
-                    headers = client_headers.cloned().unwrap_or_default();
                     headers.extend(streamable::routing_headers(method, params));
                 }
                 let is_repeatable = method.ends_with("/list") || method == "server/discover";
-                Source::Http(http.post(self.compose(id, method, params), headers, is_repeatable).await?.0)
+                Source::Http(http.post(message(), headers, is_repeatable).await?.0)
             }
-            Wire::Duplex(duplex) => {
-                Source::Duplex(duplex.request(id, self.compose(id, method, params), client_headers.is_some()).await?)
+            Wire::Duplex(duplex) => Source::Duplex(duplex.request(id, message(), client_headers.is_some()).await?),
+            Wire::Rest(tools) => {
+                Source::Known(Some(Box::pin(rest::answer(&self.endpoint, tools, request, headers)).await?))
             }
-            Wire::Rest(tools) => Source::Known(Some(
-                Box::pin(rest::answer(&self.endpoint, tools, &id.to_string(), method, params)).await?,
-            )),
-        };
-        Ok(Replies { connection: self.clone(), source })
+        })
     }
 
     /// For a notification, or an answer to the server.
@@ -115,11 +134,14 @@ impl Connection {
     }
 
     /// The request's id is also its progress token, so that no caller's choice of either can meet another's.
-    fn compose(&self, id: u64, method: &str, params: &Object<'_>) -> Bytes {
+    fn compose(&self, id: u64, method: &str, params: &Object<'_>, traceparent: Option<&str>) -> Bytes {
         let id = id.to_string();
         let mut meta = params.object("_meta").unwrap_or_default();
         if meta.get("progressToken").is_some() {
             meta.set("progressToken", id.as_str());
+        }
+        if let Some(traceparent) = traceparent {
+            meta.set("traceparent", quoted(traceparent));
         }
         if self.is_modern {
             let hello = self.endpoint.hello();
@@ -158,6 +180,14 @@ pub fn declined(id: &str, method: &str) -> Bytes {
 
 impl Replies {
     pub async fn next(&mut self) -> Result<Bytes, Failure> {
+        let message = self.read().await;
+        if let Some(span) = self.span.as_mut().filter(|_| message.is_err()) {
+            span.fail("no_response");
+        }
+        message
+    }
+
+    async fn read(&mut self) -> Result<Bytes, Failure> {
         let unanswered = || Failure::other("it ended its answer without a result");
         let (body, http) = match (&mut self.source, &self.connection.wire) {
             (Source::Http(body), Wire::Http(http)) => (body, http),

@@ -8,11 +8,12 @@ use http::{HeaderValue, header};
 use serde_json::{Value, json};
 
 use super::Failure;
+use super::connection::Outgoing;
 use super::http_client::{HttpRequest, HttpResponse};
 use super::link::Endpoint;
 use crate::base::{document, offload};
 use crate::protocol::http::headers;
-use crate::protocol::mcp::{Object, message};
+use crate::protocol::mcp::message;
 use crate::protocol::openapi::RestTools;
 use crate::refusal::Refusal;
 
@@ -24,14 +25,15 @@ pub fn greeting(endpoint: &Endpoint) -> Value {
     json!({ "capabilities": { "tools": {} }, "serverInfo": { "name": endpoint.api.id, "version": env!("CARGO_PKG_VERSION") } })
 }
 
-/// The response to one request.
+/// The response to one request. `own_headers` are the gateway's.
 pub async fn answer(
     endpoint: &Endpoint,
     tools: &Arc<RestTools>,
-    id: &str,
-    method: &str,
-    params: &Object<'_>,
+    request: &Outgoing<'_>,
+    own_headers: http::HeaderMap,
 ) -> Result<Bytes, Failure> {
+    let Outgoing { method, params, .. } = *request;
+    let id = &request.id.to_string();
     match method {
         "tools/list" => return Ok(message::result(id, &tools.list)),
         "tools/call" => {}
@@ -56,6 +58,7 @@ pub async fn answer(
 
     let target = api.upstream.choose(&endpoint.transports.gateway.http_clients.registries).await?;
     let uri = api.upstream.request_target(&target, &call.path, &call.query);
+    call.headers.extend(own_headers);
     call.headers.insert(header::ACCEPT, HeaderValue::from_static("application/json, */*;q=0.8"));
     let is_repeatable = call.method.is_safe();
     let request = HttpRequest {

@@ -115,6 +115,9 @@ pub async fn admit(hub: &Hub, session: &mut ServerSession, ctx: &mut RequestCont
     let options = &config.http_server_options;
     ctx.arrival.read(session, &config.trusted_proxies);
     ctx.accounting.open(session.req_header(), config);
+    if let Some(tracer) = &gateway.tracer {
+        ctx.accounting.spans = Some(super::context::Spans::new(tracer, session.req_header(), options.use_ssl));
+    }
     session.set_read_timeout(Some(options.read_timeout.get()));
     session.set_write_timeout(Some(options.write_timeout.get()));
     if config.close_connections {

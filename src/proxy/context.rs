@@ -4,6 +4,7 @@ mod accounting;
 mod admission;
 mod arrival;
 mod response;
+mod spans;
 
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ pub use accounting::Accounting;
 pub use admission::AdmissionState;
 pub use arrival::Arrival;
 pub use response::ResponseState;
+pub use spans::Spans;
 
 /// The request is counted and logged when this is dropped, however it ends.
 #[derive(Default)]

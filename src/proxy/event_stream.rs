@@ -13,7 +13,6 @@ use super::response;
 use crate::gateway::Gateway;
 use crate::protocol::http::headers::Headers;
 use crate::protocol::mcp::message;
-use crate::refusal::Refusal;
 
 /// Proxies and clients give up on a response that is silent for long.
 pub const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(15);

@@ -83,6 +83,7 @@ pub async fn transform(
     let mut inner = ctx.stand_in();
     inner.exchange = ctx.exchange.take();
     ctx.accounting.hand_audit_to(&mut inner.accounting);
+    inner.accounting.spans = ctx.accounting.spans.as_ref().map(|spans| spans.for_subrequest());
     let mut refusal = ctx.response.delegate_to(&mut inner.response);
     let room = Semaphore::new(MAX_TRANSFORMED_SIZE);
     let fetched = subrequest::fetch(session, session.req_header().clone(), body, inner, &room).await;

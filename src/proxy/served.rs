@@ -14,6 +14,7 @@ use crate::gateway::Gateway;
 use crate::hub::{Hub, Reply, Request};
 use crate::protocol::http::headers;
 use crate::protocol::mcp::SESSION_ID;
+use crate::telemetry::traces;
 
 /// A client that reads slowly holds up its server, and fills no memory.
 const QUEUE_LENGTH: usize = 2;
@@ -24,7 +25,13 @@ pub async fn answer(hub: &Hub, session: &mut ServerSession, ctx: &mut RequestCon
         ctx.response.plan_or_default().for_every_response().set(SESSION_ID, headers::value(id));
     }
     let (outlet, mut messages) = mpsc::channel(QUEUE_LENGTH);
-    let mut work = pin!(hub.serve(request, &outlet));
+    let parent = ctx.accounting.spans.as_ref().map(|spans| spans.parent());
+    let mut work = pin!(async {
+        match parent {
+            Some(parent) => Box::pin(traces::CURRENT.scope(parent, hub.serve(request, &outlet))).await,
+            None => hub.serve(request, &outlet).await,
+        }
+    });
     session.set_read_timeout(None);
     let outcome = loop {
         let message = tokio::select! {

@@ -1,12 +1,12 @@
 //! Looks at open streams again and again, so that a change to a key, a policy or a definition reaches them.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::StreamExt;
 
 use crate::gateway::streams::OpenStream;
-use crate::gateway::{ApiAccess, Gateway, Snapshot};
+use crate::gateway::{ApiAccess, Gateway};
 use crate::refusal::Refusal;
 
 /// With the time that a notice takes, a change arrives within a second.

@@ -122,7 +122,7 @@ impl Connection {
         let (body, session_id) = http.post(request, HeaderMap::new(), true).await?;
         http.session_id = session_id;
         let connection = Self::new(&endpoint, Wire::Http(http.clone()), false, Value::Null);
-        let greeting = greeting(Replies { connection, source: Source::Http(body) }).await?;
+        let greeting = greeting(Replies { connection, source: Source::Http(body), span: None }).await?;
         http.revision = greeting["protocolVersion"].as_str().and_then(|revision| revision.parse().ok());
         Self::new(&endpoint, Wire::Http(http), false, greeting).initialized().await
     }

@@ -130,6 +130,9 @@ impl Admission<'_> {
         if let (Some(record), Some(call)) = (self.ctx.accounting.analytics(), self.rpc.calls.first()) {
             record.called(call);
         }
+        if let (Some(spans), Some(call)) = (&mut self.ctx.accounting.spans, self.rpc.calls.first()) {
+            spans.read_call(call, &body);
+        }
         Ok(body)
     }
 

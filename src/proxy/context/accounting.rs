@@ -34,6 +34,8 @@ pub struct Accounting {
     /// Set for a stream, with the time that it took to open.
     stream: Option<(GaugeGuard, Duration)>,
     analytics: Option<Box<AnalyticsRecord>>,
+    /// `None` while tracing is off.
+    pub spans: Option<Box<super::Spans>>,
     /// Lines for the audit log that wait for the number of hidden items.
     deferred_audit: Vec<(Backlog, Value)>,
 }
@@ -116,6 +118,9 @@ impl Accounting {
         metrics.answered(status, cause, self.stream.as_ref().map_or(took, |(_, to_open)| *to_open));
         if let Some(stats) = admission.api().and_then(|api| api.traffic_stats.as_ref()) {
             stats.record(cause, took);
+        }
+        if let Some(spans) = self.spans.take() {
+            spans.end(status, cause, arrival, admission);
         }
         if let Some(record) = self.analytics.take() {
             let upstream = exchange.map(UpstreamExchange::elapsed).unwrap_or_default();
