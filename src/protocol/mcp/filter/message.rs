@@ -213,6 +213,7 @@ impl ChunkWalk<'_> {
                 self.out.extend_from_slice(item);
             }
             self.walker.settled += tool.bytes.len();
+            self.walker.entry_start = self.walker.settled;
             self.walker.entries += 1;
         }
         self.walker.settled > start
