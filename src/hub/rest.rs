@@ -90,7 +90,7 @@ fn result_of(response: &HttpResponse, body: &[u8]) -> Value {
         }
         Err(_) if media_type.starts_with("text/") => text(String::from_utf8_lossy(body).into_owned()),
         Err(_) => {
-            json!({ "type": "resource", "resource": { "uri": "body:", "mimeType": media_type, "blob": BASE64_STANDARD.encode(body) } })
+            text(format!("HTTP {status}, with {} bytes of {media_type} that are neither text nor an image", body.len()))
         }
     };
     json!({ "content": [content], "isError": !status.is_success() })

@@ -2,6 +2,7 @@
 
 mod call;
 mod operation;
+mod routes;
 mod schema;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,7 @@ const MAX_LIST_SIZE: usize = 12 << 20;
 #[derive(Debug)]
 pub struct RestTools {
     operations: HashMap<String, Operation>,
+    routes: routes::Routes,
     /// The result of `tools/list`.
     pub list: String,
 }
@@ -36,6 +38,7 @@ impl RestTools {
         let mut operations = HashMap::new();
         let mut definitions = Vec::new();
         let mut size = 0;
+        let mut routes = routes::Routes::default();
         let mut remarks = Vec::new();
         for (path, item) in
             document["paths"].as_object().into_iter().flatten().filter(|(path, _)| !path.starts_with("x-"))
@@ -49,6 +52,9 @@ impl RestTools {
             };
             for method in METHODS.into_iter().filter(|method| item[method].is_object()) {
                 let place = format!("{} {path}", method.to_ascii_uppercase());
+                // Some documents tell two operations on one path apart by a fragment.
+                let path = path.split('#').next().unwrap_or_default();
+                routes.add(crate::base::outbound::method(method)?, path);
                 let compiled = Operation::compile(document, path, method, item, fixed_headers).and_then(|tool| {
                     if operations.contains_key(&tool.name) {
                         return Err(format!("another operation is named {}", tool.name));
@@ -74,11 +80,20 @@ impl RestTools {
                 .trim_end()
                 .into());
         }
-        Ok((Self { operations, list: format!(r#"{{"tools":[{}]}}"#, definitions.join(",")) }, remarks))
+        Ok((Self { operations, routes, list: format!(r#"{{"tools":[{}]}}"#, definitions.join(",")) }, remarks))
     }
 
     /// `None` when there is no such tool. An error says what is wrong with the arguments.
     pub fn call(&self, tool: &str, arguments: &Value) -> Option<Result<RestCall, String>> {
-        self.operations.get(tool).map(|operation| RestCall::of(operation, arguments))
+        let operation = self.operations.get(tool)?;
+        let checked = |call: RestCall| match self
+            .routes
+            .rival(&call.method, &operation.path, &call.path)
+            .filter(|_| call.path != operation.path)
+        {
+            Some(rival) => Err(format!("with them the path would be that of another operation, {rival}")),
+            None => Ok(call),
+        };
+        Some(RestCall::of(operation, arguments).and_then(checked))
     }
 }

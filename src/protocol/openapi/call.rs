@@ -49,10 +49,11 @@ impl RestCall {
                     let text = HeaderValue::from_bytes(joined(value, ",").as_bytes());
                     headers.insert(name, text.map_err(|_| objection("expected text on one line"))?);
                 }
-                Location::Body(media_type) => {
+                Location::Body { media_type, styles } => {
                     headers.insert(header::CONTENT_TYPE, media_type.clone());
                     let is_form = media_type.as_bytes().starts_with(b"application/x-www-form");
-                    body = if is_form { form(value).map_err(objection)? } else { as_text(value).into_owned() }.into();
+                    body = if is_form { form(value, styles).map_err(objection)? } else { as_text(value).into_owned() }
+                        .into();
                 }
             }
         }
@@ -60,7 +61,7 @@ impl RestCall {
     }
 }
 
-/// A server may decode a path before it routes, so nothing that could then lead to another operation passes.
+/// A server may decode a path before it resolves its dot segments.
 fn segment(value: &Value) -> Result<String, &'static str> {
     let text = joined(value, ",");
     let leaves = |part: &str| matches!(part.split(';').next(), Some("." | ".."));
@@ -90,12 +91,13 @@ fn joined(value: &Value, separator: &str) -> String {
     }
 }
 
-fn form(value: &Value) -> Result<String, &'static str> {
+fn form(value: &Value, styles: &std::collections::HashMap<String, Style>) -> Result<String, &'static str> {
     let mut pairs = Pairs::within(MAX_FORM_SIZE);
     for (name, member) in value.as_object().ok_or("expected an object")? {
         let is_flat =
             member.as_array().is_some_and(|items| !items.iter().any(|item| item.is_object() || item.is_array()));
-        pairs.add(name, member, if is_flat { Style::Exploded } else { Style::Deep })?;
+        let usual = if is_flat { Style::Exploded } else { Style::Deep };
+        pairs.add(name, member, styles.get(name).copied().unwrap_or(usual))?;
     }
     Ok(pairs.text)
 }

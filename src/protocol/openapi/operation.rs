@@ -45,9 +45,16 @@ pub struct Input {
 #[derive(Debug)]
 pub enum Location {
     Path(String),
-    Query { name: String, style: Style },
+    Query {
+        name: String,
+        style: Style,
+    },
     Header(HeaderName),
-    Body(HeaderValue),
+    /// `styles` are those of a form's fields.
+    Body {
+        media_type: HeaderValue,
+        styles: std::collections::HashMap<String, Style>,
+    },
 }
 
 /// How a list or an object is written in a query.
@@ -213,8 +220,14 @@ impl<'a> Arguments<'a> {
             return Err(format!("its body is {}, and neither JSON, a form nor text", offered.join(" or ")));
         };
         let media_type = if media_type.contains('*') && rank == 1 { "application/json" } else { media_type };
-        let location =
-            Location::Body(media_type.parse().map_err(|_| "its body's media type does not fit in a header")?);
+        let media_type = media_type.parse().map_err(|_| "its body's media type does not fit in a header")?;
+        let style = |(name, field): (&String, &Value)| {
+            (name.clone(), Style::of(field["style"].as_str(), field["explode"].as_bool()))
+        };
+        let location = Location::Body {
+            media_type,
+            styles: own["encoding"].as_object().into_iter().flatten().map(style).collect(),
+        };
         self.add(
             Input { argument: "body".to_owned(), location, is_json: rank < 2 },
             &own["schema"],

@@ -79,18 +79,34 @@ impl<'a> Converter<'a> {
                 converted.insert(flag.to_owned(), number);
             }
         }
+        self.spare_read_only(schema, &mut converted);
         if schema["nullable"] == true {
             return Ok(or_null(converted));
         }
         Ok(converted.into())
     }
 
+    /// One part of an `allOf` may require what another describes as read-only.
+    fn spare_read_only(&self, schema: &Value, converted: &mut Map<String, Value>) {
+        let Some(parts) = schema["allOf"].as_array() else { return };
+        let parts: Vec<_> = parts.iter().filter_map(|part| resolve(self.document, part).ok()).chain([schema]).collect();
+        let spare = |required: Option<&mut Value>| {
+            if let Some(Value::Array(names)) = required {
+                names.retain(|name| {
+                    !parts.iter().any(|part| is_read_only(self.document, part, name.as_str().unwrap_or_default()))
+                });
+            }
+        };
+        spare(converted.get_mut("required"));
+        for part in converted.get_mut("allOf").and_then(Value::as_array_mut).into_iter().flatten() {
+            spare(part.get_mut("required"));
+        }
+    }
+
     /// `None` for one that says nothing of what a request may hold.
     fn keyword(&mut self, schema: &'a Value, keyword: &str, value: &'a Value) -> Result<Option<Value>, String> {
-        // A server fills these in itself.
         let document = self.document;
-        let is_read_only =
-            |name: &str| resolve(document, &schema["properties"][name]).is_ok_and(|own| own["readOnly"] == true);
+        let is_read_only = |name: &str| is_read_only(document, schema, name);
         Ok(Some(match (keyword, value) {
             ("$ref", Value::String(reference)) => format!("#/$defs/{}", self.name_of(reference)).into(),
             ("properties" | "patternProperties" | "dependentSchemas", Value::Object(named)) => {
@@ -141,6 +157,11 @@ impl<'a> Converter<'a> {
         self.waiting.push(reference);
         name
     }
+}
+
+/// A server fills such a property in itself.
+fn is_read_only(document: &Value, schema: &Value, name: &str) -> bool {
+    resolve(document, &schema["properties"][name]).is_ok_and(|own| own["readOnly"] == true)
 }
 
 /// A pattern must run in linear time, and so can have no look-around.

@@ -82,3 +82,23 @@ fn what_cannot_become_a_tool_is_named_and_the_rest_loads() {
     let places: Vec<_> = remarks.iter().map(|remark| remark.split(" is left out").next().unwrap()).collect();
     assert_eq!(places, ["PUT /a", "POST /a", "GET /b/{id}", "GET /c"]);
 }
+
+#[test]
+fn no_argument_leads_to_another_operation() {
+    let by_id = json!({"parameters": [parameter("id", "path")], "get": {}});
+    let (tools, _) =
+        tools(json!({"/u/{id}": by_id, "/u/{id}/keys": by_id, "/u/{id}.csv": by_id, "/u/export": {"get": {}}}));
+    let is_sent = |id| tools.call("get_u_id", &json!({"id": id})).unwrap().is_ok();
+    assert_eq!(["1/keys", "1//Keys/", "export", "export;x", "1.csv"].map(is_sent), [false; 5]);
+    assert_eq!(["1", "a/b", "keys"].map(is_sent), [true; 3]);
+    assert!(tools.call("get_u_export", &json!({})).unwrap().is_ok());
+}
+
+#[test]
+fn a_form_heeds_its_encoding_and_needs_nothing_that_is_read_only() {
+    let schema = json!({"allOf": [{"$ref": "#/components/schemas/Node"}, {"required": ["id"]}]});
+    let content =
+        json!({"application/x-www-form-urlencoded": {"schema": schema, "encoding": {"a": {"style": "deepObject"}}}});
+    let (tools, _) = tools(json!({"/": {"post": {"requestBody": {"content": content}}}}));
+    assert_eq!(tools.call("post", &json!({"body": {"n": 1, "a": ["x"]}})).unwrap().unwrap().body, "n=1&a%5B0%5D=x");
+}
