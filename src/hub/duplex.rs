@@ -36,6 +36,8 @@ pub struct Duplex(Arc<Router>);
 struct Router {
     outgoing: mpsc::Sender<Bytes>,
     state: Mutex<State>,
+    /// Its requests may be those of several clients, which share a key and have no sessions.
+    is_shared: bool,
     /// What belongs to no request.
     unasked: broadcast::Sender<Bytes>,
     /// Why it has ended, once it has.
@@ -71,6 +73,7 @@ impl Duplex {
         let router = Router {
             outgoing,
             state: Mutex::new(state),
+            is_shared: !endpoint.party.is_session,
             unasked: broadcast::channel(QUEUE_LENGTH).0,
             end: watch::Sender::new(None),
         };
@@ -191,7 +194,8 @@ impl Router {
         }
     }
 
-    /// The stream does not say which request a question or a log line is about, so it goes to the latest.
+    /// The stream does not say which request a question or a log line is about, so it goes to the latest, or to
+    /// nobody if that could be another client's.
     async fn pass_on(&self, message: &Message<'_>, text: &Bytes) -> bool {
         let queue = match message {
             _ if text.len() > MAX_ASIDE_SIZE => return false,
@@ -200,6 +204,9 @@ impl Router {
                 self.queue_of(|waiter| Some(&*waiter.id) == params.get("progressToken"))
             }
             Message::Notification { method, .. } if method != "notifications/message" => None,
+            _ if self.is_shared && self.state.lock().waiting.iter().filter(|waiter| waiter.has_client).count() > 1 => {
+                return false;
+            }
             _ => self.queue_of(|waiter| waiter.has_client),
         };
         let Some(queue) = queue else { return self.unasked.send(text.clone()).is_ok() };

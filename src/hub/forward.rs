@@ -75,6 +75,7 @@ impl Hub {
         rename(&mut params, method, request.target.as_deref().ok_or(Refusal::Internal)?);
         // The gateway does not offer tasks, so a server must not start one.
         params.remove("task");
+        link.remember(method, &params);
         let mut call = Call { request, id, method, params, outlet };
 
         let mut flight = InFlight { link, id: connection::next_id(), replies: None, cancels: false };

@@ -12,7 +12,9 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 use super::connection::{Connection, Outgoing, Replies};
+use super::failure::within;
 use super::http_client::{HttpRequest, HttpResponse};
+use super::listing::PAGE_TIMEOUT;
 use super::party::{Hello, Party};
 use super::{Failure, Transports};
 use crate::access::values::KeyValues;
@@ -24,6 +26,7 @@ use crate::upstream::{Command, ServerKind};
 /// A server that could not be opened is left alone for this long.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const MAX_OPEN_QUESTIONS: usize = 32;
+const MAX_STANDING_REQUESTS: usize = 100;
 
 /// A server, with the credentials that it is shown for one party.
 pub struct Endpoint {
@@ -102,6 +105,8 @@ pub struct Link {
     pub serial: u64,
     pub endpoint: Arc<Endpoint>,
     opening: Mutex<Option<Opening>>,
+    /// The method and the parameters of each request whose effect lasts, to be made again on a new connection.
+    standing: Mutex<Vec<(&'static str, String)>>,
     /// Held while the tools are looked up, so that one list serves all who wait.
     pub lookup: tokio::sync::Mutex<()>,
     /// Its items were missing from a list, so its client is told when they can be had.
@@ -118,6 +123,7 @@ impl Link {
             serial,
             endpoint: Arc::new(endpoint),
             opening: Mutex::default(),
+            standing: Mutex::default(),
             lookup: Default::default(),
             is_missed: AtomicBool::new(false),
             questions: Arc::new(Semaphore::new(MAX_OPEN_QUESTIONS)),
@@ -153,6 +159,22 @@ impl Link {
         }
     }
 
+    /// Takes note of a subscription, of its end, or of a log level. Any other method has no lasting effect.
+    pub fn remember(&self, method: &str, params: &Object<'_>) {
+        let (lasting, member) = match method {
+            "resources/subscribe" | "resources/unsubscribe" => ("resources/subscribe", "uri"),
+            "logging/setLevel" => ("logging/setLevel", "level"),
+            _ => return,
+        };
+        let Some(value) = params.get(member).filter(|value| value.len() <= 2048) else { return };
+        let params = Object::default().with(member, value).to_json();
+        let mut standing = self.standing.lock();
+        standing.retain(|(earlier, its_params)| *earlier != lasting || (member == "uri" && *its_params != params));
+        if method == lasting && standing.len() < MAX_STANDING_REQUESTS {
+            standing.push((lasting, params));
+        }
+    }
+
     fn opening(&self) -> Opening {
         let is_current = |opening: &&Opening| match opening.peek() {
             None => true,
@@ -163,9 +185,25 @@ impl Link {
         if let Some(opening) = latest.as_ref().filter(is_current) {
             return opening.clone();
         }
-        let opening = Connection::open(self.endpoint.clone()).map(|opened| (opened, Instant::now())).boxed().shared();
+        let opening = open(self.endpoint.clone(), self.standing.lock().clone())
+            .map(|opened| (opened, Instant::now()))
+            .boxed()
+            .shared();
         // A server that is slow to start goes on starting after its first caller has given up.
         tokio::spawn(opening.clone());
         latest.insert(opening).clone()
     }
+}
+
+async fn open(endpoint: Arc<Endpoint>, standing: Vec<(&'static str, String)>) -> Result<Arc<Connection>, Failure> {
+    let connection = Connection::open(endpoint).await?;
+    let renew = async {
+        for (method, params) in &standing {
+            let params = Object::parse(params).unwrap_or_default();
+            let _ = connection.request(&Outgoing::own(method, &params)).await?.result_with(Ok).await;
+        }
+        Ok(())
+    };
+    let _ = within(PAGE_TIMEOUT, renew).await;
+    Ok(connection)
 }

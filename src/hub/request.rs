@@ -214,8 +214,10 @@ impl Hub {
             "subscriptions/listen" => Box::pin(self.listen(request, Some((id, &params)), outlet)).await,
             "logging/setLevel" => {
                 let links = self.links_for(request).await?;
-                let set =
-                    async |link: &Link| link.request(&Outgoing::own(method, &params)).await?.result_with(Ok).await;
+                let set = async |link: &Link| {
+                    link.remember(method, &params);
+                    link.request(&Outgoing::own(method, &params)).await?.result_with(Ok).await
+                };
                 join_all(links.iter().map(|(_, link)| within(PAGE_TIMEOUT, set(link)))).await;
                 Ok(request.result(id, json!({})))
             }
