@@ -25,7 +25,10 @@ mod definition {
 mod gateway {
     mod streams;
 }
-mod governance;
+mod governance {
+    mod approvals;
+    mod rules;
+}
 mod hub {
     mod calls;
     mod lists;
@@ -65,6 +68,7 @@ mod store {
 mod support;
 mod telemetry {
     mod observability;
+    mod traces;
 }
 mod traffic {
     mod cache;

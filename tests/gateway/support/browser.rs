@@ -66,6 +66,11 @@ impl Browser {
         self.post(&format!("{}/value", self.find(selector)), json!({"text": keys}));
     }
 
+    #[track_caller]
+    pub fn shows(&self, selector: &str, expected: &[&str]) {
+        eventually(|| self.texts(selector) == expected);
+    }
+
     fn find(&self, selector: &str) -> String {
         let found = self.post("/element", json!({"using": "css selector", "value": selector}));
         format!("/element/{}", text(found.as_object().unwrap().values().next().unwrap()))
