@@ -19,6 +19,7 @@ use super::party::{Hello, Party};
 use super::{Failure, Transports};
 use crate::access::values::KeyValues;
 use crate::definition::Api;
+use crate::protocol::mcp::Object;
 use crate::refusal::Refusal;
 use crate::traffic::variables::Variables;
 use crate::upstream::{Command, ServerKind};

@@ -2,7 +2,7 @@
 # An MCP server on standard input and output, with a banner and a child that outlives its input.
 echo "Starting"
 echo "a note for the log" >&2
-sleep 600 </dev/null >/dev/null 2>&1 &
+sleep 600 >/dev/null 2>&1 &
 child=$!
 while read -r line; do
   id=$(echo "$line" | sed -n 's/^{"jsonrpc":"2.0","id":\([0-9]*\),.*/\1/p')

@@ -1,9 +1,6 @@
 //! JWTs, OpenID Connect, and the discovery of where to log in.
 
-use base64::Engine;
-use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use ring::hmac;
-use ring::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair};
 
 use crate::support::*;
 
