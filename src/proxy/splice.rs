@@ -16,8 +16,8 @@ const MAX_ERROR_SIZE: usize = 64 << 10;
 enum Form {
     Awaited,
     Events,
-    /// One message, which becomes the data of one event.
-    Json,
+    /// One message, which becomes the data of one event. Holds the event's start until there is data to send it with.
+    Json(&'static [u8]),
     /// It is passed on if it turns out to be a JSON-RPC error.
     Failure(http::StatusCode, Vec<u8>),
 }
@@ -50,17 +50,15 @@ pub async fn pump(session: &mut ServerSession, tasks: &mut mpsc::Receiver<HttpTa
                     head.headers.get(http::header::CONTENT_ENCODING).is_none_or(|encoding| encoding == "identity");
                 form = match head.status {
                     http::StatusCode::OK if is_plain && headers::is_event_stream(&head.headers) => Form::Events,
-                    http::StatusCode::OK if is_plain => Form::Json,
+                    http::StatusCode::OK if is_plain => Form::Json(b"event: message\ndata: "),
                     status => Form::Failure(status, Vec::new()),
                 };
-                if matches!(form, Form::Json) {
-                    event_stream::write(session, Bytes::from_static(b"event: message\ndata: ")).await?;
-                }
             }
             (Some(HttpTask::Body(Some(chunk), _)), _) if chunk.is_empty() => {}
             (Some(HttpTask::Body(Some(chunk), _)), Form::Events) => event_stream::write(session, chunk).await?,
-            (Some(HttpTask::Body(Some(chunk), _)), Form::Json) => {
-                event_stream::write(session, message::on_one_line(&chunk).into()).await?
+            (Some(HttpTask::Body(Some(chunk), _)), Form::Json(start)) => {
+                let data = [std::mem::take(start), &message::on_one_line(&chunk)[..]].concat();
+                event_stream::write(session, data.into()).await?;
             }
             (Some(HttpTask::Body(Some(chunk), _)), Form::Failure(_, body)) if body.len() < MAX_ERROR_SIZE => {
                 body.extend_from_slice(&chunk)
@@ -72,7 +70,7 @@ pub async fn pump(session: &mut ServerSession, tasks: &mut mpsc::Receiver<HttpTa
         }
     }
     match form {
-        Form::Json => event_stream::write(session, Bytes::from_static(b"\n\n")).await?,
+        Form::Json(_) => event_stream::write(session, Bytes::from_static(b"\n\n")).await?,
         Form::Failure(status, body) => event_stream::send(session, &as_error(id, status, &body)).await?,
         Form::Awaited | Form::Events => {}
     }
