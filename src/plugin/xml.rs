@@ -31,7 +31,9 @@ fn element(node: Node<'_, '_>) -> Value {
 pub fn from_json(value: &Value) -> Result<String, String> {
     let mut out = String::new();
     match value.as_object().filter(|members| members.len() == 1).and_then(|members| members.iter().next()) {
-        Some((name, only)) if !only.is_array() => write(name, only, &mut out),
+        Some((name, only)) if only.as_array().is_none_or(|items| items.iter().all(Value::is_object)) => {
+            write(name, only, &mut out)
+        }
         _ => write("doc", value, &mut out),
     }?;
     Ok(out)
@@ -39,6 +41,9 @@ pub fn from_json(value: &Value) -> Result<String, String> {
 
 fn write(name: &str, value: &Value, out: &mut String) -> Result<(), String> {
     if let Value::Array(items) = value {
+        if items.is_empty() {
+            return write(name, &Value::Null, out);
+        }
         return items.iter().try_for_each(|item| write(name, item, out));
     }
     let members = || value.as_object().into_iter().flatten();
@@ -46,10 +51,14 @@ fn write(name: &str, value: &Value, out: &mut String) -> Result<(), String> {
     for (attribute, value) in members().filter_map(|(name, value)| Some((name.strip_prefix('-')?, value))) {
         *out += &format!(" {}=\"{}\"", checked(attribute)?, escaped(value));
     }
-    *out += &format!(">{}", escaped(if value.is_object() { &value["#text"] } else { value }));
-    members()
-        .filter(|(name, _)| !name.starts_with(['-', '#']))
-        .try_for_each(|(name, value)| write(name, value, out))?;
+    let text = escaped(if value.is_object() { &value["#text"] } else { value });
+    let mut children = members().filter(|(name, _)| !name.starts_with(['-', '#'])).peekable();
+    if text.is_empty() && children.peek().is_none() {
+        *out += "/>";
+        return Ok(());
+    }
+    *out += &format!(">{text}");
+    children.try_for_each(|(name, value)| write(name, value, out))?;
     *out += &format!("</{name}>");
     Ok(())
 }
