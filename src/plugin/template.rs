@@ -1,5 +1,12 @@
 //! Go templates over a JSON or XML body.
 
+mod built_in;
+mod run;
+#[cfg(test)]
+pub(super) mod tests;
+pub(super) mod value;
+mod variables;
+
 use gotmpl::Template;
 use gotmpl::parse::{ActionNode, DefineNode, Expr, ListNode, Node, PipeNode, TemplateNode};
 use serde_json::{Value, json};
@@ -8,17 +15,17 @@ use super::{BodyFormat, sprig, xml};
 use crate::base::document;
 
 const NAME: &str = "template";
-const BUILT_IN: &str = "and or not eq ne lt le gt ge len index slice call print printf println html js urlquery";
 
 pub fn parse(source: &str) -> Result<Template, String> {
-    let template = sprig::install(Template::new(NAME)).parse(source).map_err(|error| error.to_string())?;
-    template
-        .templates()
-        .into_iter()
-        .chain([NAME])
-        .filter_map(|name| template.lookup(name))
-        .try_for_each(check_functions)?;
-    Ok(template)
+    let template = Template::new(NAME).parse(source).map_err(|error| error.to_string())?;
+    template.templates().into_iter().filter_map(|name| template.lookup(name)).try_for_each(check_functions)?;
+    if template.lookup(NAME).is_some() {
+        return Ok(template);
+    }
+    // The parser files no tree under the name when there is only white space.
+    let parser = gotmpl::parse::Parser::new(source, "{{", "}}");
+    let (blank, _) = parser.and_then(|parser| parser.parse()).map_err(|error| error.to_string())?;
+    Ok(template.add_parse_tree(NAME, blank))
 }
 
 /// The parser leaves a function that does not exist for the first request to find.
@@ -40,13 +47,18 @@ fn check_pipe(pipe: &PipeNode) -> Result<(), String> {
 
 fn check_expression(expression: &Expr) -> Result<(), String> {
     match expression {
-        Expr::Identifier(place, name) if !BUILT_IN.split(' ').chain(sprig::names()).any(|known| known == &**name) => {
+        Expr::Identifier(place, name) if !matches!(&**name, "and" | "or") && function(name).is_none() => {
             Err(format!("line {}: there is no function {name}", place.line))
         }
         Expr::Pipe(_, pipe) => check_pipe(pipe),
         Expr::Chain(_, inner, _) => check_expression(inner),
         _ => Ok(()),
     }
+}
+
+fn function(name: &str) -> Option<sprig::Function> {
+    let built_in = built_in::FUNCTIONS.iter().find(|(known, _)| *known == name);
+    built_in.map(|(_, function)| *function).or_else(|| sprig::find(name))
 }
 
 pub fn render(template: &Template, format: BodyFormat, mut input: Value) -> Result<Value, String> {
@@ -62,8 +74,7 @@ pub fn render(template: &Template, format: BodyFormat, mut input: Value) -> Resu
     for (name, value) in input["extra"].as_object_mut().into_iter().flatten() {
         data[name] = value.take();
     }
-    let rendered = gotmpl::to_value(&data).and_then(|data| template.execute_to_string(&data));
-    rendered.map(Value::from).map_err(|error| error.to_string())
+    run::run(template, NAME, data.into(), &input["variables"]).map(Value::from)
 }
 
 pub fn not_json(error: serde_json::Error) -> String {
