@@ -48,7 +48,7 @@ fn templates_read_json_and_xml_with_sprigs_functions() {
             "xml",
             r#"<a id="1"><b>x</b><b>y &amp; z</b></a>"#,
             r#"{{index .a "-id"}} {{jsonMarshal .a.b}}"#,
-            r#"1 ["x","y & z"]"#,
+            r#"1 ["x","y \u0026 z"]"#,
         ),
     ] {
         let api = gateway.api(&upstream, paths(json!({"transform": template("POST /t", format, source)})));
