@@ -6,6 +6,7 @@ mod features;
 mod includes;
 mod opentelemetry;
 pub mod placeholders;
+mod references;
 mod secret;
 mod servers_file;
 #[cfg(test)]
@@ -24,9 +25,10 @@ use crate::base::network::Network;
 use crate::base::pattern::Anchors;
 
 pub use external::HttpClients;
-use features::{Analytics, AuditLog, HealthCheck, Jwks, Monitor, Security, UptimeTests};
+use features::{Analytics, AuditLog, HealthCheck, Jwks, KeyValueStores, Monitor, Security, UptimeTests};
 pub use includes::Includes;
 pub use opentelemetry::TraceExport;
+pub use references::Resolved;
 pub use secret::Secret;
 pub use servers_file::ServersFile;
 
@@ -81,6 +83,7 @@ pub struct Config {
     pub secret: Secret,
     pub node_secret: Secret,
     pub secrets: BTreeMap<String, Secret>,
+    pub kv: KeyValueStores,
     pub allow_insecure_configs: bool,
     pub suppress_redis_signal_reload: bool,
     pub pid_file_location: PathBuf,

@@ -22,7 +22,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use crate::base::document::{self, Invalid};
-use crate::config::{Config, Includes};
+use crate::config::{Config, Includes, Resolved};
 
 pub use api::Api;
 pub use catalog::Catalog;
@@ -76,10 +76,13 @@ impl Definition {
         oas_only: &classic::OasOnly,
         config: &Config,
     ) -> Result<(Arc<Api>, Vec<Invalid>), Invalid> {
-        let (classic, mut warnings) = classic::ClassicSections::read(document)?;
-        let api = Api::compile(&classic, oas_only, &Includes::new(config))?;
-        warnings.extend(slips::find(document, &classic, &api));
-        Ok((Arc::new(api), warnings))
+        let includes = Includes::new(config);
+        let resolved = Resolved::new(document, &includes)?;
+        let conceal = |invalid| resolved.conceal(invalid);
+        let (classic, mut warnings) = classic::ClassicSections::read(&resolved.document).map_err(conceal)?;
+        let api = Api::compile(&classic, oas_only, &includes).map_err(conceal)?;
+        warnings.extend(slips::find(&resolved.document, &classic, &api));
+        Ok((Arc::new(api), warnings.into_iter().map(conceal).collect()))
     }
 
     pub fn classic(&self) -> Value {

@@ -28,6 +28,8 @@ sections! {
     }
 
     SecurityCertificates { upstream: BTreeMap<String, String> }
+    KeyValueStores { file: SecretFiles }
+    SecretFiles { base_path: PathBuf }
 
     Jwks { cache: JwksCache }
 
