@@ -81,8 +81,7 @@ impl Changes {
         };
         let headers =
             |row: &HeaderRow| HeaderChanges::compile(&row.delete_headers, &row.add_headers, config).at("add_headers");
-        // A header or a transform may be what keeps a secret in, or a caller's forgery out.
-        let guarding = matching.to(Purpose::Guard);
+        let changing = matching.to(Purpose::Change);
         let request = MessageChanges {
             everywhere: global(
                 settings.global_headers_disabled,
@@ -90,11 +89,11 @@ impl Changes {
                 &settings.global_headers,
             )
             .at("global_headers")?,
-            headers: guarding.compile(&paths.transform_headers, headers).at("extended_paths.transform_headers")?,
-            templates: guarding
+            headers: changing.compile(&paths.transform_headers, headers).at("extended_paths.transform_headers")?,
+            templates: changing
                 .compile(&paths.transform, |row| Transform::template(row, includes))
                 .at("extended_paths.transform")?,
-            filters: guarding.compile(&paths.transform_jq, Transform::jq).at("extended_paths.transform_jq")?,
+            filters: changing.compile(&paths.transform_jq, Transform::jq).at("extended_paths.transform_jq")?,
         };
         let own = global(
             settings.global_response_headers_disabled,
@@ -103,13 +102,13 @@ impl Changes {
         );
         let response = MessageChanges {
             everywhere: [context.processors, &own.at("global_response_headers")?].concat(),
-            headers: guarding
+            headers: changing
                 .compile(&paths.transform_response_headers, headers)
                 .at("extended_paths.transform_response_headers")?,
-            templates: guarding
+            templates: changing
                 .compile(&paths.transform_response, |row| Transform::template(row, includes))
                 .at("extended_paths.transform_response")?,
-            filters: guarding
+            filters: changing
                 .compile(&paths.transform_jq_response, Transform::jq)
                 .at("extended_paths.transform_jq_response")?,
         };

@@ -31,6 +31,7 @@ pub fn find(classic: &Value, sections: &ClassicSections, api: &Api) -> Vec<Inval
     }
     if let Some(versions) = document::member(classic, "version_data") {
         find_odd_methods(versions, &mut slips);
+        find_whole_paths(versions, &api.mount.listen_path, &mut slips);
     }
     slips
 }
@@ -63,4 +64,25 @@ fn sends_credentials_on(sections: &ClassicSections, api: &Api) -> bool {
         api.authentication.leaves_credentials(|header| is_replaced(header) || is_upstreams(header))
     };
     sections.classic.version_data.versions.values().any(survives)
+}
+
+/// A change that is written for the whole path is never made.
+fn find_whole_paths(version_data: &Value, listen_path: &str, slips: &mut Vec<Invalid>) {
+    let prefix = format!("{}/", listen_path.trim_end_matches('/'));
+    let versions = document::member(version_data, "versions").and_then(Value::as_object);
+    for (name, version) in versions.into_iter().flatten().filter(|_| prefix.len() > 1) {
+        let lists = document::member(version, "extended_paths").and_then(Value::as_object);
+        let changes =
+            lists.into_iter().flatten().filter(|(list, _)| list.contains("transform") || *list == "url_rewrites");
+        for (list, rows) in changes {
+            for (index, row) in rows.as_array().into_iter().flatten().enumerate() {
+                if row["path"].as_str().is_some_and(|path| path.trim_start_matches('^').starts_with(&prefix)) {
+                    slips.push(Invalid::new(
+                        format!("version_data.versions.{name}.extended_paths.{list}[{index}].path"),
+                        "this starts with the listen path, but is matched only against what lies below that",
+                    ));
+                }
+            }
+        }
+    }
 }

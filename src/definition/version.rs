@@ -222,7 +222,10 @@ impl Version {
             expires_at: parse_expiry(if name.is_some() { &settings.expires } else { "" }).at("expires")?,
             target: target.transpose().at("override_target")?,
             lists,
-            mocks: matching.compile(&paths.mock_response, Mock::of_row).at("extended_paths.mock_response")?,
+            mocks: matching
+                .to(Purpose::Reply)
+                .compile(&paths.mock_response, Mock::of_row)
+                .at("extended_paths.mock_response")?,
             rates: matching.to(Purpose::Guard).compile(&paths.rate_limit, rate).at("extended_paths.rate_limit")?,
             checks: RequestChecks::compile(settings, matching.to(Purpose::Guard), context)?.map(Box::new),
             changes: Changes::compile(settings, matching, context)?.map(Box::new),

@@ -18,23 +18,40 @@ pub struct Endpoint<'a> {
 }
 
 impl<'a> Endpoint<'a> {
-    fn paths(self) -> impl Iterator<Item = &'a RequestPath> {
-        [self.below, self.path].into_iter().chain(self.unversioned)
+    fn paths(self, with_listen_path: bool) -> impl Iterator<Item = &'a RequestPath> {
+        [Some(self.below), with_listen_path.then_some(self.path), self.unversioned].into_iter().flatten()
     }
 }
 
 /// What a table's entries do, which decides the readings of a path that they apply to.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub enum Purpose {
-    /// Changes where a request goes, or how. Applies whether or not an escaped slash is taken for a slash.
+    /// Changes where a request goes, or how. Applies below the listen path, whether or not an escaped slash is taken
+    /// for a slash.
     #[default]
     Route,
+    /// Answers in the upstream's place. Applies as a route does, and also to the whole path.
+    Reply,
     /// Keeps something back. Applies under any reading, and to HEAD as to GET.
     Guard,
+    /// Changes a header or a body, which may be what keeps a secret in or a forgery out. Applies under any reading,
+    /// as a guard does, but only below the listen path.
+    Change,
     /// Lets a caller in. An escaped slash is part of its segment, so it can fill a parameter.
     Permit,
     /// Lets in anyone at all. Applies only if it does both ways of reading an escaped slash.
     Open,
+}
+
+impl Purpose {
+    fn covers_every_reading(self) -> bool {
+        matches!(self, Self::Guard | Self::Change)
+    }
+
+    /// Otherwise `/orders` would apply to all of an API that listens at `/orders-v2/`.
+    fn includes_listen_path(self) -> bool {
+        !matches!(self, Self::Route | Self::Change)
+    }
 }
 
 /// How an API's endpoint patterns match.
@@ -102,7 +119,7 @@ impl MatchOptions {
     pub fn expression(self, pattern: &str, ignore_case: bool) -> Result<String, Invalid> {
         let mut expression = self.anchors.expand(pattern, self.ignore_case || ignore_case);
         // A server that takes `/secret/` for `/secret` does the reverse too.
-        if self.purpose == Purpose::Guard
+        if self.purpose.covers_every_reading()
             && let Some(start) = expression.strip_suffix("/$")
         {
             expression = format!("{start}/?$");
@@ -147,7 +164,10 @@ impl<T> Endpoints<T> {
             return None;
         }
         let found = self.find_by(endpoint, |method| method.eq_ignore_ascii_case(endpoint.method.as_str()));
-        if found.is_none() && self.purpose == Purpose::Guard && endpoint.method.as_str().eq_ignore_ascii_case("HEAD") {
+        if found.is_none()
+            && self.purpose.covers_every_reading()
+            && endpoint.method.as_str().eq_ignore_ascii_case("HEAD")
+        {
             return self.find_by(endpoint, |method| method.eq_ignore_ascii_case("GET"));
         }
         found
@@ -168,15 +188,16 @@ impl<T> Endpoints<T> {
             let (_, entry) = self.table.find(&distinct, |(method, _)| method.is_empty() || is_method(method))?;
             Some(entry)
         };
-        let mut by_segment = endpoint.paths().map(RequestPath::by_segment);
+        let paths = || endpoint.paths(self.purpose.includes_listen_path());
+        let mut by_segment = paths().map(RequestPath::by_segment);
         let matches_throughout =
             |path: &RequestPath| path.readings().all(|reading| find(&mut [reading].into_iter()).is_some());
-        let decoded = endpoint.paths().map(RequestPath::decoded);
+        let decoded = paths().map(RequestPath::decoded);
         match self.purpose {
-            Purpose::Route => find(&mut by_segment.chain(decoded)),
-            Purpose::Guard => find(&mut endpoint.paths().flat_map(RequestPath::every_reading)),
+            Purpose::Route | Purpose::Reply => find(&mut by_segment.chain(decoded)),
+            Purpose::Guard | Purpose::Change => find(&mut paths().flat_map(RequestPath::every_reading)),
             Purpose::Permit => find(&mut by_segment),
-            Purpose::Open => find(&mut by_segment).filter(|_| endpoint.paths().any(matches_throughout)),
+            Purpose::Open => find(&mut by_segment).filter(|_| paths().any(matches_throughout)),
         }
     }
 }
