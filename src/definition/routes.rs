@@ -111,6 +111,13 @@ struct Node {
     templates: Vec<(String, Regex, Node)>,
 }
 
+/// Whether a path must have the slash that a listen path ends in.
+#[derive(Clone, Copy, PartialEq)]
+enum FinalSlash {
+    Required,
+    Optional,
+}
+
 impl Routes {
     /// Fails with the API that already listens there.
     pub fn add(&mut self, api: &Arc<Api>, is_strict: bool) -> Result<(), Arc<Api>> {
@@ -136,16 +143,22 @@ impl Routes {
     }
 
     /// An API with a domain comes before one without, and then the longest listen path wins.
+    ///
+    /// The listen path `/app/` takes `/app` only if no other API does.
     pub fn find<'a>(&'a self, host: &str, path: &str) -> Option<Routed<'a>> {
+        self.find_with(FinalSlash::Required, host, path).or_else(|| self.find_with(FinalSlash::Optional, host, path))
+    }
+
+    fn find_with<'a>(&'a self, slash: FinalSlash, host: &str, path: &str) -> Option<Routed<'a>> {
         let by_domain = || {
             let host = without_port(host).trim_end_matches('.').to_ascii_lowercase();
-            self.hosts.children(&host).find_map(|tree| tree.find(path, 0))
+            self.hosts.children(&host).find_map(|tree| tree.find(slash, path, 0))
         };
         let has_domains = !(self.hosts.literals.is_empty() && self.hosts.templates.is_empty());
         if has_domains && let Some(routed) = by_domain() {
             return Some(routed);
         }
-        self.any_host.find(path, 0)
+        self.any_host.find(slash, path, 0)
     }
 }
 
@@ -170,12 +183,12 @@ impl Node {
     }
 
     /// `path[..start]` has led to this node.
-    fn find<'a>(&'a self, path: &str, start: usize) -> Option<Routed<'a>> {
+    fn find<'a>(&'a self, slash: FinalSlash, path: &str, start: usize) -> Option<Routed<'a>> {
         let rest = path[start..].trim_start_matches('/');
         let segment_start = path.len() - rest.len();
         let segment = rest.split_once('/').map_or(rest, |(first, _)| first);
         let decoded = percent_decode_str(segment).decode_utf8_lossy();
-        let deeper = self.children(&decoded).filter_map(|child| child.find(path, segment_start + segment.len()));
+        let deeper = self.children(&decoded).filter_map(|child| child.find(slash, path, segment_start + segment.len()));
         let by_prefix = |length: &usize| {
             let (prefix, remainder) = segment.split_at_checked(*length)?;
             // Stripping `/app` from `/app../x` would leave a dot segment.
@@ -183,9 +196,12 @@ impl Node {
                 self.literals.get(prefix).filter(|child| child.takes_longer_segments && !remainder.starts_with('.'))?;
             Some(Routed { api: child.api.as_ref()?, length: segment_start + length })
         };
+        let is_complete = |api: &&Arc<Api>| {
+            start < path.len() || slash == FinalSlash::Optional || !api.mount.listen_path.ends_with('/')
+        };
         deeper
             .reduce(|best, other| if other.length > best.length { other } else { best })
             .or_else(|| self.prefix_lengths.iter().find_map(by_prefix))
-            .or_else(|| Some(Routed { api: self.api.as_ref()?, length: start }))
+            .or_else(|| Some(Routed { api: self.api.as_ref().filter(is_complete)?, length: start }))
     }
 }

@@ -28,7 +28,7 @@ fn the_most_specific_api_takes_the_request() {
         ("h/other", "/", "/other"),
         ("h/app", "/app", ""),
         ("h/apple", "/", "/apple"),
-        ("h/app/v2", "/app/v2/", ""),
+        ("h/app/v2", "/app", "/v2"),
         ("h/app/v2/y", "/app/v2/", "/y"),
         ("h/app/v22", "/app", "/v22"),
         ("h/t/me/x/y", "/t/{id}/x", "/y"),
@@ -49,6 +49,7 @@ fn without_strict_routes_a_listen_path_takes_longer_segments() {
     let places = ["/ap", "/app", "/web/"];
     assert_eq!(route(&places, false, "h/apple/x"), Some(("/app".into(), "le/x")));
     assert_eq!(route(&places, false, "h/website"), None);
+    assert_eq!(route(&places, false, "h/web"), Some(("/web/".into(), "")));
     assert_eq!(route(&["/app"], false, "h/app../x"), None);
 }
 
