@@ -304,7 +304,7 @@ impl Config {
             return Self::load_yaml(file, environment, diagnostics);
         }
         let folder = file.parent().unwrap_or(Path::new(""));
-        let loaded = document::load(file).and_then(|document| Self::from_document(document, folder, environment));
+        let loaded = diagnostics.load(file).and_then(|document| Self::from_document(document, folder, environment));
         let (config, ignored) = loaded.map_err(|invalid| Diagnostic::new(file, invalid))?;
         diagnostics.warn_all(file, ignored);
         if config.hash_keys && config.hash_key_function.is_none_or(|function| function == HashFunction::Murmur32) {

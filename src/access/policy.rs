@@ -151,7 +151,7 @@ impl Policies {
             diagnostics.warn_of_skipped_files(&source.policy_path);
         }
         for file in files {
-            let entries = document::load(&file).and_then(|document| entries(&document, &file, source));
+            let entries = diagnostics.load(&file).and_then(|document| entries(&document, &file, source));
             for entry in entries.unwrap_or_else(|invalid| vec![Err((None, invalid))]) {
                 match entry {
                     Ok(policy) => {
@@ -215,7 +215,8 @@ impl Policies {
             }
             return Ok(own.is_some());
         };
-        let all = if file.exists() { document::load(file) } else { Ok(json!({})) };
+        // Text after the JSON is an error here, since writing the file anew would lose it.
+        let all = if file.exists() { document::parse(&std::fs::read(file)?) } else { Ok(json!({})) };
         let mut all: Map<String, Value> = all.and_then(|all| document::read(&all)).map_err(io::Error::other)?;
         let existed = match document {
             Some(document) => all.insert(id.to_owned(), document.clone()),

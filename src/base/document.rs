@@ -102,7 +102,7 @@ pub fn each<'a, I: 'a, T>(
     items.into_iter().enumerate().map(|(index, item)| compile(item).at(format_args!("[{index}]"))).collect()
 }
 
-/// Parses JSON in UTF-8 or UTF-16, with or without a byte-order mark. For files, and for what is stored.
+/// Parses JSON in UTF-8 or UTF-16, with or without a byte-order mark. For what is stored.
 pub fn parse(bytes: &[u8]) -> Result<Value, Invalid> {
     parse_within(bytes, usize::MAX)
 }
@@ -111,8 +111,22 @@ pub fn parse(bytes: &[u8]) -> Result<Value, Invalid> {
 pub fn parse_within(bytes: &[u8], max_values: usize) -> Result<Value, Invalid> {
     let json = text::to_utf8(bytes)?;
     check_values(&json, max_values).map_err(|error| error.to_string())?;
-    from_json(without_lone_surrogates(&json))
-        .map_err(|error| format!("expected JSON in UTF-8 or UTF-16: {error}").into())
+    from_json(without_lone_surrogates(&json)).map_err(not_json)
+}
+
+/// Like [`parse`], for a file that Tyk would read. As there, text after the object is passed over, here with a warning.
+pub fn parse_file(bytes: &[u8]) -> Result<(Value, Option<Invalid>), Invalid> {
+    match tree::from_start(&without_lone_surrogates(&text::to_utf8(bytes)?)).map_err(not_json)? {
+        (document, false) => Ok((document, None)),
+        (document @ Value::Object(_), true) => {
+            Ok((document, Some("the text after the JSON object is ignored; look for a stray `}`".into())))
+        }
+        (_, true) => Err("expected a JSON object".into()),
+    }
+}
+
+fn not_json(error: serde_json::Error) -> Invalid {
+    format!("expected JSON in UTF-8 or UTF-16: {error}").into()
 }
 
 /// Reads a typed view of a document. Field names match in any letter case, and `null` counts as absent.

@@ -80,13 +80,17 @@ impl Files {
 
     pub fn compile(&self, contents: &Contents, config: &Config) -> Result<Definition, Diagnostic> {
         let in_main = |invalid| Diagnostic::new(&self.main, invalid);
-        let main = document::parse(&contents.main).map_err(in_main)?;
+        let (main, slip) = document::parse_file(&contents.main).map_err(in_main)?;
         let Some((file, text)) = self.companion.as_ref().zip(contents.companion.as_ref()) else {
             let format = if is_oas_document(&main) { oas_format(&self.main, &main) } else { Format::Classic };
-            return Definition::compile(&main, format, config).map_err(in_main);
+            let mut definition = Definition::compile(&main, format, config).map_err(in_main)?;
+            definition.warnings.extend(slip);
+            return Ok(definition);
         };
-        let compiled = document::parse(text).and_then(|oas| Definition::compile(&oas, oas_format(file, &oas), config));
-        let definition = compiled.map_err(|invalid| Diagnostic::new(file, invalid))?;
+        let in_companion = |invalid| Diagnostic::new(file, invalid);
+        let (oas, slip) = document::parse_file(text).map_err(in_companion)?;
+        let mut definition = Definition::compile(&oas, oas_format(file, &oas), config).map_err(in_companion)?;
+        definition.warnings.extend(slip);
         // The OAS document decides, but a guard that was added to the classic file must not go unnoticed.
         let (ClassicSections { classic, .. }, _) = ClassicSections::read(&main).map_err(in_main)?;
         if classic.application_protocol == "mcp" && definition.format != Format::Mcp {

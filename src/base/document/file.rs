@@ -48,6 +48,14 @@ impl Diagnostics {
         self.warnings.extend(slips.into_iter().map(|slip| Diagnostic::new(file, slip)));
     }
 
+    /// Reads a JSON file, and keeps what there is to say about it.
+    pub fn load(&mut self, file: &Path) -> Result<Value, Invalid> {
+        let bytes = fs::read(file).map_err(|error| format!("cannot read the file: {error}"))?;
+        let (document, slip) = super::parse_file(&bytes)?;
+        self.warn_all(file, slip);
+        Ok(document)
+    }
+
     /// Names what [`json_files`] passes over although someone may have meant it to be loaded.
     pub fn warn_of_skipped_files(&mut self, folder: &Path) {
         let entries = fs::read_dir(folder).into_iter().flatten().flatten();
@@ -71,7 +79,7 @@ fn is_skipped(path: &Path) -> bool {
 }
 
 pub fn load(file: &Path) -> Result<Value, Invalid> {
-    super::parse(&fs::read(file).map_err(|error| format!("cannot read the file: {error}"))?)
+    Diagnostics::default().load(file)
 }
 
 /// The `.json` files of a folder, sorted by name. A folder that does not exist has none.

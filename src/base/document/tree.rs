@@ -15,6 +15,13 @@ pub fn from_json(json: impl AsRef<[u8]>) -> serde_json::Result<Value> {
     Tree { refuses_repeats: false }.read(json.as_ref())
 }
 
+/// Reads the first value, and tells whether more than white space follows it.
+pub fn from_start(json: &[u8]) -> serde_json::Result<(Value, bool)> {
+    let mut reader = serde_json::Deserializer::from_slice(json);
+    let value = Tree { refuses_repeats: false }.deserialize(&mut reader)?;
+    Ok((value, reader.end().is_err()))
+}
+
 #[derive(Clone, Copy)]
 pub struct Tree {
     /// Otherwise the last of a repeated member wins.
