@@ -81,6 +81,7 @@ impl Definition {
         let conceal = |invalid| resolved.conceal(invalid);
         let (classic, mut warnings) = classic::ClassicSections::read(&resolved.document).map_err(conceal)?;
         let api = Api::compile(&classic, oas_only, &includes).map_err(conceal)?;
+        warnings.extend(includes.take_warnings());
         warnings.extend(slips::find(&resolved.document, &classic, &api));
         Ok((Arc::new(api), warnings.into_iter().map(conceal).collect()))
     }

@@ -23,6 +23,7 @@ use serde::Deserialize;
 
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::HttpClient;
+use crate::config::Includes;
 use crate::refusal::Refusal;
 pub use affinity::Affinities;
 pub use breaker::{Breaker, BreakerRow, Transition};
@@ -53,7 +54,7 @@ pub struct ProxySettings {
 
 #[derive(Debug)]
 pub struct Upstream {
-    /// What tells this server from others: the address of each of its targets, once. Never empty.
+    /// What tells this server from others: the address of each of its targets, once.
     addresses: Vec<String>,
     targets: Targets,
     rotation: AtomicUsize,
@@ -73,8 +74,19 @@ enum Targets {
 }
 
 impl Upstream {
-    pub fn compile(proxy: &ProxySettings, transport: Transport, checks: Vec<UptimeCheck>) -> Result<Self, Invalid> {
-        let parse = |url: &String| Ok(Arc::new(Target::parse(url)?));
+    pub fn compile(
+        proxy: &ProxySettings,
+        transport: Transport,
+        checks: Vec<UptimeCheck>,
+        includes: &Includes<'_>,
+    ) -> Result<Self, Invalid> {
+        let parse = |url: &String| {
+            let (target, has_user) = Target::parse_without_user(url)?;
+            if has_user {
+                includes.warn("proxy.target_url", "the user and the password are not sent; put them in upstream_auth");
+            }
+            Ok(Arc::new(target))
+        };
         let targets = match Discovery::compile(&proxy.service_discovery, &proxy.target_url, proxy.enable_load_balancing)
             .at("service_discovery")?
         {
@@ -82,6 +94,7 @@ impl Upstream {
             None if proxy.enable_load_balancing && !proxy.target_list.is_empty() => {
                 Targets::Listed(document::each(&proxy.target_list, parse).at("target_list")?)
             }
+            None if proxy.target_url.is_empty() => Targets::Listed(Vec::new()),
             None => Targets::Listed(vec![parse(&proxy.target_url).at("target_url")?]),
         };
         let mut addresses = Vec::new();
@@ -131,6 +144,10 @@ impl Upstream {
             Targets::Listed(targets) => self.next_of(targets),
             Targets::Discovered(discovery) => self.next_of(&Box::pin(discovery.targets(client)).await?),
         }
+    }
+
+    pub fn has_no_target(&self) -> bool {
+        self.addresses.is_empty()
     }
 
     pub fn has_several_targets(&self) -> bool {

@@ -1,6 +1,6 @@
 //! What a definition refers to outside itself: files and secrets.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::path::{Path, PathBuf};
 
 use base64::Engine;
@@ -13,11 +13,21 @@ use crate::base::document::Invalid;
 pub struct Includes<'a> {
     pub config: &'a Config,
     has_read_files: Cell<bool>,
+    warnings: RefCell<Vec<Invalid>>,
 }
 
 impl<'a> Includes<'a> {
     pub fn new(config: &'a Config) -> Self {
-        Self { config, has_read_files: Cell::new(false) }
+        Self { config, has_read_files: Cell::new(false), warnings: RefCell::default() }
+    }
+
+    /// For a setting that is passed over, in a definition that can be served without it.
+    pub fn warn(&self, field: impl Into<String>, problem: impl std::fmt::Display) {
+        self.warnings.borrow_mut().push(Invalid::new(field, problem));
+    }
+
+    pub fn take_warnings(&self) -> Vec<Invalid> {
+        self.warnings.take()
     }
 
     /// If so, the definition can change while its own text does not.

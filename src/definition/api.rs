@@ -185,6 +185,10 @@ impl Api {
         if !is_mcp && api.authentication.resource.as_ref().is_some_and(|resource| resource.mirror.is_some()) {
             return Err(Invalid::new("protected_resource_metadata.authorization_servers", "expected at least one URL"));
         }
+        let may_answer = api.versions.may_answer() || !api.middleware.pre.is_empty() || !api.middleware.post.is_empty();
+        if api.upstream.has_no_target() && (is_mcp || !may_answer) {
+            return Err(Invalid::new("proxy.target_url", "expected a URL such as http://127.0.0.1:3000"));
+        }
         let has_addresses = !(api.allowed_addresses.is_empty() && api.blocked_addresses.is_empty());
         let has_endpoints = api.oauth.is_some() || api.takes_batches || api.authentication.resource.is_some();
         api.has_front = has_addresses
@@ -253,8 +257,8 @@ fn compile_upstream(classic: &Classic, includes: &Includes<'_>) -> Result<Upstre
     let identities = if classic.upstream_certificates_disabled { none } else { &classic.upstream_certificates };
     let pins = if classic.certificate_pinning_disabled { none } else { &classic.pinned_public_keys };
     let transport = Transport::compile(&classic.proxy.transport, identities, pins, includes)?;
-    Upstream::compile(&classic.proxy, transport, UptimeCheck::compile_all(&classic.uptime_tests).at("uptime_tests")?)
-        .at("proxy")
+    let checks = UptimeCheck::compile_all(&classic.uptime_tests).at("uptime_tests")?;
+    Upstream::compile(&classic.proxy, transport, checks, includes).at("proxy")
 }
 
 /// Reads `2026-01-02 15:04`, in UTC.

@@ -165,6 +165,15 @@ impl Versions {
         }
     }
 
+    /// Whether some request could be answered without the API's own target.
+    pub(super) fn may_answer(&self) -> bool {
+        let may_answer = |version: &Version| {
+            let has_replies = version.lists.has_replies || !version.mocks.is_empty();
+            has_replies || version.changes.is_some() || version.target.is_some() || self.table.is_some()
+        };
+        self.own.iter().any(may_answer)
+    }
+
     /// For a request that the gateway makes by itself.
     pub fn usual(&self) -> &Version {
         if let Ok(VersionChoice::Own(version)) = self.named(None) { version } else { &self.own[0] }

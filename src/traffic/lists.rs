@@ -38,6 +38,7 @@ pub struct PathLists {
     blocked: Entries,
     allowed: Entries,
     internal: Entries,
+    pub has_replies: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -53,7 +54,9 @@ impl PathLists {
         [ignored, blocked, allowed, internal]: [&[ListRow]; 4],
         matching: MatchOptions,
     ) -> Result<Self, Invalid> {
+        let rows = [ignored, blocked, allowed].into_iter().flatten();
         Ok(Self {
+            has_replies: rows.flat_map(|row| row.method_actions.values()).any(|entry| entry.action == "reply"),
             ignored: list(ignored, matching.to(Purpose::Open)).at("ignored")?,
             blocked: list(blocked, matching.to(Purpose::Guard)).at("black_list")?,
             allowed: list(allowed, matching.to(Purpose::Permit)).at("white_list")?,

@@ -61,6 +61,16 @@ impl Target {
         })
     }
 
+    /// For a definition's own target. As in Tyk, a user and a password in it are not sent.
+    pub fn parse_without_user(text: &str) -> Result<(Self, bool), &'static str> {
+        let (scheme, rest) = text.split_once("://").unwrap_or((text, ""));
+        let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
+        match authority.rfind('@') {
+            Some(at) => Ok((Self::parse(&format!("{scheme}://{}", &rest[at + 1..]))?, true)),
+            None => Ok((Self::parse(text)?, false)),
+        }
+    }
+
     /// An API's id keeps its letter case, and need not be a valid host.
     fn parse_loop(rest: &str) -> Result<Self, &'static str> {
         let (api, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));
