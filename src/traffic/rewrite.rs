@@ -19,6 +19,8 @@ pub use builder::Location;
 
 const DEFAULT_LOOP_LIMIT: usize = 5;
 const MAX_LOOP_LIMIT: usize = 100;
+/// How many of a condition's matches become variables.
+const MAX_MATCHES: usize = 100;
 
 endpoint_row!(RewriteRow { match_pattern: String, rewrite_to: String, triggers: Vec<TriggerSettings> });
 
@@ -115,7 +117,8 @@ impl Rewrite {
         self.triggers.iter().flat_map(|trigger| &trigger.conditions).any(|condition| condition.operand == Operand::Body)
     }
 
-    /// `None` when the pattern does not match. What a trigger matches becomes `trigger-N-NAME-I` in the context.
+    /// `None` when the pattern does not match. What a trigger matches becomes `trigger-N-NAME-I` in the context, and
+    /// each of its groups `trigger-N-NAME-I-G`.
     pub fn apply(
         &self,
         request: &InboundRequest<'_>,
@@ -207,12 +210,38 @@ impl Condition {
             }
             Operand::Body => vec![String::from_utf8_lossy(request.body_read().map_or(&[], |body| body)).into_owned()],
         };
-        let matched: Vec<_> = texts.iter().filter_map(|text| Some(&text[self.pattern.find(text)?.range()])).collect();
-        let named = matched
-            .iter()
-            .enumerate()
-            .map(|(index, text)| (format!("trigger-{trigger}-{name}-{index}"), (*text).into()));
-        variables.context.extend(named);
-        matched.is_empty() == self.is_reversed
+        let mut matches = 0;
+        for (position, text) in texts.iter().enumerate() {
+            let most = if self.operand == Operand::Body { MAX_MATCHES } else { 1 };
+            for groups in self.pattern.captures_iter(text).take(most) {
+                let found: Vec<_> = groups.iter().map(|span| span.map_or("", |span| &text[span.range()])).collect();
+                let index = if matches!(self.operand, Operand::PathPart | Operand::Body) { matches } else { position };
+                if index < MAX_MATCHES {
+                    self.name_match(trigger, index, &found, variables);
+                }
+                matches += 1;
+            }
+        }
+        (matches > 0) != self.is_reversed
+    }
+
+    /// `found` has the whole match, and then its groups.
+    fn name_match(&self, trigger: usize, index: usize, found: &[&str], variables: &mut Variables) {
+        let mut names = vec![self.name.clone()];
+        if self.operand == Operand::Header {
+            names.extend(outbound::header_name(&self.name).map(|name| headers::canonical(&name)));
+        }
+        let Some((whole, groups)) = found.split_first() else { return };
+        for name in names {
+            let plain = format!("trigger-{trigger}-{name}");
+            let numbered = format!("{plain}-{index}");
+            variables.context.insert(numbered.clone(), (*whole).into());
+            // A value of the metadata or of the context comes once, and so has no number.
+            let stem = if matches!(self.operand, Operand::Meta | Operand::Context) { &plain } else { &numbered };
+            for (number, group) in groups.iter().enumerate() {
+                variables.context.insert(format!("{stem}-{number}"), (*group).into());
+            }
+            variables.context.entry(plain).or_insert((*whole).into());
+        }
     }
 }

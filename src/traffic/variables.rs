@@ -69,6 +69,10 @@ impl Piece {
     pub(super) fn render(&self, variables: &Variables) -> String {
         match self {
             Self::Literal(text) => text.clone(),
+            Self::Context(name) if name == "request_data" => pairs_of(variables.context.get(name)),
+            Self::Context(name) if name == "path_parts" => {
+                text_of(variables.context.get(name)).trim_start_matches(',').to_owned()
+            }
             Self::Context(name) => text_of(variables.context.get(name)),
             Self::Meta(name) => {
                 let value = variables.meta.get(name);
@@ -92,6 +96,12 @@ pub(super) fn text_of(value: Option<&Value>) -> String {
     }
 }
 
+/// As `a:1,2;b:3`.
+fn pairs_of(parameters: Option<&Value>) -> String {
+    let parameters = parameters.and_then(Value::as_object).into_iter().flatten();
+    parameters.map(|(name, values)| format!("{name}:{}", text_of(Some(values)))).collect::<Vec<_>>().join(";")
+}
+
 impl Variables {
     /// `form` is the request's body, if that is a form.
     pub fn describe_request(
@@ -104,15 +114,13 @@ impl Variables {
         let data = query::to_json([request.query.as_bytes(), form])?;
         let spelt = |prefix: &str, name: &str| format!("{prefix}_{}", name.replace('-', "_"));
         let context = &mut self.context;
-        context.extend(
-            request
-                .headers()
-                .iter()
-                .map(|(name, value)| (spelt("headers", &headers::canonical(name)), headers::text(value).into())),
-        );
+        for name in request.headers().keys() {
+            let first = request.headers().get(name).map(headers::text);
+            context.insert(spelt("headers", &headers::canonical(name)), first.into());
+        }
         context
             .extend(query::cookies(request.headers()).map(|(name, value, _)| (spelt("cookies", name), value.into())));
-        context.extend(data.iter().map(|(name, values)| (spelt("request_data", name), values.clone())));
+        context.extend(data.iter().map(|(name, values)| (spelt("request_data", name), values[0].clone())));
         let fixed = [
             ("headers", headers::to_json(request.headers())),
             ("headers_Host", headers::host(request.session.req_header()).into()),

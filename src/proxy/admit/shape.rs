@@ -30,6 +30,8 @@ impl<'a> Admission<'a> {
 
         let mut rewritten = None;
         if let Some(changes) = changes {
+            // Headers go first, so that a trigger sees the definition's and not a caller's of the same name.
+            self.change_request(&changes.request, &mut variables).await?;
             if rewrite.is_some_and(|rewrite| rewrite.reads_body()) {
                 self.request.body().await?;
             }
@@ -38,7 +40,7 @@ impl<'a> Admission<'a> {
             {
                 rewritten = Some(Rewritten::new(location, looping)?);
             }
-            self.change_request(&changes.request, &mut variables).await?;
+
             self.plan_response(&changes.response, &variables);
         }
         self.variables = Some(variables);
