@@ -26,7 +26,8 @@ pub struct Program {
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Deserialize, Serialize)]
 pub enum Language {
-    /// Takes `body`, which it parses, and `extra`, whose members it adds to that. Gives text.
+    /// Takes `body`, which it parses; `extra`, whose members it adds to that, or removes if they are null; and
+    /// `variables`, which it fills into its own text. Gives text.
     Template(BodyFormat),
     /// Takes `body` as text, and `context`.
     Jq,

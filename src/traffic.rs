@@ -6,6 +6,7 @@ mod endpoints;
 pub mod header_changes;
 mod inbound;
 pub mod lists;
+pub mod markup;
 pub mod mock;
 pub mod openapi;
 pub mod rewrite;

@@ -91,7 +91,7 @@ impl Changes {
             .at("global_headers")?,
             headers: changing.compile(&paths.transform_headers, headers).at("extended_paths.transform_headers")?,
             templates: changing
-                .compile(&paths.transform, |row| Transform::template(row, includes))
+                .compile(&paths.transform, |row| Transform::request_template(row, includes))
                 .at("extended_paths.transform")?,
             filters: changing.compile(&paths.transform_jq, Transform::jq).at("extended_paths.transform_jq")?,
         };
@@ -106,7 +106,7 @@ impl Changes {
                 .compile(&paths.transform_response_headers, headers)
                 .at("extended_paths.transform_response_headers")?,
             templates: changing
-                .compile(&paths.transform_response, |row| Transform::template(row, includes))
+                .compile(&paths.transform_response, |row| Transform::response_template(row, includes))
                 .at("extended_paths.transform_response")?,
             filters: changing
                 .compile(&paths.transform_jq_response, Transform::jq)

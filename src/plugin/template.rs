@@ -72,7 +72,10 @@ pub fn render(template: &Template, format: BodyFormat, mut input: Value) -> Resu
     }
     // These come last, so that a caller's body cannot pose as the key's metadata.
     for (name, value) in input["extra"].as_object_mut().into_iter().flatten() {
-        data[name] = value.take();
+        match value.take() {
+            Value::Null => drop(data.as_object_mut().and_then(|members| members.shift_remove(name))),
+            value => data[name] = value,
+        }
     }
     run::run(template, NAME, data.into(), &input["variables"]).map(Value::from)
 }

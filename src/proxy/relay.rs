@@ -13,9 +13,10 @@ use super::notifications::Notifications;
 use super::subrequest;
 use crate::base::offload;
 use crate::gateway::Gateway;
+use crate::plugin::ScriptError;
 use crate::protocol::mcp::filter::Unreadable;
 use crate::protocol::mcp::filter::encoding::Decoder;
-use crate::refusal::Refusal;
+use crate::refusal::{Refusal, json_response};
 
 const MAX_TRANSFORMED_SIZE: usize = 16 << 20;
 
@@ -104,7 +105,10 @@ pub async fn transform(
         let transformed = transform
             .run(response.body(), Some(response.headers()), &mut variables, &gateway.workers, ctx.admission.api_id())
             .await;
-        let (body, edit) = transformed.map_err(|failure| ctx.script_failed(&failure))?;
+        let (body, edit) = match transformed {
+            Err(ScriptError::Threw(_)) if !response.status().is_success() => return Ok(without_page(response)),
+            transformed => transformed.map_err(|failure| ctx.script_failed(&failure))?,
+        };
         *response.body_mut() = body;
         response.headers_mut().remove(header::ETAG);
         edit.apply(response.headers_mut());
@@ -122,4 +126,14 @@ fn inflate(body: Bytes, encoding: &[u8]) -> std::result::Result<Bytes, Unreadabl
         Ok(())
     })?;
     decoder.finish().map(|()| plain.into())
+}
+
+/// For an error page that a transform cannot read. It keeps its status, and loses what the transform might have removed.
+fn without_page(page: Response<Bytes>) -> Response<Bytes> {
+    let (mut head, _) = page.into_parts();
+    let reason = head.status.canonical_reason().unwrap_or_default();
+    let (own, body) = json_response(head.status, &serde_json::json!({ "error": reason })).into_parts();
+    head.headers.remove(header::ETAG);
+    head.headers.extend(own.headers);
+    Response::from_parts(head, body)
 }

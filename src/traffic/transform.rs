@@ -1,12 +1,15 @@
 //! Bodies that a template or a jq filter makes anew.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::HeaderMap;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::endpoint_row;
-use super::variables::Variables;
+use super::markup::Markup;
+use super::variables::{self, VariableText, Variables};
 use crate::base::document::{self, AtField, Invalid};
 use crate::config::Includes;
 use crate::plugin::{BodyFormat, Language, Program, ScriptError, Workers};
@@ -28,18 +31,47 @@ pub struct TemplateData {
 pub struct Transform {
     program: Program,
     sees_meta: bool,
+    /// The variables in a request template's own text, as they are written there.
+    references: Arc<[(String, VariableText)]>,
+    markup: Markup,
 }
 
 impl Transform {
-    pub fn template(row: &TemplateRow, includes: &Includes<'_>) -> Result<Self, Invalid> {
-        let data = &row.template_data;
-        let source = includes.source(&data.template_mode, &data.template_source);
-        let program = source.and_then(|source| Program::compile(Language::Template(data.input_type), &source));
-        Ok(Self { program: program.at("template_data.template_source")?, sees_meta: data.enable_session })
+    pub fn request_template(row: &TemplateRow, includes: &Includes<'_>) -> Result<Self, Invalid> {
+        Self::template(&row.template_data, true, includes).at("template_data.template_source")
+    }
+
+    pub fn response_template(row: &TemplateRow, includes: &Includes<'_>) -> Result<Self, Invalid> {
+        Self::template(&row.template_data, false, includes).at("template_data.template_source")
+    }
+
+    fn template(data: &TemplateData, has_variables: bool, includes: &Includes<'_>) -> Result<Self, Invalid> {
+        let source = includes.source(&data.template_mode, &data.template_source)?;
+        let compile = |reference: &str| Ok((reference.to_owned(), VariableText::compile(reference, includes.config)?));
+        let references = variables::references(&source).filter(|_| has_variables);
+        Ok(Self {
+            program: Program::compile(Language::Template(data.input_type), &source)?,
+            sees_meta: data.enable_session,
+            references: references.map(compile).collect::<Result<_, Invalid>>()?,
+            markup: Markup::of_template(&source),
+        })
     }
 
     pub fn jq(row: &JqRow) -> Result<Self, Invalid> {
-        Ok(Self { program: Program::compile(Language::Jq, &row.filter).at("filter")?, sees_meta: false })
+        let program = Program::compile(Language::Jq, &row.filter).at("filter")?;
+        Ok(Self { program, sees_meta: false, references: Arc::default(), markup: Markup::Json })
+    }
+
+    fn template_input(&self, body: &str, variables: &Variables) -> Value {
+        let context = Some(&variables.context).filter(|context| !context.is_empty());
+        let meta = (self.sees_meta && variables.has_caller).then_some(&variables.meta);
+        let fill = |(reference, text): &(String, VariableText)| {
+            let text = text.render(variables);
+            // The context is the caller's to choose.
+            (reference.clone(), if reference.starts_with("$tyk_context") { self.markup.escape(&text) } else { text })
+        };
+        let filled: Value = self.references.iter().map(fill).collect();
+        json!({ "body": body, "extra": { "_tyk_context": context, "_tyk_meta": meta }, "variables": filled })
     }
 
     /// `response` is the headers, when the body is a response's.
@@ -53,9 +85,7 @@ impl Transform {
     ) -> Result<(Bytes, HeaderEdit), ScriptError> {
         let body = str::from_utf8(body).map_err(|_| ScriptError::Threw("the body is not UTF-8".to_owned()))?;
         if !self.program.is_jq() {
-            let meta = if self.sees_meta { json!(variables.meta) } else { json!({}) };
-            let input = json!({ "body": body, "extra": { "_tyk_context": variables.context, "_tyk_meta": meta } });
-            let text = workers.run(api_id, &self.program, input, &()).await?;
+            let text = workers.run(api_id, &self.program, self.template_input(body, variables), &()).await?;
             return Ok((document::as_text(&text).into_owned().into(), HeaderEdit::default()));
         }
         let input =

@@ -27,6 +27,22 @@ pub struct Variables {
     pub context: Map<String, Value>,
     pub meta: Map<String, Value>,
     pub meta_from_scripts: Map<String, Value>,
+    /// Whether the request has a caller, and so metadata, if only none.
+    pub has_caller: bool,
+}
+
+fn is_in_name(c: char) -> bool {
+    c.is_ascii_alphanumeric() || "_-.".contains(c)
+}
+
+/// The variables that stand in a template's source, each with its `$`.
+pub fn references(source: &str) -> impl Iterator<Item = &str> {
+    let references = source.match_indices('$').map(|(start, _)| {
+        let rest = source[start + 1..].trim_start_matches(is_in_name);
+        &source[start..source.len() - rest.len()]
+    });
+    let kinds = ["$tyk_context.", "$tyk_meta.", "$secret_env.", "$secret_conf.", "$secret_vault.", "$secret_consul."];
+    references.filter(move |reference| kinds.iter().any(|kind| reference.starts_with(kind)))
 }
 
 impl VariableText {
@@ -36,7 +52,7 @@ impl VariableText {
         let mut pieces = vec![Piece::Literal(parts.next().unwrap_or_default().to_owned())];
         for part in parts {
             let split = |is_inside: fn(char) -> bool| part.split_at(part.find(|c| !is_inside(c)).unwrap_or(part.len()));
-            let (reference, rest) = split(|c| c.is_ascii_alphanumeric() || "_-.".contains(c));
+            let (reference, rest) = split(is_in_name);
             let secret = |found: Option<String>| {
                 found.map(Piece::Literal).ok_or_else(|| format!("the secret ${reference} is not set"))
             };

@@ -74,6 +74,7 @@ impl<'a> Admission<'a> {
             variables.describe_request(&self.request, &form, self.ctx.arrival.id_text())?;
         }
         if let Some(caller) = &self.current()?.caller {
+            variables.has_caller = true;
             // What a script has just put there stands.
             variables.meta = caller.grant.meta.clone().into_iter().chain(variables.meta_from_scripts.clone()).collect();
             if let Some(claims) = caller.claims.as_ref().filter(|_| api.has_context) {

@@ -16,6 +16,7 @@ use crate::base::outbound::{self, HttpClient};
 use crate::base::{clock, hash};
 use crate::config::{Includes, Secret};
 use crate::plugin::{BodyFormat, Language, Program, Workers};
+use crate::traffic::markup::Markup;
 
 /// Tyk ships these. Where the file is missing, the body that Sluice makes by itself stands in.
 const STOCK_TEMPLATES: [&str; 3] = ["default_webhook.json", "breaker_webhook.json", "monitor_template.json"];
@@ -150,7 +151,7 @@ impl Webhook {
             .headers
             .get(header::CONTENT_TYPE)
             .is_some_and(|kind| kind.to_str().is_ok_and(|kind| kind.contains("json")));
-        escape(&mut meta, is_json);
+        escape(&mut meta, if is_json { Markup::Json } else { Markup::Xml });
         let data = json!({ "extra": { "Type": event.kind, "Meta": meta } });
         let body = workers.run(self.url.as_str(), template, data, &()).await.map_err(|failure| failure.to_string())?;
         Ok(document::as_text(&body).into_owned())
@@ -167,14 +168,10 @@ impl Webhook {
 }
 
 /// A template puts a caller's path between quotes or tags, which the path must not be able to close.
-fn escape(value: &mut Value, is_json: bool) {
+fn escape(value: &mut Value, markup: Markup) {
     match value {
-        Value::String(text) if is_json => {
-            let quoted = json!(text).to_string();
-            *text = quoted[1..quoted.len() - 1].to_owned();
-        }
-        Value::String(text) => *text = gotmpl::html_escape(text),
-        Value::Object(members) => members.values_mut().for_each(|member| escape(member, is_json)),
+        Value::String(text) => *text = markup.escape(text),
+        Value::Object(members) => members.values_mut().for_each(|member| escape(member, markup)),
         _ => {}
     }
 }

@@ -1,0 +1,24 @@
+//! Text that goes between a template's quotes or tags, and must not be able to close them.
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Markup {
+    Json,
+    Xml,
+}
+
+impl Markup {
+    /// By how a template starts.
+    pub fn of_template(source: &str) -> Self {
+        if source.trim_start().starts_with('<') { Self::Xml } else { Self::Json }
+    }
+
+    pub fn escape(self, text: &str) -> String {
+        match self {
+            Self::Json => {
+                let quoted = serde_json::Value::from(text).to_string();
+                quoted[1..quoted.len() - 1].to_owned()
+            }
+            Self::Xml => gotmpl::html_escape(text),
+        }
+    }
+}
