@@ -10,6 +10,7 @@ use crate::base::document::spelling::{self, Nearest};
 use crate::base::document::{self, Invalid};
 
 const MAX_OBJECTION_LENGTH: usize = 500;
+const MAX_OBJECTIONS: usize = 10;
 
 #[derive(Debug, Clone)]
 pub struct Schema {
@@ -45,6 +46,15 @@ impl Schema {
     /// The objection names the place, and never repeats a value.
     pub fn check(&self, instance: &Value) -> Result<(), String> {
         self.validator.validate(instance).map_err(|error| describe(&error))
+    }
+
+    /// Like [`Self::check`], with several objections. All are found first, so the instance must be small.
+    pub fn check_thoroughly(&self, instance: &Value) -> Result<(), String> {
+        if self.validator.is_valid(instance) {
+            return Ok(());
+        }
+        let objections = self.validator.iter_errors(instance).take(MAX_OBJECTIONS);
+        Err(objections.map(|error| describe(&error)).collect::<Vec<_>>().join("; "))
     }
 
     /// A member that the schema would pass over, and that a server may take for one which the schema limits.

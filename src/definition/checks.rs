@@ -14,6 +14,8 @@ use crate::traffic::{Endpoints, InboundRequest, MatchOptions, mock};
 
 /// Parsing more than this would hold up the thread's other requests.
 const INLINE_SIZE: usize = 64 << 10;
+/// A larger body hears only of its first fault.
+const THOROUGH_SIZE: usize = 16 << 10;
 
 #[derive(Debug)]
 pub struct RequestChecks {
@@ -99,7 +101,9 @@ async fn check_body(schema: &Schema, request: &mut InboundRequest<'_>, status: S
     let check = move || {
         let document = document::parse_strictly(&body)
             .map_err(|error| Refusal::bad_request(format!("JSON parsing error: {error}")))?;
-        schema.check(&document).map_err(|objection| Refusal::Invalid(status, objection))
+        let checked =
+            if body.len() <= THOROUGH_SIZE { schema.check_thoroughly(&document) } else { schema.check(&document) };
+        checked.map_err(|objection| Refusal::Invalid(status, objection))
     };
     offload::run(request.api_id, is_small, check).await?
 }
