@@ -228,8 +228,8 @@ impl KeyStore {
     }
 
     /// Fills in what is left of each quota, and when it renews.
-    pub async fn report_quotas(&self, record: &KeyRecord, effective: &mut Session) -> store::Result<()> {
-        let id = effective.counter_id(record.id()).to_owned();
+    pub async fn report_quotas(&self, id: &str, effective: &mut Session) -> store::Result<()> {
+        let id = effective.counter_id(id).to_owned();
         let report = async |scope: &str, max: i64, remaining: &mut Option<i64>, renews: &mut i64| {
             if max > 0 {
                 let counter = self.store.get(&Quota::counter_name(&[scope, &id])).await?;

@@ -110,7 +110,7 @@ async fn read(State(gateway): super::State, PathParams(name): PathParams, query:
     // A key whose policy is gone is shown as it is stored, so that it can be mended.
     let mut effective = access::merge(session.clone(), &gateway.snapshot().policies).unwrap_or(session);
     gateway.limiter.settle_key(effective.counter_id(record.id())).await;
-    gateway.keys.report_quotas(&record, &mut effective).await?;
+    gateway.keys.report_quotas(record.id(), &mut effective).await?;
     effective.basic_auth_data.password.clear();
     Ok(Json(document::write(&effective)))
 }

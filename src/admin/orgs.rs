@@ -30,7 +30,7 @@ async fn read(State(gateway): super::State, PathParams(org): PathParams) -> Repl
     let record = gateway.keys.org_record(&org).await?;
     let mut session = record.session().ok_or(AdminError::not_found("Org not found"))??;
     gateway.limiter.settle_key(record.id()).await;
-    gateway.keys.report_quotas(&record, &mut session).await?;
+    gateway.keys.report_quotas(record.id(), &mut session).await?;
     Ok(Json(document::write(&session)))
 }
 

@@ -41,7 +41,7 @@ pub struct Api {
     pub is_active: bool,
     /// Reached only from other APIs.
     pub is_internal: bool,
-    expires_at: Option<i64>,
+    pub expires_at: Option<i64>,
     pub mount: Mount,
     pub strips_listen_path: bool,
     pub upstream: Upstream,

@@ -64,7 +64,7 @@ pub enum VersionChoice<'a> {
 pub struct Version {
     /// Set when a key must list the version to use it.
     pub name: Option<String>,
-    expires_at: Option<i64>,
+    pub expires_at: Option<i64>,
     pub target: Option<Arc<Target>>,
     pub lists: PathLists,
     pub mocks: Endpoints<Mock>,

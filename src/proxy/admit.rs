@@ -1,5 +1,6 @@
 //! Decides what becomes of a request. [`Admission::admit_to`] lists the steps in order.
 
+mod allowance;
 mod approval;
 mod audit;
 mod caller;
@@ -50,6 +51,7 @@ const MAX_CHANGED_HEADER_SIZE: usize = 2 * MAX_HEADER_SIZE;
 /// The most of a body that Pingora can send on by itself after it has been read.
 const REPLAY_SIZE: usize = 64 << 10;
 
+const API_EXPIRES: HeaderName = HeaderName::from_static("x-tyk-api-expires");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 pub enum Outcome {
@@ -200,6 +202,9 @@ impl<'a> Admission<'a> {
             }
         };
         self.track(version);
+        if let Some(expiry) = api.expires_at.or(version.expires_at) {
+            self.announce_expiry(expiry);
+        }
         let endpoint_access = self.judge_endpoint(api, version, via)?;
         if let EndpointAccess::Mocked(mock) = endpoint_access {
             return Ok(mock.response().into());
@@ -214,6 +219,9 @@ impl<'a> Admission<'a> {
             if !matches!(server.kind, ServerKind::Http) {
                 return Box::pin(self.admit_served(api, via)).await;
             }
+        }
+        if self.asks_for_allowance() {
+            return Ok(Box::pin(self.tell_allowance(api)).await?.into());
         }
         if !api.middleware.post_auth.is_empty()
             && let Some(answer) = Box::pin(self.run_middleware(api, &api.middleware.post_auth)).await?
@@ -300,6 +308,13 @@ impl<'a> Admission<'a> {
         if version.untracked.find(&endpoint).is_some() {
             self.ctx.accounting.discard_analytics();
         }
+    }
+
+    #[cold]
+    fn announce_expiry(&mut self, expiry: i64) {
+        let expiry = jiff::Timestamp::from_second(expiry).unwrap_or_default();
+        let date = headers::value(&expiry.strftime("%a, %d %b %Y %H:%M:%S UTC").to_string());
+        self.ctx.response.plan_or_default().for_every_response().set(API_EXPIRES, date);
     }
 
     /// Variables copy a caller's text, and a loop can do that again and again.
