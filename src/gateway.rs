@@ -5,6 +5,7 @@ mod api_access;
 mod audience;
 pub mod background;
 pub mod explain;
+mod script_host;
 mod snapshot;
 pub mod streams;
 
@@ -43,6 +44,7 @@ use streams::Streams;
 
 pub use api_access::{ApiAccess, check_ruling, check_token_times};
 pub use audience::{CallerAudience, TaskScope};
+pub use script_host::ScriptHost;
 pub use snapshot::Snapshot;
 
 pub struct Gateway {

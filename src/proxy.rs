@@ -14,7 +14,6 @@ mod redirect;
 mod relay;
 mod response;
 mod response_plan;
-mod script_host;
 mod served;
 mod splice;
 mod subrequest;

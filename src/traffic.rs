@@ -1,5 +1,6 @@
 //! What a definition does to requests and responses.
 
+pub mod batch;
 pub mod cache;
 pub mod cors;
 mod endpoints;

@@ -8,8 +8,8 @@ use super::Admission;
 use crate::access::{self, Password};
 use crate::base::document;
 use crate::definition::Api;
+use crate::gateway::ScriptHost;
 use crate::plugin::ScriptError;
-use crate::proxy::script_host::ScriptHost;
 use crate::refusal::Refusal;
 use crate::traffic::scripts::{self, Script};
 

@@ -10,7 +10,6 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::batch::{Batch, Item};
 use crate::access::{self, Session};
 use crate::base::document::{self, Invalid};
 use crate::base::{offload, outbound};
@@ -19,6 +18,7 @@ use crate::gateway::Gateway;
 use crate::plugin::HostFunctions;
 use crate::protocol::http::headers;
 use crate::store::{self, Unavailable};
+use crate::traffic::batch::{Batch, Item};
 
 const MAX_LOG_LENGTH: usize = 4096;
 const MAX_SHOWN_SESSIONS: usize = 64;
