@@ -15,11 +15,12 @@ mod session;
 pub mod slips;
 mod token;
 pub mod values;
+mod vouched;
 
 pub use credentials::Password;
 pub use documents::{CachedDocument, DocumentStore};
 pub use grant::Grant;
-pub use holder::{Holder, Subject};
+pub use holder::{Holder, SUBJECT_MARK, Subject};
 pub use keys::{KeyRecord, KeyStore};
 pub use lifetime::LifetimeSettings;
 pub use merge::apply as merge;
@@ -28,3 +29,4 @@ pub use right::Right;
 pub use rights::{AccessRight, Limit, McpRights};
 pub use session::Session;
 pub use token::{label_of, mask, mint, org_of};
+pub use vouched::Vouched;

@@ -25,7 +25,7 @@ use crate::base::network::Network;
 use crate::base::pattern::Anchors;
 
 pub use external::HttpClients;
-use features::{Analytics, AuditLog, HealthCheck, Jwks, KeyValueStores, Monitor, Security, UptimeTests};
+use features::{Analytics, AuditLog, Coprocess, HealthCheck, Jwks, KeyValueStores, Monitor, Security, UptimeTests};
 pub use includes::Includes;
 pub use opentelemetry::TraceExport;
 pub use references::Resolved;
@@ -67,6 +67,8 @@ const HARMLESS: &[&str] = &[
     "disable_dashboard_zeroconf",
     "disable_ports_whitelist",
     "max_idle_connections",
+    "coprocess_options.python_path_prefix",
+    "coprocess_options.python_version",
 ];
 
 /// A section that Sluice reads nothing from, so that each of its settings is judged by itself.
@@ -140,6 +142,13 @@ pub struct Config {
 
     pub enable_jsvm: bool,
     pub jsvm_timeout: Seconds<5>,
+    pub tyk_js_path: PathBuf,
+    pub coprocess_options: Coprocess,
+    pub enable_bundle_downloader: bool,
+    pub bundle_base_url: String,
+    pub bundle_insecure_skip_verify: bool,
+    pub skip_verify_existing_plugin_bundle: bool,
+    pub public_key_path: PathBuf,
     pub middleware_path: PathBuf,
     pub template_path: PathBuf,
 
@@ -178,6 +187,9 @@ pub struct Config {
     pub secret_file: Option<PathBuf>,
     #[serde(skip)]
     pub servers_file: Option<ServersFile>,
+    /// Only a gateway keeps what it downloads. A file that `check` wrote might belong to another user.
+    #[serde(skip)]
+    pub keeps_bundles: bool,
 }
 
 #[derive(Debug, Clone, Default, Deserialize, Serialize)]

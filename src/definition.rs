@@ -7,6 +7,7 @@ mod checks;
 mod classic;
 pub mod declared;
 pub mod folder;
+mod hooks;
 mod oas;
 mod paths;
 mod primitives;
@@ -27,6 +28,7 @@ use crate::config::{Config, Includes, Resolved};
 pub use api::Api;
 pub use catalog::Catalog;
 pub use changes::MessageChanges;
+pub use hooks::Use;
 pub use oas::{EXTENSION, import};
 pub use primitives::McpApi;
 pub use routes::Routed;
@@ -52,9 +54,9 @@ pub struct Definition {
 }
 
 impl Definition {
-    pub fn compile(document: &Value, format: Format, config: &Config) -> Result<Self, Invalid> {
+    pub fn compile(document: &Value, format: Format, purpose: Use, config: &Config) -> Result<Self, Invalid> {
         if format == Format::Classic {
-            let (api, warnings) = Self::compile_classic(document, &classic::OasOnly::default(), config)?;
+            let (api, warnings) = Self::compile_classic(document, &classic::OasOnly::default(), purpose, config)?;
             if api.mcp.is_some() || api.is_oas {
                 return Err(
                     "expected the OAS document that holds this definition's rules, in a -oas.json or -mcp.json file"
@@ -64,7 +66,7 @@ impl Definition {
             return Ok(Self { format, api, classic: compact(document), oas: None, warnings });
         }
         let translation = oas::translate(document, format)?;
-        let compiled = Self::compile_classic(&translation.classic, &translation.oas_only, config);
+        let compiled = Self::compile_classic(&translation.classic, &translation.oas_only, purpose, config);
         let (api, of_classic) = compiled.map_err(|invalid| translation.trace(invalid))?;
         let mut warnings: Vec<_> = of_classic.into_iter().map(|warning| translation.trace(warning)).collect();
         warnings.extend(translation.warnings);
@@ -74,13 +76,14 @@ impl Definition {
     fn compile_classic(
         document: &Value,
         oas_only: &classic::OasOnly,
+        purpose: Use,
         config: &Config,
     ) -> Result<(Arc<Api>, Vec<Invalid>), Invalid> {
         let includes = Includes::new(config);
         let resolved = Resolved::new(document, &includes)?;
         let conceal = |invalid| resolved.conceal(invalid);
         let (classic, mut warnings) = classic::ClassicSections::read(&resolved.document).map_err(conceal)?;
-        let api = Api::compile(&classic, oas_only, &includes).map_err(conceal)?;
+        let api = Api::compile(&classic, oas_only, purpose, &includes).map_err(conceal)?;
         warnings.extend(includes.take_warnings());
         warnings.extend(slips::find(&resolved.document, &classic, &api));
         Ok((Arc::new(api), warnings.into_iter().map(conceal).collect()))

@@ -3,6 +3,7 @@
 pub mod activity;
 mod api_access;
 mod audience;
+mod auth_check;
 pub mod background;
 pub mod explain;
 mod script_host;
@@ -32,7 +33,7 @@ use crate::identity::auth::AuthContext;
 use crate::identity::certificates::Certificates;
 use crate::identity::oauth::{OauthClients, OauthStore};
 use crate::limits::Limiter;
-use crate::plugin::Workers;
+use crate::plugin::Plugins;
 use crate::report::analytics;
 use crate::report::events::{self, Events};
 use crate::store::{Mailboxes, Notice, Store};
@@ -40,10 +41,12 @@ use crate::telemetry::traces::Tracer;
 use crate::telemetry::{Backlog, METRICS};
 use crate::traffic::cache::ResponseCache;
 use crate::upstream::{Affinities, Resolver};
+use auth_check::KnownCallers;
 use streams::Streams;
 
 pub use api_access::{ApiAccess, check_ruling, check_token_times};
 pub use audience::{CallerAudience, TaskScope};
+pub use auth_check::AuthHookCall;
 pub use script_host::ScriptHost;
 pub use snapshot::Snapshot;
 
@@ -67,7 +70,8 @@ pub struct Gateway {
     pub task_owners: Arc<TaskOwners>,
     pub streams: Arc<Streams>,
     pub responses: ResponseCache,
-    pub workers: Arc<Workers>,
+    pub plugins: Plugins,
+    known_callers: KnownCallers,
     pub audit: Option<Backlog>,
     pub analytics: Option<Backlog>,
     pub tracer: Option<Arc<Tracer>>,
@@ -90,11 +94,10 @@ enum OnError {
 impl Gateway {
     /// Opens the store, and starts its queues on the current runtime. Nothing is live before a reload.
     pub async fn open(config: Config) -> Result<Arc<Self>, Invalid> {
-        let config = Arc::new(config);
+        let config = Arc::new(Config { keeps_bundles: true, ..config });
         let store = Arc::new(Store::open(&config).await?);
         let http_clients = HttpClients::compile(&config)?;
-        let workers = Arc::new(Workers::new(&config));
-        let events = Events::start(events::global_handlers(&config)?, http_clients.webhooks.clone(), workers.clone());
+        let (events, deliveries) = Events::new(events::global_handlers(&config)?);
         let mut audit = None;
         if !document::is_default(&config.audit_log.path) {
             let path = &config.audit_log.path;
@@ -104,7 +107,7 @@ impl Gateway {
         }
         let mailboxes = Mailboxes::new(store.clone());
         let records = || analytics::start(store.clone(), config.analytics_config.storage_expiration_time.get());
-        Ok(Arc::new(Self {
+        let gateway = Arc::new(Self {
             limiter: Limiter::start(store.clone()),
             keys: KeyStore::new(store.clone(), config.clone()),
             oauth_clients: OauthClients::new(store.clone(), config.clone()),
@@ -130,7 +133,8 @@ impl Gateway {
             wants_certificates: Arc::default(),
             events,
             http_clients,
-            workers,
+            plugins: Plugins::new(&config)?,
+            known_callers: KnownCallers::new(config.local_session_cache.max_keys),
             resolver: Resolver::new(config.dns_cache.ttl.get()),
             snapshot: ArcSwap::default(),
             files: Mutex::default(),
@@ -138,7 +142,13 @@ impl Gateway {
             has_successor: AtomicBool::new(false),
             store,
             config,
-        }))
+        });
+        let courier = gateway.clone();
+        tokio::spawn(async move {
+            let host = |api: &_| ScriptHost::new(&courier, api);
+            deliveries.run(&courier.http_clients.webhooks, &courier.plugins, host).await;
+        });
+        Ok(gateway)
     }
 
     pub fn snapshot(&self) -> Arc<Snapshot> {
@@ -155,6 +165,7 @@ impl Gateway {
             clients: &self.oauth_clients,
             certificates: &self.certificates,
             outbound: &self.http_clients.identity_providers,
+            hook: None,
             now,
         }
     }

@@ -6,6 +6,7 @@ mod context;
 mod event_stream;
 mod exchange;
 mod failure;
+mod held;
 mod list_filter;
 mod login;
 mod notifications;
@@ -64,7 +65,7 @@ impl Proxy {
                 return Box::pin(relay::relay(session, ctx, body, notifications)).await;
             }
             Ok(Outcome::Serve(request)) => return Box::pin(served::answer(&self.hub, session, ctx, &request)).await,
-            Ok(Outcome::Transform(body)) => Box::pin(relay::transform(&self.gateway, session, ctx, body)).await,
+            Ok(Outcome::Hold(body)) => Box::pin(held::fetch(&self.gateway, session, ctx, body)).await,
             Ok(Outcome::Batch(listen_path, body)) => Box::pin(batch::answer(session, ctx, &listen_path, &body)).await,
             Ok(Outcome::Answer(response)) => Ok(*response),
             Ok(Outcome::Forward) => Err(Refusal::Internal),

@@ -1,5 +1,6 @@
 //! Every way to say no, and the one function that says it.
 
+mod custom;
 mod denial;
 mod not_approved;
 
@@ -20,6 +21,7 @@ use crate::protocol::http::query::TooManyParameters;
 use crate::protocol::mcp::filter::Unreadable;
 use crate::protocol::mcp::{InvalidRequest, Kind};
 use crate::store::Unavailable;
+pub use custom::Custom;
 pub use denial::Denial;
 pub use not_approved::NotApproved;
 
@@ -93,6 +95,11 @@ pub enum Refusal {
     NoLoopTarget,
     ScriptFailed,
     ScriptsBusy,
+    PluginFailed,
+    /// Its text is the error's message.
+    ByHook(Box<Custom>),
+    /// It is sent as it is: an authentication hook's own answer, or what stands in for an upstream's error.
+    Verbatim(Box<Custom>),
     BreakerOpen,
     NoTarget,
     StoreDown,
@@ -306,6 +313,10 @@ impl Refusal {
             Self::NoLoopTarget => terms(500, "loop", "Can't detect loop target"),
             Self::ScriptFailed => terms(500, "script", "A script or a template failed"),
             Self::ScriptsBusy => terms(503, "overload", "The gateway is at its limit of running scripts"),
+            Self::PluginFailed => terms(500, "plugin", "Middleware error"),
+            Self::ByHook(custom) | Self::Verbatim(custom) => {
+                terms(custom.status.as_u16(), "custom", String::from_utf8_lossy(&custom.text).into_owned())
+            }
             Self::BreakerOpen => terms(503, "breaker", "Service temporarily unavailable."),
             Self::NoTarget => terms(503, "upstream", "all hosts are down"),
             Self::StoreDown => terms(503, "store", "The key store is unavailable, please try again"),
@@ -331,7 +342,8 @@ impl Refusal {
             (Style::Plain, Self::Graphql(_)) if status == StatusCode::BAD_REQUEST => {
                 json!({ "errors": [{ "message": message }] })
             }
-            (Style::Plain, _) => json!({ "error": message }),
+            (_, Self::Verbatim(custom)) => return custom.to_response(),
+            (Style::Plain, _) | (_, Self::ByHook(_)) => json!({ "error": message }),
             (Style::JsonRpc { id, .. }, Self::NotApproved(_)) => {
                 let result = json!({ "content": [{ "type": "text", "text": message }], "isError": true, "resultType": "complete" });
                 json!({ "jsonrpc": "2.0", "id": id, "result": result })
@@ -346,6 +358,9 @@ impl Refusal {
             }
         };
         let mut response = json_response(status, &body);
+        if let Self::ByHook(custom) = self {
+            response.headers_mut().extend(custom.headers.clone());
+        }
         response.headers_mut().extend(retry_after.map(|seconds| (header::RETRY_AFTER, seconds.into())));
         response
     }

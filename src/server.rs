@@ -56,6 +56,7 @@ pub fn check(config: &Config) -> Result<(), Invalid> {
     }
     tls::acceptor(config, Arc::default())?;
     crate::report::events::global_handlers(config)?;
+    crate::plugin::Plugins::new(config)?;
     crate::upstream::Transport::check(config)?;
     crate::config::HttpClients::compile(config)?;
     Store::check(&config.storage)

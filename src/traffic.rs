@@ -5,13 +5,14 @@ pub mod cache;
 pub mod cors;
 mod endpoints;
 pub mod header_changes;
+pub mod hooks;
 mod inbound;
 pub mod lists;
 pub mod markup;
 pub mod mock;
 pub mod openapi;
 pub mod rewrite;
-pub mod scripts;
+
 pub mod transform;
 pub mod variables;
 

@@ -67,6 +67,16 @@ impl Session {
 
 impl Grant {
     pub fn compile(session: Session, policies: &Policies, owner: CounterOwner<'_>) -> Result<Self, Invalid> {
+        Self::compile_as(false, session, policies, owner)
+    }
+
+    /// A session that a hook has given needs no rights, since it counts only on that hook's API.
+    pub(super) fn compile_as(
+        is_vouched: bool,
+        session: Session,
+        policies: &Policies,
+        owner: CounterOwner<'_>,
+    ) -> Result<Self, Invalid> {
         static SERIALS: AtomicU64 = AtomicU64::new(1);
         let mut session = merge::apply(session, policies)?;
         let label = token::label_of(owner.id, owner.config);
@@ -94,7 +104,8 @@ impl Grant {
             }
             rights.push((api.clone(), right));
         }
-        let is_master = session.access_rights.is_empty() && policy_org.is_none() && owner.config.allow_master_keys;
+        let needs_no_rights = is_vouched || (policy_org.is_none() && owner.config.allow_master_keys);
+        let is_master = session.access_rights.is_empty() && needs_no_rights;
         let everywhere =
             if is_master { Some(Right::compile("", &AccessRight::default(), &key_limit, counters)?) } else { None };
         Ok(Self {

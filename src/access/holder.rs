@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::cache::{Lookup, RecordName, StoredText};
 use super::grant::{CounterOwner, Grant};
 use super::keys::key_record_name;
-use super::{Policies, Session, slips, token};
+use super::{Policies, Session, Vouched, slips, token};
 use crate::base::document::{self, Invalid};
 use crate::config::{Config, Secret};
 use crate::limits::Meters;
@@ -19,6 +19,7 @@ const NOTHING_STORED: &str = "{}";
 pub enum Holder {
     Key { org: String, presented: Secret },
     Subject(Arc<Subject>),
+    Vouched(Arc<Vouched>),
 }
 
 /// Someone whom an identity provider vouches for, with the policies that one token earns.
@@ -44,6 +45,14 @@ impl Subject {
 }
 
 impl Holder {
+    /// The key, or what a hook has named in its place.
+    pub fn token(&self) -> Option<&Secret> {
+        match self {
+            Self::Key { presented, .. } => Some(presented),
+            Self::Vouched(vouched) => Some(&vouched.token),
+            Self::Subject(_) => None,
+        }
+    }
     /// What the grant needs to know of how it was found, with `text` as what is stored.
     fn complete(self, grant: &mut Grant, text: &Arc<str>, config: &Config) {
         let stored = document::parse(text.as_bytes()).unwrap_or_default();
@@ -60,6 +69,7 @@ impl Holder {
                 // The token stands for the whole name, where the id may be a short hash.
                 grant.identity = format!("{} {}", subject.token, subject.issuer);
             }
+            Self::Vouched(_) => {}
         }
         grant.origin = Some((self, text.clone()));
     }
@@ -85,6 +95,8 @@ impl Holder {
 /// Takes a function, so that a request whose grant is cached never builds a [`Holder`].
 pub struct GrantLookup<'a, F> {
     pub holder: F,
+    /// Of a session that is not in the store, and so can change without a notice.
+    pub digest: u64,
     pub policies: &'a Arc<Policies>,
     pub config: &'a Arc<Config>,
 }
@@ -97,17 +109,21 @@ impl<F: Fn() -> Holder> Lookup for GrantLookup<'_, F> {
         let tokens = match (self.holder)() {
             Holder::Key { org, presented } => token::readings(presented.expose(), &org, self.config),
             Holder::Subject(subject) => vec![subject.token.clone()],
+            Holder::Vouched(_) => Vec::new(),
         };
         tokens.iter().map(|token| key_record_name(token::id_of(token, self.config))).collect()
     }
 
     fn generation(&self) -> u64 {
-        self.policies.generation()
+        self.policies.generation() ^ self.digest
     }
 
     fn fallback(&self) -> Option<StoredText> {
-        let Holder::Subject(subject) = (self.holder)() else { return None };
-        Some((token::id_of(&subject.token, self.config).into(), NOTHING_STORED.into()))
+        match (self.holder)() {
+            Holder::Key { .. } => None,
+            Holder::Subject(subject) => Some((token::id_of(&subject.token, self.config).into(), NOTHING_STORED.into())),
+            Holder::Vouched(vouched) => Some((vouched.id.as_str().into(), vouched.session.clone())),
+        }
     }
 
     fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {
@@ -115,9 +131,10 @@ impl<F: Fn() -> Holder> Lookup for GrantLookup<'_, F> {
         let policies = self.policies.clone();
         let config = self.config.clone();
         move |id: &str, text: &Arc<str>, meters: &Meters| {
-            let grant = holder
-                .session(text)
-                .and_then(|session| Grant::compile(session, &policies, CounterOwner { id, meters, config: &config }));
+            let owner = CounterOwner { id, meters, config: &config };
+            let is_vouched = matches!(holder, Holder::Vouched(_));
+            let grant =
+                holder.session(text).and_then(|session| Grant::compile_as(is_vouched, session, &policies, owner));
             let mut grant = grant
                 .inspect_err(|error| tracing::warn!(key = token::label_of(id, &config), %error, "a key is refused"))
                 .ok()?;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::cache::{Cache, Lookup, RecordName};
 use super::grant::{CounterOwner, Grant};
 use super::holder::GrantLookup;
-use super::{Holder, Policies, Session, Subject, token};
+use super::{Holder, Policies, Session, Subject, Vouched, token};
 use crate::base::document::{self, Invalid};
 use crate::config::Config;
 use crate::limits::{LimitKind, Meter, Meters, Monitor, Quota};
@@ -80,7 +80,7 @@ impl KeyStore {
             return Err(Refusal::UnknownKey);
         }
         let holder = || Holder::Key { org: org.to_owned(), presented: presented.to_owned().into() };
-        self.look_up((org, presented), holder, policies, now).await
+        self.look_up((org, presented), 0, holder, policies, now).await
     }
 
     pub async fn subject(
@@ -90,7 +90,7 @@ impl KeyStore {
         now: Instant,
     ) -> Result<Arc<Grant>, Refusal> {
         let (first, second) = &subject.cache_name;
-        let grant = self.look_up((first, second), || Holder::Subject(subject.clone()), policies, now).await?;
+        let grant = self.look_up((first, second), 0, || Holder::Subject(subject.clone()), policies, now).await?;
         if grant.needs_subject_mark {
             let mark = |session: &mut Session| session.sluice_subject.clone_from(&subject.token);
             // A store that is down is tried again by the next request.
@@ -99,22 +99,34 @@ impl KeyStore {
         Ok(grant)
     }
 
+    pub async fn vouched(
+        &self,
+        vouched: &Arc<Vouched>,
+        policies: &Arc<Policies>,
+        now: Instant,
+    ) -> Result<Arc<Grant>, Refusal> {
+        let holder = || Holder::Vouched(vouched.clone());
+        self.look_up((&vouched.cache_name, &vouched.id), vouched.digest, holder, policies, now).await
+    }
+
     /// What the holder of `grant` would get now.
     pub async fn renew(&self, grant: &Grant, policies: &Arc<Policies>, now: Instant) -> Result<Arc<Grant>, Refusal> {
         match grant.holder().ok_or(Refusal::UnknownKey)? {
             Holder::Key { org, presented } => self.grant(presented.expose(), org, policies, now).await,
             Holder::Subject(subject) => self.subject(subject, policies, now).await,
+            Holder::Vouched(vouched) => self.vouched(vouched, policies, now).await,
         }
     }
 
     async fn look_up(
         &self,
         name: (&str, &str),
+        digest: u64,
         holder: impl Fn() -> Holder,
         policies: &Arc<Policies>,
         now: Instant,
     ) -> Result<Arc<Grant>, Refusal> {
-        let lookup = GrantLookup { holder, policies, config: &self.config };
+        let lookup = GrantLookup { holder, digest, policies, config: &self.config };
         self.grants.get(name, &lookup, &self.store, now).await?.ok_or(Refusal::UnknownKey)?.ok_or(Refusal::UnusableKey)
     }
 

@@ -12,7 +12,7 @@ use super::versions;
 use crate::base::document::{self, AtField};
 use crate::base::hash;
 use crate::config::Config;
-use crate::definition::{Definition, EXTENSION, Format, folder};
+use crate::definition::{Definition, EXTENSION, Format, Use, folder};
 use crate::gateway::{Gateway, Snapshot};
 
 pub fn routes() -> Router<Arc<Gateway>> {
@@ -98,7 +98,7 @@ pub fn add(mut document: Value, format: Format, config: &Config, snapshot: &Snap
     if holder.is_some_and(|holder| holder.is_object() && document::member(holder, id_name).is_none_or(|id| id == "")) {
         *document::member_mut(&mut document, &id_field(format)) = hash::random_id().into();
     }
-    let definition = Definition::compile(&document, format, config)?;
+    let definition = Definition::compile(&document, format, Use::Save, config)?;
     let id = &definition.api.id;
     document::check_id(id).at(id_field(format))?;
     snapshot.catalog.check_editable(id)?;
@@ -148,7 +148,7 @@ pub fn replace(id: &str, document: &Value, format: Format, config: &Config, snap
             ));
         }
     }
-    let definition = Definition::compile(document, format, config)?;
+    let definition = Definition::compile(document, format, Use::Save, config)?;
     if definition.api.id != id {
         return Err(AdminError::bad_request(
             "Request APIID does not match that in Definition! For Update operations these must match.",

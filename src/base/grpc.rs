@@ -1,31 +1,81 @@
 //! Unary gRPC calls, over one HTTP/2 connection that is opened again when it is lost.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use h2::client::SendRequest;
 use http::{HeaderMap, Request};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use url::Url;
 
 /// Each message has a flag for compression and its length before it.
 const PREFIX_LENGTH: usize = 5;
 
+/// Where a server listens.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Address {
+    Tcp(String, u16),
+    Unix(PathBuf),
+}
+
+impl Address {
+    /// Reads `tcp://host:port`, or one of gRPC's own names for a target.
+    pub fn parse(text: &str) -> Result<Self, &'static str> {
+        if let Some(path) = text.strip_prefix("unix:") {
+            return Ok(Self::Unix(path.strip_prefix("//").unwrap_or(path).into()));
+        }
+        let schemes = ["tcp://", "dns:///", "dns:", "passthrough:///"];
+        let place = schemes.iter().find_map(|scheme| text.strip_prefix(scheme)).unwrap_or(text);
+        let parts = place.trim_end_matches('/').rsplit_once(':').filter(|(host, _)| !host.contains('/'));
+        let parts = parts.and_then(|(host, port)| Some((host.trim_matches(['[', ']']), port.parse().ok()?)));
+        let (host, port) = parts.ok_or("expected tcp://HOST:PORT, dns:///HOST:PORT or unix://PATH")?;
+        Ok(Self::Tcp(if host.is_empty() { "localhost" } else { host }.to_owned(), port))
+    }
+
+    pub fn authority(&self) -> String {
+        match self {
+            Self::Tcp(host, port) if host.contains(':') => format!("[{host}]:{port}"),
+            Self::Tcp(host, port) => format!("{host}:{port}"),
+            Self::Unix(_) => "localhost".to_owned(),
+        }
+    }
+}
+
 pub struct Channel {
-    url: Url,
+    address: Address,
+    /// The scheme and the authority that requests name.
+    origin: String,
     /// Set for `https`.
     tls: Option<Arc<rustls::ClientConfig>>,
     connection: tokio::sync::Mutex<Option<SendRequest<Bytes>>>,
 }
 
 impl Channel {
-    pub fn new(url: Url, tls: Option<rustls::ClientConfig>) -> Self {
+    pub fn plain(address: Address, authority: &str) -> Self {
+        Self { address, origin: format!("http://{authority}"), tls: None, connection: Default::default() }
+    }
+
+    pub fn new(url: &Url, tls: Option<rustls::ClientConfig>) -> Self {
         let tls = tls.map(|mut tls| {
             tls.alpn_protocols = vec![b"h2".to_vec()];
             Arc::new(tls)
         });
-        Self { url, tls, connection: Default::default() }
+        let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+        let address = Address::Tcp(host.to_owned(), url.port_or_known_default().unwrap_or(80));
+        Self { address, origin: url.origin().ascii_serialization(), tls, connection: Default::default() }
+    }
+
+    pub async fn is_reachable(&self) -> bool {
+        self.sender().await.is_ok()
+    }
+
+    /// The next call connects anew. Those under way go on.
+    pub fn disconnect(&self) {
+        if let Ok(mut connection) = self.connection.try_lock() {
+            *connection = None;
+        }
     }
 
     /// `method` is such as `/package.Service/Method`. The caller sets the time limit.
@@ -36,8 +86,9 @@ impl Channel {
         message: &[u8],
         max_reply_size: usize,
     ) -> Result<Bytes, String> {
-        let url = self.url.join(method).map_err(|error| error.to_string())?;
-        let request = Request::post(url.as_str()).header("content-type", "application/grpc").header("te", "trailers");
+        let request = Request::post(format!("{}{method}", self.origin))
+            .header("content-type", "application/grpc")
+            .header("te", "trailers");
         let mut request = request.body(()).map_err(|error| error.to_string())?;
         request.headers_mut().extend(metadata.clone());
         let mut framed = BytesMut::with_capacity(PREFIX_LENGTH + message.len());
@@ -68,7 +119,11 @@ impl Channel {
                 Ok(reply.freeze())
             }
             Some("0") | None => Err("its reply is not gRPC".to_owned()),
-            Some(status) => Err(format!("it answered with the gRPC status {status}")),
+            Some(status) => {
+                let words = trailers.get("grpc-message").map_or(&[][..], |words| words.as_bytes());
+                let words = percent_encoding::percent_decode(&words[..words.len().min(500)]).decode_utf8_lossy();
+                Err(format!("it answered with the gRPC status {status} {words:?}"))
+            }
         }
     }
 
@@ -84,8 +139,11 @@ impl Channel {
     }
 
     async fn connect(&self) -> Result<SendRequest<Bytes>, Box<dyn std::error::Error + Send + Sync>> {
-        let host = self.url.host_str().unwrap_or_default().trim_matches(['[', ']']);
-        let socket = TcpStream::connect((host, self.url.port_or_known_default().unwrap_or(80))).await?;
+        let (host, port) = match &self.address {
+            Address::Tcp(host, port) => (host.as_str(), *port),
+            Address::Unix(path) => return Ok(handshake(UnixStream::connect(path).await?).await?),
+        };
+        let socket = TcpStream::connect((host, port)).await?;
         socket.set_nodelay(true)?;
         let Some(tls) = &self.tls else { return Ok(handshake(socket).await?) };
         let secured =

@@ -106,14 +106,23 @@ impl HttpClient {
 
 /// The body of a successful response.
 pub async fn fetch(request: RequestBuilder) -> Result<Bytes, String> {
-    read_body(request.send().await.and_then(reqwest::Response::error_for_status).map_err(describe)?).await
+    fetch_within(request, MAX_RESPONSE_SIZE).await
 }
 
-pub async fn read_body(mut response: reqwest::Response) -> Result<Bytes, String> {
+pub async fn fetch_within(request: RequestBuilder, limit: usize) -> Result<Bytes, String> {
+    let response = request.send().await.and_then(reqwest::Response::error_for_status).map_err(describe)?;
+    read_within(response, limit).await
+}
+
+pub async fn read_body(response: reqwest::Response) -> Result<Bytes, String> {
+    read_within(response, MAX_RESPONSE_SIZE).await
+}
+
+async fn read_within(mut response: reqwest::Response, limit: usize) -> Result<Bytes, String> {
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(describe)? {
-        if body.len() + chunk.len() > MAX_RESPONSE_SIZE {
-            return Err(format!("the response is over {MAX_RESPONSE_SIZE} bytes"));
+        if body.len() + chunk.len() > limit {
+            return Err(format!("the response is over {limit} bytes"));
         }
         body.extend_from_slice(&chunk);
     }

@@ -28,6 +28,15 @@ sections! {
     }
 
     SecurityCertificates { upstream: BTreeMap<String, String> }
+    Coprocess {
+        enable_coprocess: bool,
+        coprocess_grpc_server: String,
+        grpc_recv_max_size: usize,
+        grpc_send_max_size: usize,
+        grpc_authority: String,
+        grpc_round_robin_load_balancing: bool,
+        grpc_timeout: Seconds<5>,
+    }
     KeyValueStores { file: SecretFiles }
     SecretFiles { base_path: PathBuf }
 
@@ -54,4 +63,10 @@ sections! {
 
     Stdio { max_processes: usize, max_processes_per_caller: usize, idle_timeout: Seconds<600> }
     AuditLog { path: PathBuf, include_arguments: bool }
+}
+
+impl Coprocess {
+    pub fn has_server(&self) -> bool {
+        self.enable_coprocess && !self.coprocess_grpc_server.is_empty()
+    }
 }

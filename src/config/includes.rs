@@ -7,7 +7,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
 use super::Config;
-use crate::base::document::Invalid;
+use crate::base::document::{self, Invalid};
 
 /// The configuration, for the time that one definition is compiled.
 pub struct Includes<'a> {
@@ -30,6 +30,10 @@ impl<'a> Includes<'a> {
         self.warnings.take()
     }
 
+    pub fn note_read_file(&self) {
+        self.has_read_files.set(true);
+    }
+
     /// If so, the definition can change while its own text does not.
     pub fn has_read_files(&self) -> bool {
         self.has_read_files.get()
@@ -37,15 +41,16 @@ impl<'a> Includes<'a> {
 
     /// A relative path is tried from the working folder, from `middleware_path` and from `template_path`.
     pub fn locate(&self, path: &Path) -> Option<PathBuf> {
-        self.has_read_files.set(true);
+        self.note_read_file();
         let folders = [Path::new(""), &self.config.middleware_path, &self.config.template_path];
         folders.into_iter().map(|folder| folder.join(path)).find(|file| file.is_file())
     }
 
     pub fn file(&self, path: &Path) -> Result<String, Invalid> {
-        let text = std::fs::read_to_string(self.locate(path).as_deref().unwrap_or(path));
-        let text = text.map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-        Ok(text.trim_start_matches('\u{feff}').to_owned())
+        let bytes = std::fs::read(self.locate(path).as_deref().unwrap_or(path));
+        let bytes = bytes.map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+        let text = String::from_utf8(document::to_utf8(&bytes)?.into_owned());
+        text.map_err(|_| format!("expected UTF-8 or UTF-16 in {}", path.display()).into())
     }
 
     /// Source text, which is a file's path or else in base64.

@@ -7,10 +7,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use jiff::civil::DateTime;
-use serde_json::{Value, json};
 
 use super::changes::Processor;
 use super::classic::{Classic, ClassicSections, OasOnly};
+use super::hooks::{HookSource, Use};
 use super::primitives::McpApi;
 use super::routes::Mount;
 use super::version::{CompileContext, Versions};
@@ -29,7 +29,7 @@ use crate::report::events::Handlers;
 use crate::telemetry::{ApiMetrics, TrafficStats};
 use crate::traffic::cache::CachePlan;
 use crate::traffic::cors::Cors;
-use crate::traffic::scripts::Middleware;
+use crate::traffic::hooks::Hooks;
 use crate::upstream::{Server, ServerKind, Transport, Upstream, UpstreamCredential, UptimeCheck};
 
 #[derive(Debug)]
@@ -69,9 +69,7 @@ pub struct Api {
     pub takes_batches: bool,
     pub graph: Option<Arc<Graph>>,
     pub has_context: bool,
-    pub middleware: Middleware,
-    /// The `config` that scripts are given.
-    pub script_config: Value,
+    pub hooks: Hooks,
     /// Part of the key of each cached response, so that changing it voids them all.
     cache_epoch: AtomicU64,
     /// Set when a file other than the definition's own went into it.
@@ -97,6 +95,7 @@ impl Api {
     pub(super) fn compile(
         ClassicSections { classic, auth, oauth }: &ClassicSections,
         oas_only: &OasOnly,
+        purpose: Use,
         includes: &Includes<'_>,
     ) -> Result<Self, Invalid> {
         let config = includes.config;
@@ -116,7 +115,10 @@ impl Api {
         let is_mcp = classic.application_protocol.eq_ignore_ascii_case("mcp");
         let caching = CachePlan::compile(&classic.cache_options).at("cache_options")?;
         let processors = Processor::compile_all(&classic.response_processors, config).at("response_processors")?;
+        let hook_source = HookSource::find(classic, purpose, includes)?;
+        let loader = hook_source.loader(classic, includes);
         let context = CompileContext {
+            hooks: &loader,
             classic,
             oas_only,
             caching: caching.as_ref(),
@@ -125,7 +127,7 @@ impl Api {
             includes,
         };
         let addresses = |list: &[Network]| if classic.ip_access_control_disabled { Vec::new() } else { list.to_vec() };
-        let config_data = if classic.config_data_disabled { json!({}) } else { json!(classic.config_data) };
+
         let domain = if classic.domain_disabled { "" } else { &classic.domain };
         let mount = Mount::parse(domain, &classic.proxy.listen_path)?;
         let mut api = Self {
@@ -153,7 +155,11 @@ impl Api {
             counts_key_quotas: !classic.disable_quota,
             rate: meters.rate("", limit.rate, limit.per).filter(|_| !limit.disabled && !classic.disable_rate_limit),
             mcp: is_mcp.then(|| McpApi::compile(&oas_only.primitives, &meters)).transpose()?,
-            handlers: Handlers::compile(&classic.event_handlers, includes).at("event_handlers")?,
+            handlers: match hook_source {
+                // A handler's script may be in the bundle.
+                HookSource::UnreadBundle(_) => Handlers::default(),
+                _ => Handlers::compile(&classic.event_handlers, &loader).at("event_handlers")?,
+            },
             metrics: ApiMetrics::new(&classic.api_id),
             traffic_stats: TrafficStats::new(config).map(Box::new),
             tracking: (config.enable_analytics && !classic.do_not_track).then(|| {
@@ -176,26 +182,22 @@ impl Api {
             takes_batches: classic.enable_batch_request_support,
             graph: Graph::compile(&classic.graphql).at("graphql")?.map(Arc::new),
             has_context: classic.enable_context_vars,
-            middleware: Middleware::compile(&classic.custom_middleware, &classic.api_id, includes)
-                .at("custom_middleware")?,
-            script_config: json!({ "APIID": classic.api_id, "OrgID": classic.org_id, "config_data": config_data }),
+            hooks: hook_source.hooks(classic, &loader, auth.authenticator())?,
             cache_epoch: AtomicU64::new(0),
             has_includes: includes.has_read_files(),
         };
         if !is_mcp && api.authentication.resource.as_ref().is_some_and(|resource| resource.mirror.is_some()) {
             return Err(Invalid::new("protected_resource_metadata.authorization_servers", "expected at least one URL"));
         }
-        let may_answer = api.versions.may_answer() || !api.middleware.pre.is_empty() || !api.middleware.post.is_empty();
+        let may_answer =
+            api.versions.may_answer() || !api.hooks.is_empty() || !matches!(hook_source, HookSource::Definition);
         if api.upstream.has_no_target() && (is_mcp || !may_answer) {
             return Err(Invalid::new("proxy.target_url", "expected a URL such as http://127.0.0.1:3000"));
         }
         let has_addresses = !(api.allowed_addresses.is_empty() && api.blocked_addresses.is_empty());
         let has_endpoints = api.oauth.is_some() || api.takes_batches || api.authentication.resource.is_some();
-        api.has_front = has_addresses
-            || has_endpoints
-            || api.cors.is_some()
-            || api.authentication.client_certificates.is_some()
-            || !api.middleware.pre.is_empty();
+        api.has_front =
+            has_addresses || has_endpoints || api.cors.is_some() || api.authentication.client_certificates.is_some();
         api.forget_responses();
         Ok(api)
     }

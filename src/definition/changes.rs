@@ -12,8 +12,8 @@ use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound;
 use crate::config::Config;
 use crate::traffic::header_changes::{HeaderChanges, HeaderRow};
+use crate::traffic::hooks::VirtualEndpoint;
 use crate::traffic::rewrite::Rewrite;
-use crate::traffic::scripts::Script;
 use crate::traffic::transform::Transform;
 use crate::traffic::{Endpoints, MatchOptions, Purpose};
 
@@ -38,7 +38,7 @@ pub struct Changes {
     pub response: MessageChanges,
     pub rewrites: Endpoints<Rewrite>,
     pub methods: Endpoints<Method>,
-    pub virtual_endpoints: Endpoints<Script>,
+    pub virtual_endpoints: Endpoints<VirtualEndpoint>,
 }
 
 #[derive(Debug)]
@@ -122,7 +122,7 @@ impl Changes {
                 .compile(&paths.method_transforms, |row| outbound::method(&row.to_method).at("to_method"))
                 .at("extended_paths.method_transforms")?,
             virtual_endpoints: matching
-                .compile(&paths.virtual_endpoints, |row| Script::endpoint(row, includes))
+                .compile(&paths.virtual_endpoints, |row| context.hooks.endpoint(row))
                 .at("extended_paths.virtual")?,
         };
         let is_empty = changes.request.is_empty()

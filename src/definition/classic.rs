@@ -18,7 +18,7 @@ use crate::protocol::mcp::Kind;
 use crate::report::events::HandlerSettings;
 use crate::traffic::cache::CacheOptions;
 use crate::traffic::cors::Cors;
-use crate::traffic::scripts::MiddlewareSettings;
+use crate::traffic::hooks::MiddlewareSettings;
 use crate::upstream::{CredentialSettings, ProxySettings, UptimeSettings};
 
 #[derive(Debug, Default, Deserialize)]
@@ -60,6 +60,8 @@ pub struct Classic {
     pub config_data: Map<String, Value>,
     pub config_data_disabled: bool,
     pub custom_middleware: MiddlewareSettings,
+    pub custom_middleware_bundle: String,
+    pub custom_middleware_bundle_disabled: bool,
     pub response_processors: Vec<Processor>,
 
     pub do_not_track: bool,

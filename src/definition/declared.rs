@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use super::classic::{ClassicSections, OasOnly};
-use super::{Api, Definition, Format, compact};
+use super::{Api, Definition, Format, Use, compact};
 use crate::access::Policy;
 use crate::base::document::{Diagnostics, Invalid, Node, Yaml};
 use crate::base::hash;
@@ -138,7 +138,7 @@ impl Reader<'_> {
 
         let (mut sections, _) = ClassicSections::read(&classic)?;
         sections.auth.login = login.map(|login| login.at(path));
-        let mut api = Api::compile(&sections, &OasOnly::default(), &Includes::new(self.config))?;
+        let mut api = Api::compile(&sections, &OasOnly::default(), Use::Serve, &Includes::new(self.config))?;
         api.server = Some(Box::new(server));
         // The URL and the credentials may hold secrets, which the management API must not show.
         Ok(Arc::new(Definition {

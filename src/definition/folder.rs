@@ -7,7 +7,7 @@ use std::{fs, io};
 use serde_json::Value;
 
 use super::classic::ClassicSections;
-use super::{Definition, EXTENSION, Format};
+use super::{Definition, EXTENSION, Format, Use};
 use crate::base::document::{self, Diagnostic, Invalid};
 use crate::base::hash;
 use crate::config::Config;
@@ -83,13 +83,14 @@ impl Files {
         let (main, slip) = document::parse_file(&contents.main).map_err(in_main)?;
         let Some((file, text)) = self.companion.as_ref().zip(contents.companion.as_ref()) else {
             let format = if is_oas_document(&main) { oas_format(&self.main, &main) } else { Format::Classic };
-            let mut definition = Definition::compile(&main, format, config).map_err(in_main)?;
+            let mut definition = Definition::compile(&main, format, Use::Serve, config).map_err(in_main)?;
             definition.warnings.extend(slip);
             return Ok(definition);
         };
         let in_companion = |invalid| Diagnostic::new(file, invalid);
         let (oas, slip) = document::parse_file(text).map_err(in_companion)?;
-        let mut definition = Definition::compile(&oas, oas_format(file, &oas), config).map_err(in_companion)?;
+        let mut definition =
+            Definition::compile(&oas, oas_format(file, &oas), Use::Serve, config).map_err(in_companion)?;
         definition.warnings.extend(slip);
         // The OAS document decides, but a guard that was added to the classic file must not go unnoticed.
         let (ClassicSections { classic, .. }, _) = ClassicSections::read(&main).map_err(in_main)?;

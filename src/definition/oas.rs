@@ -18,6 +18,7 @@ use translator::{Reader, Writer};
 
 pub const EXTENSION: &str = "x-tyk-api-gateway";
 
+const STREAMS: &str = "x-tyk-streaming";
 /// An OAS definition has one version, without a name.
 const VERSION: &str = "version_data.versions.";
 
@@ -39,6 +40,9 @@ pub fn translate(document: &Value, format: Format) -> Result<Translation, Invali
     }
     if !root.get("openapi").text().starts_with("3.") {
         return Err(Invalid::new("openapi", "expected an OpenAPI version such as \"3.0.3\""));
+    }
+    if document::member(document, STREAMS).is_some_and(document::is_switched_on) {
+        return Err(Invalid::new(STREAMS, "Sluice does not run Tyk Streams").in_guard());
     }
     let version = json!({ "name": "", "use_extended_paths": true, "extended_paths": {} });
     let mut out =

@@ -8,10 +8,10 @@ use serde_json::Value;
 use crate::traffic::cache::CacheRow;
 use crate::traffic::endpoint_row;
 use crate::traffic::header_changes::HeaderRow;
+use crate::traffic::hooks::VirtualRow;
 use crate::traffic::lists::ListRow;
 use crate::traffic::mock::MockRow;
 use crate::traffic::rewrite::RewriteRow;
-use crate::traffic::scripts::VirtualRow;
 use crate::traffic::transform::{JqRow, TemplateRow};
 use crate::upstream::BreakerRow;
 

@@ -2,13 +2,8 @@
 
 /// Serving without one of these would let through, or let out, what it keeps back.
 pub const CLASSIC_GUARDS: &[&str] = &[
-    "custom_middleware.auth_check",
-    "custom_middleware.response",
-    "custom_middleware_bundle",
     "external_oauth",
     "use_go_plugin_auth",
-    "enable_coprocess_auth",
-    "custom_plugin_auth_enabled",
     "go_plugin",
     "persist_graphql",
     "auth_provider",
@@ -31,7 +26,6 @@ pub const CLASSIC_HARMLESS: &[&str] = &[
     "graphql.last_schema_update",
     "CORS.debug",
     "base_id",
-    "raw_body_only",
     "uptime_tests.config",
 ];
 

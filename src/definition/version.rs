@@ -19,6 +19,7 @@ use crate::limits::Meter;
 use crate::refusal::Refusal;
 use crate::traffic::cache::{CachePlan, Caching};
 use crate::traffic::header_changes::HeaderChanges;
+use crate::traffic::hooks::HookLoader;
 use crate::traffic::lists::{EndpointAccess, ListRow, PathLists};
 use crate::traffic::mock::Mock;
 use crate::traffic::{Endpoint, Endpoints, InboundRequest, MatchOptions, Purpose};
@@ -91,6 +92,7 @@ pub(super) struct CompileContext<'a> {
     pub processors: &'a [Arc<HeaderChanges>],
     pub meters: &'a ApiMeters<'a>,
     pub includes: &'a Includes<'a>,
+    pub hooks: &'a HookLoader<'a>,
 }
 
 impl Versions {

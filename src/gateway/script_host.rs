@@ -1,6 +1,7 @@
 //! What the gateway does for a script: Tyk's script API.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use base64::Engine;
@@ -13,9 +14,9 @@ use serde_json::{Value, json};
 use crate::access::{self, Session};
 use crate::base::document::{self, Invalid};
 use crate::base::{offload, outbound};
-use crate::definition::Api;
 use crate::gateway::Gateway;
 use crate::plugin::HostFunctions;
+use crate::plugin::hook::HookApi;
 use crate::protocol::http::headers;
 use crate::store::{self, Unavailable};
 use crate::traffic::batch::{Batch, Item};
@@ -25,7 +26,7 @@ const MAX_SHOWN_SESSIONS: usize = 64;
 
 pub struct ScriptHost<'a> {
     gateway: &'a Gateway,
-    api: &'a Api,
+    api: Arc<HookApi>,
     /// The sessions that the script has been shown last, by id. What it writes back is taken as changes to these.
     shown: Mutex<VecDeque<(String, Value)>>,
 }
@@ -70,13 +71,15 @@ impl HostFunctions for ScriptHost<'_> {
                 _ => return Err("there is no such function".into()),
             })
         };
-        answer.await.map_err(|invalid| invalid.to_string())
+        let answer = answer.await.map_err(|invalid| invalid.to_string());
+        // As in Tyk, the script gets `undefined` and goes on.
+        answer.inspect_err(|error| tracing::warn!(api = self.api.id, function, error, "a script's call failed"))
     }
 }
 
 impl<'a> ScriptHost<'a> {
-    pub fn new(gateway: &'a Gateway, api: &'a Api) -> Self {
-        Self { gateway, api, shown: Mutex::default() }
+    pub fn new(gateway: &'a Gateway, api: &Arc<HookApi>) -> Self {
+        Self { gateway, api: api.clone(), shown: Mutex::default() }
     }
 
     pub fn note_shown(&self, id: &str, session: &Value) {

@@ -14,7 +14,7 @@ mod token;
 use std::sync::Arc;
 use std::time::Instant;
 
-use crate::access::{Grant, KeyStore, Policies};
+use crate::access::{Grant, KeyStore, Policies, Vouched};
 use crate::base::document::{AtField, Invalid};
 use crate::base::outbound::HttpClient;
 use crate::config::{Config, Includes};
@@ -22,6 +22,7 @@ use crate::identity::certificates::Certificates;
 use crate::identity::oauth::OauthClients;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::InboundRequest;
+use async_trait::async_trait;
 pub use basic::{check_password, decode_basic};
 pub use discovery::{ResourceMetadata, WELL_KNOWN};
 pub use jwt::Claims;
@@ -43,10 +44,28 @@ pub struct AuthContext<'a> {
     pub clients: &'a OauthClients,
     pub certificates: &'a Certificates,
     pub outbound: &'a HttpClient,
+    /// `None` where a caller is only admitted again, as for an open stream.
+    pub hook: Option<&'a dyn AuthHook>,
     pub now: Instant,
 }
 
+/// An API's `auth_check`.
+#[async_trait]
+pub trait AuthHook: Sync {
+    /// `credential` stands for the caller if the hook names nobody.
+    async fn vouch(&self, request: &mut InboundRequest<'_>, credential: String) -> Result<Arc<Vouched>, Refusal>;
+}
+
 impl AuthContext<'_> {
+    async fn ask_hook(
+        &self,
+        source: &CredentialSource,
+        request: &mut InboundRequest<'_>,
+    ) -> Result<Arc<Grant>, Refusal> {
+        let credential = source.find(request).unwrap_or_default().into_owned();
+        let vouched = self.hook.ok_or(Denial::HookFailed)?.vouch(request, credential).await?;
+        self.keys.vouched(&vouched, self.policies, self.now).await.map_err(|_| Denial::NoSession.into())
+    }
     /// The grant of the key with this name. `unknown` is the method's way to say that there is none.
     async fn grant(&self, name: &str, unknown: impl Into<Refusal>) -> Result<Arc<Grant>, Refusal> {
         let grant = self.keys.grant(name, self.org_id, self.policies, self.now).await;
@@ -112,6 +131,7 @@ enum Proof {
     Basic(basic::Basic),
     Signature(http_signature::HttpSignature),
     Jwt(Box<jwt::Verifier>),
+    Hook,
 }
 
 impl Authentication {
@@ -122,6 +142,7 @@ impl Authentication {
             let (field, place) = settings.source_of(name);
             let proof = match *name {
                 "oauth" => Proof::Oauth,
+                "coprocess" => Proof::Hook,
                 "basic" => Proof::Basic(basic::Basic::compile(&settings.basic_auth, &settings.name).at("basic_auth")?),
                 "hmac" => Proof::Signature(http_signature::HttpSignature::new(settings)),
                 "jwt" => Proof::Jwt(Box::new(jwt::Verifier::for_jwt(settings, config)?)),
@@ -230,6 +251,7 @@ impl Authentication {
                 Proof::Basic(basic) => basic.identify(source, request, context).await?.into(),
                 Proof::Signature(signature) => signature.identify(source, request, context).await?.into(),
                 Proof::Jwt(verifier) => verifier.identify(source, request, context).await?,
+                Proof::Hook => context.ask_hook(source, request).await?.into(),
             };
             match proof {
                 Proof::Token(token) if caller.grant.credentials.signs() && !token.asks_for_more() => {

@@ -6,9 +6,10 @@ use rquickjs::context::EvalOptions;
 use rquickjs::{CatchResultExt, Context, Ctx, Function, Runtime};
 use serde_json::{Value, json};
 
-use super::EntryPoint;
+use super::{EntryPoint, Program};
 
 const PRELUDE: &str = include_str!("prelude.js");
+const UNDERSCORE: &str = include_str!("underscore.js");
 const HEAP_LIMIT: usize = 256 << 20;
 const STACK_LIMIT: usize = 512 << 10;
 /// For a script's top level, which runs once when it loads.
@@ -16,7 +17,7 @@ const CHECK_TIMEOUT: Duration = Duration::from_secs(2);
 
 type Ask = fn(String, Vec<Value>) -> Result<Value, String>;
 
-pub fn check(source: &str, entry: EntryPoint, name: &str) -> Result<(), String> {
+pub fn check(program: &Program, entry: EntryPoint, name: &str) -> Result<(), String> {
     let is_identifier = name.chars().all(|c| c.is_alphanumeric() || "_$".contains(c)) && !name.is_empty();
     if !is_identifier {
         return Err(format!("expected the name of a function or of a variable, not {name:?}"));
@@ -24,12 +25,12 @@ pub fn check(source: &str, entry: EntryPoint, name: &str) -> Result<(), String> 
     let runtime = runtime()?;
     let deadline = Instant::now() + CHECK_TIMEOUT;
     runtime.set_interrupt_handler(Some(Box::new(move || Instant::now() > deadline)));
-    evaluate(&runtime, source, &format!("typeof {}", function(entry, name)), |_, _| Ok(Value::Null)).map(drop)
+    evaluate(&runtime, program, &format!("typeof {}", function(entry, name)), |_, _| Ok(Value::Null)).map(drop)
 }
 
-pub fn run(source: &str, entry: EntryPoint, name: &str, arguments: &Value, ask: Ask) -> Result<Value, String> {
+pub fn run(program: &Program, entry: EntryPoint, name: &str, arguments: &Value, ask: Ask) -> Result<Value, String> {
     let call = format!("JSON.stringify({}(...JSON.parse({})))", function(entry, name), json!(arguments.to_string()));
-    serde_json::from_str(&evaluate(&runtime()?, source, &call, ask)?).map_err(|_| format!("{name} returned nothing"))
+    serde_json::from_str(&evaluate(&runtime()?, program, &call, ask)?).map_err(|_| format!("{name} returned nothing"))
 }
 
 fn function(entry: EntryPoint, name: &str) -> String {
@@ -43,19 +44,27 @@ fn runtime() -> Result<Runtime, String> {
     Ok(runtime)
 }
 
-fn evaluate(runtime: &Runtime, source: &str, expression: &str, ask: Ask) -> Result<String, String> {
+fn load(context: &Ctx<'_>, source: &str) -> rquickjs::Result<()> {
+    // Scripts for Tyk are written for ES5, outside strict mode.
+    let mut options = EvalOptions::default();
+    options.strict = false;
+    context.eval_with_options(source, options)
+}
+
+fn evaluate(runtime: &Runtime, program: &Program, expression: &str, ask: Ask) -> Result<String, String> {
     let bridge = move |function: String, arguments: String| {
         let answer = ask(function, serde_json::from_str(&arguments).unwrap_or_default());
         answer.map_or_else(|error| json!({ "error": error }), |value| json!({ "value": value })).to_string()
     };
     let all = |context: &Ctx<'_>| {
         context.globals().set("__ask", Function::new(context.clone(), bridge)?)?;
-        for code in [PRELUDE, source] {
-            // Scripts for Tyk are written for ES5, outside strict mode.
-            let mut options = EvalOptions::default();
-            options.strict = false;
-            context.eval_with_options::<(), _>(code, options)?;
+        context.globals().set("__underscore", Function::new(context.clone(), || UNDERSCORE)?)?;
+        load(context, PRELUDE)?;
+        for neighbour in &program.neighbours {
+            // Its fault is reported where it is loaded for its own sake.
+            let _ = load(context, neighbour).catch(context);
         }
+        load(context, &program.source)?;
         context.eval::<Option<String>, _>(expression).map(Option::unwrap_or_default)
     };
     let context = Context::full(runtime).map_err(|error| error.to_string())?;

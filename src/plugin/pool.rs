@@ -14,6 +14,8 @@ use super::{FromWorker, Program, ToWorker};
 use crate::base::document;
 use crate::base::share::Shares;
 use crate::config::Config;
+use crate::protocol::http::query::TooManyParameters;
+use crate::refusal::Refusal;
 
 const MAX_OUTPUT_SIZE: u64 = 64 << 20;
 
@@ -40,6 +42,22 @@ pub enum ScriptError {
     Crashed(#[from] std::io::Error),
     #[error("{0}")]
     Threw(String),
+    #[error("the call to the plugin server failed: {0}")]
+    Server(String),
+    #[error(transparent)]
+    Input(#[from] TooManyParameters),
+}
+
+impl ScriptError {
+    /// The caller is not told the cause.
+    pub fn to_refusal(&self) -> Refusal {
+        match self {
+            Self::Busy => Refusal::ScriptsBusy,
+            Self::Server(_) => Refusal::PluginFailed,
+            Self::Input(error) => (*error).into(),
+            Self::TooSlow | Self::Crashed(_) | Self::Threw(_) => Refusal::ScriptFailed,
+        }
+    }
 }
 
 pub struct Workers {

@@ -6,6 +6,7 @@ use std::io::{self, Write};
 use rustix::process::{Resource, Rlimit, setrlimit};
 use serde_json::Value;
 
+use super::xpath::XPath;
 use super::{FromWorker, Language, Program, ToWorker, javascript, jq, template};
 
 const MEMORY_LIMIT: u64 = 512 << 20;
@@ -38,7 +39,7 @@ pub fn serve() -> io::Result<()> {
 
 fn check(program: &Program) -> Result<(), String> {
     match &program.language {
-        Language::JavaScript(entry, name) => javascript::check(&program.source, *entry, name),
+        Language::JavaScript(entry, name) => javascript::check(program, *entry, name),
         _ => compile(program).map(drop),
     }
 }
@@ -60,7 +61,7 @@ fn end_with_gateway() -> io::Result<()> {
     std::thread::Builder::new().spawn(watch).map(drop)
 }
 
-fn compile(Program { language, source }: &Program) -> Result<Runnable, String> {
+fn compile(program @ Program { language, source, .. }: &Program) -> Result<Runnable, String> {
     Ok(match language.clone() {
         Language::Template(format) => {
             let template = template::parse(source)?;
@@ -71,8 +72,12 @@ fn compile(Program { language, source }: &Program) -> Result<Runnable, String> {
             Box::new(move |input| jq::run(&filter, &input))
         }
         Language::JavaScript(entry, name) => {
-            let source = source.clone();
-            Box::new(move |input| javascript::run(&source, entry, &name, &input, ask))
+            let program = program.clone();
+            Box::new(move |input| javascript::run(&program, entry, &name, &input, ask))
+        }
+        Language::XPath => {
+            let path = XPath::parse(source)?;
+            Box::new(move |input| Ok(path.find(input.as_str().unwrap_or_default()).into()))
         }
     })
 }

@@ -8,10 +8,11 @@ mod charge;
 mod destination;
 mod front;
 mod graph;
+mod hooks;
 mod judgement;
 mod origin;
 mod rpc;
-mod scripts;
+
 mod server;
 mod shape;
 
@@ -32,6 +33,7 @@ use crate::gateway::{ApiAccess, Gateway, Snapshot, TaskScope};
 use crate::hub::Hub;
 use crate::identity::auth::ResourceMetadata;
 use crate::limits::Charged;
+use crate::plugin::hook::Stage;
 use crate::protocol::http::body;
 use crate::protocol::http::exchange::ExchangeKind;
 use crate::protocol::http::headers::{self, Headers, host};
@@ -58,8 +60,8 @@ pub enum Outcome {
     Forward,
     /// Forward through a subrequest, with this body.
     Relay(Bytes, Option<Box<Notifications>>),
-    /// The same, and hold the response until it has been transformed.
-    Transform(Bytes),
+    /// The same, and hold the response until transforms and hooks have had it.
+    Hold(Bytes),
     Answer(Box<Response<Bytes>>),
     /// The hub answers it.
     Serve(Box<crate::hub::Request>),
@@ -106,6 +108,8 @@ struct Admission<'a> {
     cache_rule: Option<&'a Arc<CacheRule>>,
     charged: Charged,
     hops: usize,
+    /// A hook has run after the MCP rules have had their say.
+    is_changed_by_hook: bool,
     /// The tool whose call a person has approved.
     approved: Option<String>,
 }
@@ -161,6 +165,7 @@ pub async fn admit(hub: &Hub, session: &mut ServerSession, ctx: &mut RequestCont
         cache_rule: None,
         charged: Charged::default(),
         hops: 0,
+        is_changed_by_hook: false,
         approved: None,
     };
     let mut via = Via::Client;
@@ -197,7 +202,10 @@ impl<'a> Admission<'a> {
                 }
                 match api.versions.choose(&mut self.request)? {
                     VersionChoice::Own(version) => version,
-                    VersionChoice::Api(id) => return self.go_to_version(id, via),
+                    VersionChoice::Api(id) => {
+                        let answer = Box::pin(self.run_hooks(Stage::Pre, &api.hooks.pre)).await?;
+                        return answer.map_or_else(|| self.go_to_version(id, via), |answer| Ok(answer.into()));
+                    }
                 }
             }
         };
@@ -209,11 +217,20 @@ impl<'a> Admission<'a> {
         if let EndpointAccess::Mocked(mock) = endpoint_access {
             return Ok(mock.response().into());
         }
+        if !api.hooks.pre.is_empty()
+            && !matches!(via, Via::Loop { within: Some(_), .. })
+            && let Some(answer) = Box::pin(self.run_early_hooks(Stage::Pre, &api.hooks.pre, version, via)).await?
+        {
+            return Ok(answer.into());
+        }
         if let Some(checks) = &version.checks {
             Box::pin(checks.check_size(&mut self.request)).await?;
         }
 
         self.identify(api, version, endpoint_access, via).await?;
+        if api.hooks.auth.is_some() {
+            self.judge_where_moved(version, via)?;
+        }
         if let Some(server) = &api.server {
             self.check_server(server)?;
             if !matches!(server.kind, ServerKind::Http) {
@@ -223,8 +240,9 @@ impl<'a> Admission<'a> {
         if self.asks_for_allowance() {
             return Ok(Box::pin(self.tell_allowance(api)).await?.into());
         }
-        if !api.middleware.post_auth.is_empty()
-            && let Some(answer) = Box::pin(self.run_middleware(api, &api.middleware.post_auth)).await?
+        if !api.hooks.post_auth.is_empty()
+            && let Some(answer) =
+                Box::pin(self.run_early_hooks(Stage::PostAuth, &api.hooks.post_auth, version, via)).await?
         {
             return Ok(answer.into());
         }
@@ -242,7 +260,8 @@ impl<'a> Admission<'a> {
             self.charge(api, version, via, 1).await?;
         }
 
-        let is_shaped = version.changes.is_some() || !api.middleware.post.is_empty() || !version.mocks.is_empty();
+        let has_late_hooks = !(api.hooks.post.is_empty() && api.hooks.response.is_empty());
+        let is_shaped = version.changes.is_some() || has_late_hooks || !version.mocks.is_empty();
         match answer {
             Some(answer) => Ok(Step::Answer(answer)),
             None if is_shaped => Box::pin(self.shape(api, version)).await,
@@ -327,13 +346,8 @@ impl<'a> Admission<'a> {
 
     /// A mock's or a script's answer is filtered as the upstream's would be.
     fn answer(&mut self, mut response: Box<Response<Bytes>>) -> Result<Outcome, Refusal> {
-        let accesses = self.ctx.admission.accesses();
-        if !response.body().is_empty()
-            && let Some(mut filter) = ListFilter::new(accesses, false, false, None)
-        {
-            filter.filter_whole(accesses, &self.gateway.pins, &mut response)?;
-            self.ctx.response.set_filter(Some(filter));
-        }
+        let filter = ListFilter::filter_answer(self.ctx.admission.accesses(), &self.gateway.pins, &mut response)?;
+        self.ctx.response.set_filter(filter);
         Ok(Outcome::Answer(response))
     }
 
@@ -357,7 +371,7 @@ impl<'a> Admission<'a> {
     async fn send(&mut self) -> Result<Outcome, Refusal> {
         let is_changed = self.request.is_body_changed();
         let is_mcp = self.ctx.admission.is_mcp();
-        if is_changed && is_mcp {
+        if (is_changed || self.is_changed_by_hook) && is_mcp {
             Box::pin(self.permit_changed_calls()).await?;
         }
         if self.cache_rule.is_some()
@@ -368,12 +382,12 @@ impl<'a> Admission<'a> {
         }
         let notifications = if is_mcp { self.prepare_filter() } else { None };
         self.ctx.exchange()?.ask_breaker(&self.gateway.events)?;
-        let transforms = self.ctx.response.plan().is_some_and(|plan| plan.has_transforms());
+        let transforms = self.ctx.response.plan().is_some_and(|plan| plan.has_body_steps());
         if self.kind == ExchangeKind::WebSocket && (transforms || is_changed) {
             return Err(Refusal::UpgradeForbidden);
         }
         if transforms {
-            return Ok(Outcome::Transform(Box::pin(self.request.body()).await?));
+            return Ok(Outcome::Hold(Box::pin(self.request.body()).await?));
         }
         let needs_relay =
             is_changed || self.approved.is_some() || notifications.is_some() || self.ctx.exchange()?.needs_relay();

@@ -45,6 +45,7 @@ pub async fn answer(
                 item.body.clone().into(),
                 RequestContext::for_batch_item(api.clone()),
                 room,
+                false,
             )
             .await;
             let response = response.unwrap_or_else(|refusal| refusal.render(Style::Plain));

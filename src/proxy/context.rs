@@ -60,9 +60,10 @@ impl RequestContext {
             request_id = self.arrival.id_text(),
             api = self.admission.api_id(),
             error = error.to_string(),
-            "a script or a template failed"
+            "{} failed",
+            if matches!(error, ScriptError::Server(_)) { "a plugin" } else { "a script or a template" }
         );
-        if matches!(error, ScriptError::Busy) { Refusal::ScriptsBusy } else { Refusal::ScriptFailed }
+        error.to_refusal()
     }
 }
 

@@ -37,18 +37,22 @@ impl ListFilter {
         (is_enforced || learns_tools).then_some(Self { is_enforced, learns_tools, tasks, filter: None, hidden: 0 })
     }
 
-    /// For a mock's or a script's answer.
-    pub fn filter_whole(
-        &mut self,
+    /// For a mock's or a hook's answer. Returns the filter, if one was needed.
+    pub fn filter_answer(
         accesses: &[ApiAccess],
         pins: &PinStore,
         response: &mut Response<Bytes>,
-    ) -> Result<(), Refusal> {
-        self.filter = Some(filter_for(response.status(), response.headers()).map_err(Refusal::UnreadableResponse)?);
+    ) -> Result<Option<Self>, Refusal> {
+        let Some(mut list_filter) = Self::new(accesses, false, false, None).filter(|_| !response.body().is_empty())
+        else {
+            return Ok(None);
+        };
+        list_filter.filter =
+            Some(filter_for(response.status(), response.headers()).map_err(Refusal::UnreadableResponse)?);
         let mut body = Some(std::mem::take(response.body_mut()));
-        self.feed(accesses, pins, &mut body, true)?;
+        list_filter.feed(accesses, pins, &mut body, true)?;
         *response.body_mut() = body.unwrap_or_default();
-        Ok(())
+        Ok(Some(list_filter))
     }
 
     pub fn hidden_items(&self) -> u64 {

@@ -1,24 +1,15 @@
-//! Forwarding through a subrequest: for a body that Pingora cannot replay, a stream that the gateway adds
-//! notifications to, and a response that it transforms.
+//! Forwarding through a subrequest: for a body that Pingora cannot replay, and a stream that the gateway adds
+//! notifications to.
 
 use bytes::Bytes;
-use http::{Response, header};
 use pingora::Result;
 use pingora::protocols::http::HttpTask;
 use pingora::proxy::Session;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 
 use super::context::RequestContext;
 use super::notifications::Notifications;
 use super::subrequest;
-use crate::base::offload;
-use crate::gateway::Gateway;
-use crate::plugin::ScriptError;
-use crate::protocol::mcp::filter::Unreadable;
-use crate::protocol::mcp::filter::encoding::Decoder;
-use crate::refusal::{Refusal, json_response};
-
-const MAX_TRANSFORMED_SIZE: usize = 16 << 20;
 
 pub async fn relay(
     session: &mut Session,
@@ -72,68 +63,4 @@ async fn pump(
             return Ok(true);
         }
     }
-}
-
-/// The upstream's response, after the list filter and then the transforms.
-pub async fn transform(
-    gateway: &Gateway,
-    session: &Session,
-    ctx: &mut RequestContext,
-    body: Bytes,
-) -> Result<Response<Bytes>, Refusal> {
-    let mut inner = ctx.stand_in();
-    inner.exchange = ctx.exchange.take();
-    ctx.accounting.hand_audit_to(&mut inner.accounting);
-    inner.accounting.spans = ctx.accounting.spans.as_ref().map(|spans| spans.for_subrequest());
-    let mut refusal = ctx.response.delegate_to(&mut inner.response);
-    let room = Semaphore::new(MAX_TRANSFORMED_SIZE);
-    let fetched = subrequest::fetch(session, session.req_header().clone(), body, inner, &room).await;
-    if let Ok(refusal) = refusal.try_recv() {
-        return Err(refusal);
-    }
-    let mut response = fetched?;
-    let transforms =
-        if response.body().is_empty() { Vec::new() } else { ctx.response.plan_or_default().take_transforms() };
-    if !transforms.is_empty()
-        && let Some(encoding) = response.headers_mut().remove(header::CONTENT_ENCODING)
-    {
-        let body = response.body().clone();
-        let inflated = offload::run(ctx.admission.api_id(), false, move || inflate(body, encoding.as_bytes())).await?;
-        *response.body_mut() = inflated.map_err(Refusal::UnreadableResponse)?;
-    }
-    for (transform, mut variables) in transforms {
-        let transformed = transform
-            .run(response.body(), Some(response.headers()), &mut variables, &gateway.workers, ctx.admission.api_id())
-            .await;
-        let (body, edit) = match transformed {
-            Err(ScriptError::Threw(_)) if !response.status().is_success() => return Ok(without_page(response)),
-            transformed => transformed.map_err(|failure| ctx.script_failed(&failure))?,
-        };
-        *response.body_mut() = body;
-        response.headers_mut().remove(header::ETAG);
-        edit.apply(response.headers_mut());
-    }
-    ctx.response.plan_or_default().cache_whole(&gateway.responses, &response);
-    Ok(response)
-}
-
-/// For an upstream that compresses although it was asked not to. The decoder keeps the result within 16 MiB.
-fn inflate(body: Bytes, encoding: &[u8]) -> std::result::Result<Bytes, Unreadable> {
-    let Some(mut decoder) = Decoder::for_encoding(encoding)? else { return Ok(body) };
-    let mut plain = Vec::new();
-    decoder.feed(&body, |piece| {
-        plain.extend_from_slice(piece);
-        Ok(())
-    })?;
-    decoder.finish().map(|()| plain.into())
-}
-
-/// For an error page that a transform cannot read. It keeps its status, and loses what the transform might have removed.
-fn without_page(page: Response<Bytes>) -> Response<Bytes> {
-    let (mut head, _) = page.into_parts();
-    let reason = head.status.canonical_reason().unwrap_or_default();
-    let (own, body) = json_response(head.status, &serde_json::json!({ "error": reason })).into_parts();
-    head.headers.remove(header::ETAG);
-    head.headers.extend(own.headers);
-    Response::from_parts(head, body)
 }

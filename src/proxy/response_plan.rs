@@ -1,18 +1,28 @@
 //! What definitions ask to be done to a response: transforms, headers, and a copy for the cache.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use http::{HeaderMap, Response, StatusCode};
+use serde_json::Value;
 
+use crate::plugin::hook::{Hook, HookRequest};
 use crate::protocol::http::headers::{HeaderEdit, Headers};
 use crate::traffic::cache::{CacheKey, MAX_ENTRY_SIZE, ResponseCache};
 use crate::traffic::transform::Transform;
 use crate::traffic::variables::Variables;
 
+/// Something that needs the whole response.
+pub enum BodyStep {
+    Transform(Transform, Box<Variables>),
+    Hook { hook: Hook, request: Arc<HookRequest>, session: Option<Value> },
+}
+
 #[derive(Default)]
 pub struct ResponsePlan {
     /// Where the gateway mirrors the upstream's resource metadata.
     pub metadata_url: Option<String>,
-    transforms: Vec<(Transform, Variables)>,
+    body_steps: Vec<BodyStep>,
     edits: Vec<HeaderEdit>,
     for_every_response: HeaderEdit,
     cache_key: Option<CacheKey>,
@@ -31,21 +41,26 @@ impl ResponsePlan {
     }
 
     /// A response goes through the APIs in the other order, so each one's steps go before those noted so far.
-    pub fn prepend(
-        &mut self,
-        edits: impl Iterator<Item = HeaderEdit>,
-        transforms: impl Iterator<Item = (Transform, Variables)>,
-    ) {
+    pub fn prepend_edits(&mut self, edits: impl Iterator<Item = HeaderEdit>) {
         self.edits.splice(..0, edits);
-        self.transforms.splice(..0, transforms);
     }
 
-    pub fn has_transforms(&self) -> bool {
-        !self.transforms.is_empty()
+    pub fn prepend_body_steps(&mut self, steps: Vec<BodyStep>) {
+        self.body_steps.splice(..0, steps);
     }
 
-    pub fn take_transforms(&mut self) -> Vec<(Transform, Variables)> {
-        std::mem::take(&mut self.transforms)
+    pub fn has_body_steps(&self) -> bool {
+        !self.body_steps.is_empty()
+    }
+
+    pub fn take_body_steps(&mut self) -> Vec<BodyStep> {
+        std::mem::take(&mut self.body_steps)
+    }
+
+    /// For a hook, which sees the headers as edited and has the last word on them.
+    pub fn edit_headers_now(&mut self, response: &mut impl Headers) {
+        self.edit_headers(response);
+        self.edits.clear();
     }
 
     pub fn edit_headers(&self, response: &mut impl Headers) {

@@ -78,13 +78,14 @@ pub fn failure(is_in_time: bool) -> Refusal {
     if is_in_time { Refusal::UpstreamFailed } else { Refusal::UpstreamTimeout }
 }
 
-/// The whole response, which takes a permit of `room` for each byte.
+/// The whole response, which takes a permit of `room` for each byte. An event stream is waited for only if it `ends`.
 pub async fn fetch(
     parent: &Session,
     request: RequestHeader,
     body: Bytes,
     ctx: Box<RequestContext>,
     room: &Semaphore,
+    ends: bool,
 ) -> Result<Response<Bytes>, Refusal> {
     let (run, mut tasks) = prepare(parent, request, body, ctx).await?;
     let collect = async {
@@ -94,7 +95,8 @@ pub async fn fetch(
             is_complete |= task.is_end() && !matches!(task, HttpTask::Failed(_));
             match task {
                 HttpTask::Header(head, _)
-                    if headers::is_event_stream(&head.headers)
+                    if !ends
+                        && headers::is_event_stream(&head.headers)
                         && !head.headers.contains_key(header::CONTENT_LENGTH) =>
                 {
                     return Err(Refusal::NotHeld("it is a stream"));

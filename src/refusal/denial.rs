@@ -27,6 +27,10 @@ pub enum Denial {
 
     #[error("Key not authorised")]
     OauthToken,
+    #[error("Key not authorised")]
+    HookFailed,
+    #[error("Forbidden")]
+    NoSession,
     #[error("Key not authorised. OAuth client access was revoked")]
     OauthClientGone,
     #[error("Attempted administrative access with invalid or missing key!")]

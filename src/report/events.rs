@@ -1,4 +1,4 @@
-//! Tyk's events, delivered to webhooks and the log from a bounded queue.
+//! Tyk's events, delivered to webhooks, hooks and the log from a bounded queue.
 
 mod handlers;
 
@@ -13,9 +13,11 @@ use crate::base::outbound::HttpClient;
 use crate::base::share::{Permit, Shares};
 use crate::config::{Config, Includes, Secret};
 use crate::limits::{LimitKind, SmoothingStep};
-use crate::plugin::Workers;
+use crate::plugin::hook::HookApi;
+use crate::plugin::{HostFunctions, Plugins};
 use crate::refusal::Refusal;
 use crate::telemetry::METRICS;
+use crate::traffic::hooks::{HookLoader, MiddlewareSettings};
 use handlers::Handler;
 pub use handlers::{HandlerSettings, Handlers};
 
@@ -39,15 +41,26 @@ pub struct Event {
     pub kind: &'static str,
     /// Under the names that Tyk's templates use: `Message`, `Path`, `Origin`, `Key` and so on.
     pub meta: Value,
+    time: jiff::Timestamp,
 }
 
 impl Event {
+    fn new(kind: &'static str, meta: Value) -> Self {
+        Self { kind, meta, time: jiff::Timestamp::now() }
+    }
+
+    /// What a template or a hook is given.
+    fn message(&self) -> Value {
+        json!({ "Type": self.kind, "Meta": self.meta, "TimeStamp": self.time.strftime("%F %T%.f +0000 UTC").to_string() })
+    }
+
     /// The kind of event that a refusal raises.
     pub fn kind_of(refusal: &Refusal) -> Option<&'static str> {
         Some(match refusal {
             Refusal::UnknownKey | Refusal::UnusableKey | Refusal::Credential(_) | Refusal::AddressForbidden => {
                 "AuthFailure"
             }
+            Refusal::ByHook(custom) if matches!(custom.status.as_u16(), 401 | 403) => "AuthFailure",
             Refusal::KeyExpired | Refusal::KeyInactive => "KeyExpired",
             Refusal::ApiExpired
             | Refusal::EndpointForbidden
@@ -100,7 +113,9 @@ pub fn global_handlers(config: &Config) -> Result<Handlers, Invalid> {
     let includes = Includes::new(config);
     let monitor = &config.monitor;
     let settings = document::read(&config.event_handlers.clone().into());
-    let mut handlers = settings.and_then(|settings| Handlers::compile(&settings, &includes)).at("event_handlers")?;
+    let no_middleware = MiddlewareSettings::default();
+    let loader = HookLoader::new(HookApi::default(), &no_middleware, None, Vec::new(), &includes);
+    let mut handlers = settings.and_then(|settings| Handlers::compile(&settings, &loader)).at("event_handlers")?;
     if monitor.enable_trigger_monitors && document::is_switched_on(&json!(monitor.configuration.get("target_path"))) {
         let webhook = document::read(&monitor.configuration.clone().into());
         webhook
@@ -110,39 +125,52 @@ pub fn global_handlers(config: &Config) -> Result<Handlers, Invalid> {
     Ok(handlers)
 }
 
-impl Events {
-    /// Starts delivering on the current runtime.
-    pub fn start(global: Handlers, client: HttpClient, workers: Arc<Workers>) -> Self {
-        let (queue, mut waiting) = mpsc::unbounded_channel::<(Arc<Handler>, Event, Permit)>();
-        let waiting = futures::stream::poll_fn(move |context| waiting.poll_recv(context));
-        tokio::spawn(async move {
-            let deliveries = Shares::new(CONCURRENT_DELIVERIES);
-            let deliver = async |(handler, event, _room): (Arc<Handler>, Event, Permit)| match &*handler {
-                Handler::Log { prefix } => tracing::warn!(event = event.kind, meta = %event.meta, "{prefix}"),
-                Handler::Webhook(webhook) => {
-                    let _slot = deliveries.acquire(webhook.receiver()).await;
-                    if let Err(error) = webhook.deliver(&event, &client, &workers).await {
-                        METRICS.dropped("event").inc();
-                        tracing::warn!(event = event.kind, error, "a webhook failed");
-                    }
+/// The other end of the queue.
+pub struct Deliveries(mpsc::UnboundedReceiver<(Arc<Handler>, Event, Permit)>);
+
+impl Deliveries {
+    /// Never ends. `host` serves a handler that is a script.
+    pub async fn run<H: HostFunctions>(
+        mut self,
+        client: &HttpClient,
+        plugins: &Plugins,
+        host: impl Fn(&Arc<HookApi>) -> H,
+    ) {
+        let slots = &Shares::new(CONCURRENT_DELIVERIES);
+        let host = &host;
+        let deliver = |(handler, event, room): (Arc<Handler>, Event, Permit)| async move {
+            let _slot = slots.acquire(handler.receiver()).await;
+            let delivered = match &*handler {
+                Handler::Log { prefix } => return tracing::warn!(event = event.kind, meta = %event.meta, "{prefix}"),
+                Handler::Webhook(webhook) => webhook.deliver(&event, client, &plugins.workers).await,
+                Handler::Hook(hook) => {
+                    plugins.notify(hook, event.message(), &host(&hook.api)).await.map_err(|error| error.to_string())
                 }
             };
-            waiting.for_each_concurrent(None, deliver).await;
-        });
-        Self { queue, room: Arc::new(Shares::new(QUEUE_LENGTH)), global: Arc::new(global) }
+            if let Err(error) = delivered {
+                METRICS.dropped("event").inc();
+                let handler = if matches!(*handler, Handler::Hook(_)) { "an event's hook" } else { "a webhook" };
+                tracing::warn!(event = event.kind, error, "{handler} failed");
+            }
+            drop(room);
+        };
+        futures::stream::poll_fn(|context| self.0.poll_recv(context)).for_each_concurrent(None, deliver).await;
+    }
+}
+
+impl Events {
+    pub fn new(global: Handlers) -> (Self, Deliveries) {
+        let (queue, waiting) = mpsc::unbounded_channel();
+        (Self { queue, room: Arc::new(Shares::new(QUEUE_LENGTH)), global: Arc::new(global) }, Deliveries(waiting))
     }
 
     /// Sends `body`, whose names are in lower case, to a webhook that no definition lists.
     pub fn post(&self, url: url::Url, secret: (&'static str, &Secret), body: Value) {
-        self.send(Arc::new(Handler::posting_to(url, secret)), Event { kind: "OAuthKeyChange", meta: body });
+        self.send(Arc::new(Handler::posting_to(url, secret)), Event::new("OAuthKeyChange", body));
     }
 
     fn send(&self, handler: Arc<Handler>, event: Event) {
-        let receiver = match &*handler {
-            Handler::Webhook(webhook) => webhook.receiver(),
-            Handler::Log { .. } => "",
-        };
-        match self.room.try_acquire(receiver, 1) {
+        match self.room.try_acquire(handler.receiver(), 1) {
             Some(room) => drop(self.queue.send((handler, event, room))),
             None => METRICS.dropped("event").inc(),
         }
@@ -151,7 +179,7 @@ impl Events {
     /// Calls `meta` only if some handler wants the event.
     pub fn raise(&self, handlers: &Handlers, kind: &'static str, meta: impl Fn() -> Value) {
         for handler in handlers.of(kind).chain(self.global.of(kind)) {
-            self.send(handler.clone(), Event { kind, meta: meta() });
+            self.send(handler.clone(), Event::new(kind, meta()));
         }
     }
 }

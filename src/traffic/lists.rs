@@ -90,6 +90,12 @@ impl PathLists {
         Ok(())
     }
 
+    pub fn check_blocks(&self, endpoint: &Endpoint<'_>, has_looped: bool) -> Result<(), Refusal> {
+        let is_blocked =
+            self.blocked.find(endpoint).is_some() || (!has_looped && self.internal.find(endpoint).is_some());
+        if is_blocked { Err(Refusal::EndpointForbidden) } else { Ok(()) }
+    }
+
     /// A block wins over everything else. An internal endpoint is reached only by a loop.
     pub fn judge(&self, endpoint: &Endpoint<'_>, has_looped: bool) -> Result<EndpointAccess<'_>, Refusal> {
         let is_internal = self.internal.find(endpoint).is_some();

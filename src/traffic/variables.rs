@@ -26,6 +26,7 @@ pub(super) enum Piece {
 pub struct Variables {
     pub context: Map<String, Value>,
     pub meta: Map<String, Value>,
+    /// See [`change_meta`].
     pub meta_from_scripts: Map<String, Value>,
     /// Whether the request has a caller, and so metadata, if only none.
     pub has_caller: bool,
@@ -109,6 +110,16 @@ pub(super) fn text_of(value: Option<&Value>) -> String {
     match value {
         Some(Value::Array(items)) => items.iter().map(document::as_text).collect::<Vec<_>>().join(","),
         other => other.map(document::as_text).unwrap_or_default().into_owned(),
+    }
+}
+
+/// Null among the `changes` removes a member.
+pub fn change_meta(meta: &mut Map<String, Value>, changes: &Map<String, Value>) {
+    for (name, value) in changes {
+        match value {
+            Value::Null => meta.shift_remove(name),
+            value => meta.insert(name.clone(), value.clone()),
+        };
     }
 }
 

@@ -12,6 +12,13 @@ use crate::protocol::mcp::Kind;
 
 pub const METHODS: [&str; 8] = ["get", "put", "post", "delete", "options", "head", "patch", "trace"];
 
+pub const HOOK_FIELDS: [(&str, &str); 4] = [
+    ("functionName", "name"),
+    ("path", "path"),
+    ("requireSession", "require_session"),
+    ("rawBodyOnly", "raw_body_only"),
+];
+
 pub fn global(global: &Node<'_>, out: &mut Writer) {
     out.copy(global, "", &[("skipRateLimit", "disable_rate_limit"), ("skipQuota", "disable_quota")]);
     out.copy(
@@ -81,21 +88,21 @@ fn plugins(global: &Node<'_>, out: &mut Writer) {
     if let Some(data) = settings.enabled("data") {
         out.copy(&data, "", &[("value", "config_data")]);
     }
+    if let Some(bundle) = settings.enabled("bundle") {
+        out.copy(&bundle, "", &[("path", "custom_middleware_bundle")]);
+    }
     let hooks = [
         ("prePlugin", "pre"),
         ("postAuthenticationPlugin", "post_key_auth"),
         ("postPlugin", "post"),
         ("responsePlugin", "response"),
     ];
-    let driver = settings.get("driver");
-    driver.take();
+    out.copy(&settings, "custom_middleware", &[("driver", "driver")]);
     for (name, hook) in hooks {
         let listed = [global.get(&format!("{name}s")), global.get(name).get("plugins")];
         for plugin in listed.iter().flat_map(Node::items).filter_map(Node::if_enabled) {
             let entry = out.push(&format!("custom_middleware.{hook}"), json!({}), &plugin);
-            out.copy(&plugin, &entry, &[("functionName", "name"), ("path", "path")]);
-            out.copy(&plugin, &entry, &[("requireSession", "require_session"), ("rawBodyOnly", "raw_body_only")]);
-            out.set("custom_middleware.driver", driver.text(), &driver);
+            out.copy(&plugin, &entry, &HOOK_FIELDS);
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::middleware::HOOK_FIELDS;
 use super::translator::{Node, Writer};
 use crate::base::document::Invalid;
 use crate::base::document::spelling::{self, Nearest};
@@ -55,12 +56,33 @@ pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer) {
         scopes(&oidc.get("scopes"), "scopes.oidc", out);
         sources(&oidc, "oidc", out);
     }
+    if let Some(custom) = settings.enabled("custom") {
+        hook(&custom, out);
+    }
     if let Some(certificates) = settings.enabled("certificateAuth") {
         out.copy(
             &certificates,
             "",
             &[("enabled", "use_standard_auth"), ("enabled", "auth_configs.authToken.use_certificate")],
         );
+    }
+}
+
+fn hook(custom: &Node<'_>, out: &mut Writer) {
+    out.copy(custom, "", &[("enabled", "custom_plugin_auth_enabled")]);
+    sources(custom, "coprocess", out);
+    let Some(plugin) = custom.enabled("config") else { return };
+    out.copy(&plugin, "custom_middleware.auth_check", &HOOK_FIELDS);
+    if let Some(extractor) = plugin.enabled("idExtractor") {
+        out.copy(&extractor, "custom_middleware.id_extractor", &[("source", "extract_from"), ("with", "extract_with")]);
+        let details = [
+            ("headerName", "header_name"),
+            ("formParamName", "param_name"),
+            ("regexp", "regex_expression"),
+            ("regexpMatchIndex", "regex_match_index"),
+            ("xPathExp", "xpath_expression"),
+        ];
+        out.copy(&extractor.get("config"), "custom_middleware.id_extractor.extractor_config", &details);
     }
 }
 
@@ -144,11 +166,13 @@ fn schemes(root: &Node<'_>, settings: &Node<'_>, publishers: &[&str], out: &mut 
     if requirements.len() < 2 {
         return;
     }
-    // These two have no security scheme. Unless a requirement names them, every requirement has them.
-    let others = ["hmac", "oidc"].into_iter().filter(|name| settings.get(name).get("enabled").flag());
+    // These have no security scheme. Unless a requirement names them, every requirement has them.
+    let others = [("hmac", "hmac"), ("oidc", "oidc"), ("custom", "coprocess")];
+    let others = others.into_iter().filter(|(name, _)| settings.get(name).get("enabled").flag());
     let (named, always): (Vec<_>, Vec<_>) =
-        others.partition(|name| requirements.iter().flatten().any(|required| required == name));
-    methods.extend(named.into_iter().map(|name| (name, name)));
+        others.partition(|(name, _)| requirements.iter().flatten().any(|required| required == name));
+    let always: Vec<_> = always.into_iter().map(|(_, method)| method).collect();
+    methods.extend(named);
     let alternative = |requirement: &Vec<String>| {
         let method = |required: &String| methods.iter().find(|(name, _)| name == required).map(|(_, method)| *method);
         let own: Vec<_> =

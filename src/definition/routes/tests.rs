@@ -2,13 +2,13 @@ use serde_json::json;
 
 use super::*;
 use crate::config::Config;
-use crate::definition::{Definition, Format};
+use crate::definition::{Definition, Format, Use};
 
 fn api(place: &str) -> Arc<Api> {
     let (domain, listen_path) = place.split_at(place.find('/').unwrap());
     let document =
         json!({"api_id": place, "domain": domain, "proxy": {"listen_path": listen_path, "target_url": "http://a"}});
-    Definition::compile(&document, Format::Classic, &Config::default()).unwrap().api
+    Definition::compile(&document, Format::Classic, Use::Serve, &Config::default()).unwrap().api
 }
 
 fn route<'a>(places: &[&str], is_strict: bool, url: &'a str) -> Option<(String, &'a str)> {

@@ -10,14 +10,16 @@ use super::discovery::MetadataSettings;
 use super::jwt::{ClaimRules, KeySetSettings, OpenIdSettings, Scopes};
 use super::source::{self, SourceSettings};
 use crate::base::document::Invalid;
+use crate::traffic::hooks::Authenticator;
 
 /// Each method's name in `auth_configs`, and in `base_identity_provided_by`, in the order in which they are tried.
-const METHODS: [(&str, &str); 6] = [
+const METHODS: [(&str, &str); 7] = [
     ("oauth", "oauth_key"),
     ("basic", "basic_auth_user"),
     ("hmac", "hmac_key"),
     ("jwt", "jwt_claim"),
     ("oidc", "oidc_user"),
+    ("coprocess", "custom_auth"),
     ("authToken", "auth_token"),
 ];
 
@@ -59,6 +61,9 @@ pub struct Settings {
     pub(super) jwt_scope_to_policy_mapping: BTreeMap<String, String>,
     pub(super) scopes: Scopes,
     use_openid: bool,
+    custom_plugin_auth_enabled: bool,
+    /// The older name of the same switch.
+    enable_coprocess_auth: bool,
     pub(super) openid_options: OpenIdSettings,
 
     // Tyk has the rest in OAS definitions only.
@@ -73,8 +78,7 @@ pub struct Settings {
 impl Settings {
     /// An API that is not keyless and names no method takes tokens.
     pub(super) fn methods(&self) -> Vec<&'static str> {
-        let others =
-            [self.use_oauth2, self.use_basic_auth, self.enable_signature_checking, self.enable_jwt, self.use_openid];
+        let others = self.switches_besides_tokens();
         let switches = others.into_iter().chain([self.use_standard_auth || !others.contains(&true)]);
         METHODS
             .iter()
@@ -84,16 +88,29 @@ impl Settings {
             .collect()
     }
 
-    pub fn is_keyless_despite_a_method(&self) -> bool {
-        let methods = [
-            self.use_standard_auth,
+    /// In the order of [`METHODS`].
+    fn switches_besides_tokens(&self) -> [bool; 6] {
+        let has_hook = self.custom_plugin_auth_enabled || self.enable_coprocess_auth;
+        [
             self.use_oauth2,
             self.use_basic_auth,
             self.enable_signature_checking,
             self.enable_jwt,
             self.use_openid,
-        ];
-        self.use_keyless && methods.contains(&true)
+            has_hook,
+        ]
+    }
+
+    pub fn authenticator(&self) -> Authenticator {
+        match &self.methods()[..] {
+            [] => Authenticator::Nobody,
+            methods if methods.contains(&"coprocess") => Authenticator::Hook,
+            _ => Authenticator::Gateway,
+        }
+    }
+
+    pub fn is_keyless_despite_a_method(&self) -> bool {
+        self.use_keyless && (self.use_standard_auth || self.switches_besides_tokens().contains(&true))
     }
 
     pub fn takes_any_audience(&self) -> bool {
@@ -109,7 +126,7 @@ impl Settings {
     pub(super) fn source_of(&self, method: &str) -> (String, &SourceSettings) {
         match (self.auth_configs.get(method), method) {
             (Some(own), _) => (format!("auth_configs.{method}"), own),
-            (None, "authToken" | "jwt") => ("auth".to_owned(), &self.auth),
+            (None, "authToken" | "jwt" | "coprocess") => ("auth".to_owned(), &self.auth),
             (None, _) => (String::new(), &source::IN_AUTHORIZATION),
         }
     }

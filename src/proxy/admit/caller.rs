@@ -4,6 +4,8 @@ use http::header;
 
 use super::{Admission, Via};
 use crate::definition::{Api, Version};
+use crate::gateway::AuthHookCall;
+use crate::identity::auth::AuthContext;
 use crate::refusal::Refusal;
 use crate::traffic::lists::EndpointAccess;
 
@@ -26,6 +28,8 @@ impl Admission<'_> {
             None if api.authentication.is_keyless() || matches!(endpoint_access, EndpointAccess::Open) => return Ok(()),
             None => {
                 let context = gateway.auth_context(api, &self.snapshot.policies, self.ctx.arrival.started());
+                let hook = AuthHookCall { gateway, api };
+                let context = AuthContext { hook: Some(&hook), ..context };
                 let identified = api.authentication.identify(&mut self.request, context).await;
                 identified.map_err(|refusal| self.challenge(api, refusal))?
             }

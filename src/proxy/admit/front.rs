@@ -52,6 +52,6 @@ impl<'a> Admission<'a> {
             self.ctx.accounting.discard_analytics();
             return Ok(Some(answer.into()));
         }
-        Ok(self.run_middleware(api, &api.middleware.pre).await?.map(Step::from))
+        Ok(None)
     }
 }

@@ -9,10 +9,13 @@ use super::destination::Rewritten;
 use super::{Admission, Step};
 use crate::access::Holder;
 use crate::definition::{Api, MessageChanges, Version};
+use crate::plugin::hook::Stage;
 use crate::protocol::http::exchange::ExchangeKind;
 use crate::protocol::http::headers::HeaderEdit;
+use crate::proxy::response_plan::BodyStep;
 use crate::refusal::Refusal;
-use crate::traffic::variables::Variables;
+use crate::traffic::transform::Transform;
+use crate::traffic::variables::{self, Variables};
 
 impl<'a> Admission<'a> {
     /// Every entry is matched against the request as it came to this API.
@@ -29,6 +32,7 @@ impl<'a> Admission<'a> {
         let rewrite = changes.and_then(|changes| changes.rewrites.find(&endpoint));
 
         let mut rewritten = None;
+        let mut body_steps = Vec::new();
         if let Some(changes) = changes {
             // Headers go first, so that a trigger sees the definition's and not a caller's of the same name.
             self.change_request(&changes.request, &mut variables).await?;
@@ -41,20 +45,24 @@ impl<'a> Admission<'a> {
                 rewritten = Some(Rewritten::new(location, looping)?);
             }
 
-            self.plan_response(&changes.response, &variables);
+            body_steps = self.plan_response(&changes.response, &variables);
         }
         self.variables = Some(variables);
         if let Some(mock) = mock {
             return Ok(mock.response().into());
         }
         if let Some(script) = script
-            && let Some(answer) = self.run_endpoint(api, script).await?
+            && let Some(answer) = self.run_endpoint(script).await?
         {
             return Ok(answer.into());
         }
-        if let Some(answer) = self.run_middleware(api, &api.middleware.post).await? {
+        if let Some(answer) = self.run_hooks(Stage::Post, &api.hooks.post).await? {
             return Ok(answer.into());
         }
+        if !api.hooks.response.is_empty() {
+            body_steps.extend(self.response_steps(api).await?);
+        }
+        self.hold_response_for(body_steps);
         let step = self.route_onward(api, version, rewritten).await?;
         if let Some(method) = method {
             match &mut self.ctx.exchange {
@@ -76,12 +84,13 @@ impl<'a> Admission<'a> {
         if let Some(caller) = &self.current()?.caller {
             variables.has_caller = true;
             // What a script has just put there stands.
-            variables.meta = caller.grant.meta.clone().into_iter().chain(variables.meta_from_scripts.clone()).collect();
+            variables.meta.clone_from(&caller.grant.meta);
+            variables::change_meta(&mut variables.meta, &variables.meta_from_scripts);
             if let Some(claims) = caller.claims.as_ref().filter(|_| api.has_context) {
                 variables.add_claims(&claims.all);
             }
-            if let Some(Holder::Key { presented, .. }) = caller.grant.holder().filter(|_| api.has_context) {
-                variables.context.insert("token".to_owned(), presented.expose().into());
+            if let Some(token) = caller.grant.holder().and_then(Holder::token).filter(|_| api.has_context) {
+                variables.context.insert("token".to_owned(), token.expose().into());
             }
         }
         Ok(variables)
@@ -93,7 +102,13 @@ impl<'a> Admission<'a> {
         let own = changes.headers.find(&endpoint);
         for transform in transforms.into_iter().flatten() {
             let transformed = transform
-                .run(&self.request.plain_body().await?, None, variables, &self.gateway.workers, self.request.api_id)
+                .run(
+                    &self.request.plain_body().await?,
+                    None,
+                    variables,
+                    &self.gateway.plugins.workers,
+                    self.request.api_id,
+                )
                 .await;
             let (body, edit) = transformed.map_err(|failure| self.ctx.script_failed(&failure))?;
             self.request.set_body(body);
@@ -105,16 +120,19 @@ impl<'a> Admission<'a> {
         Ok(())
     }
 
-    fn plan_response(&mut self, changes: &MessageChanges, variables: &Variables) {
+    /// Notes the changes to the headers, and returns those to the body.
+    fn plan_response(&mut self, changes: &MessageChanges, variables: &Variables) -> Vec<BodyStep> {
         let endpoint = self.request.endpoint();
         let edits = changes.headers.find(&endpoint).into_iter().chain(changes.everywhere.iter().map(Arc::as_ref));
         let transforms = [changes.templates.find(&endpoint), changes.filters.find(&endpoint)];
-        let plan = self.ctx.response.plan_or_default();
-        plan.prepend(
-            edits.map(|headers| headers.render(variables)),
-            transforms.into_iter().flatten().map(|transform| (transform.clone(), variables.clone())),
-        );
-        if plan.has_transforms() {
+        self.ctx.response.plan_or_default().prepend_edits(edits.map(|headers| headers.render(variables)));
+        let step = |transform: &Transform| BodyStep::Transform(transform.clone(), Box::new(variables.clone()));
+        transforms.into_iter().flatten().map(step).collect()
+    }
+
+    fn hold_response_for(&mut self, steps: Vec<BodyStep>) {
+        if !steps.is_empty() {
+            self.ctx.response.plan_or_default().prepend_body_steps(steps);
             let mut whole_and_plain = HeaderEdit::default();
             whole_and_plain.remove(header::RANGE);
             whole_and_plain.set(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));

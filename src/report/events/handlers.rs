@@ -1,4 +1,4 @@
-//! Where events go: webhooks and the log.
+//! Where events go: webhooks, hooks and the log.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -15,7 +15,9 @@ use crate::base::document::{self, AtField, Invalid};
 use crate::base::outbound::{self, HttpClient};
 use crate::base::{clock, hash};
 use crate::config::{Includes, Secret};
+use crate::plugin::hook::Hook;
 use crate::plugin::{BodyFormat, Language, Program, Workers};
+use crate::traffic::hooks::HookLoader;
 use crate::traffic::markup::Markup;
 
 /// Tyk ships these. Where the file is missing, the body that Sluice makes by itself stands in.
@@ -45,6 +47,9 @@ pub struct HandlerMeta {
     /// For this many seconds, an equal event is not sent again.
     event_timeout: f64,
     prefix: String,
+    /// Of a hook, and where its script is.
+    name: String,
+    path: PathBuf,
 }
 
 /// The handlers of one API, by kind of event.
@@ -55,6 +60,7 @@ pub struct Handlers(Vec<(String, Arc<Handler>)>);
 pub enum Handler {
     Webhook(Box<Webhook>),
     Log { prefix: String },
+    Hook(Hook),
 }
 
 #[derive(Debug)]
@@ -68,11 +74,11 @@ pub struct Webhook {
 }
 
 impl Handlers {
-    pub fn compile(settings: &HandlerSettings, includes: &Includes<'_>) -> Result<Self, Invalid> {
+    pub fn compile(settings: &HandlerSettings, loader: &HookLoader<'_>) -> Result<Self, Invalid> {
         let mut handlers = Vec::new();
         for (kind, entries) in &settings.events {
             let compiled =
-                document::each(entries, |entry| Handler::compile(entry, includes)).at(format_args!("events.{kind}"))?;
+                document::each(entries, |entry| Handler::compile(entry, loader)).at(format_args!("events.{kind}"))?;
             handlers.extend(compiled.into_iter().flatten().map(|handler| (kind.clone(), Arc::new(handler))));
         }
         Ok(Self(handlers))
@@ -102,13 +108,31 @@ impl Handler {
         }))
     }
 
-    fn compile(entry: &HandlerEntry, includes: &Includes<'_>) -> Result<Option<Self>, Invalid> {
+    /// Whose share of the queue its events take.
+    pub fn receiver(&self) -> &str {
+        match self {
+            Self::Webhook(webhook) => webhook.url.authority(),
+            Self::Hook(hook) => &hook.api.id,
+            Self::Log { .. } => "",
+        }
+    }
+
+    fn compile(entry: &HandlerEntry, loader: &HookLoader<'_>) -> Result<Option<Self>, Invalid> {
         let meta = &entry.handler_meta;
+        let includes = loader.includes;
+        let hook = |path| loader.event_handler(&meta.name, path).map(Self::Hook).at("handler_meta");
         Ok(Some(match entry.handler_name.as_str() {
             _ if meta.disabled => return Ok(None),
             "eh_web_hook_handler" => Self::Webhook(Box::new(Webhook::compile(meta, includes).at("handler_meta")?)),
             "eh_log_handler" => Self::Log { prefix: meta.prefix.clone() },
-            _ => return Err(Invalid::new("handler_name", "expected eh_web_hook_handler or eh_log_handler")),
+            "cp_dynamic_handler" => hook(None)?,
+            // An OAS definition has one type of handler for both.
+            "eh_dynamic_handler" if loader.has_grpc_driver() && document::is_default(&meta.path) => hook(None)?,
+            "eh_dynamic_handler" => hook(Some(&meta.path))?,
+            _ => {
+                let expected = "expected eh_web_hook_handler, eh_log_handler, eh_dynamic_handler or cp_dynamic_handler";
+                return Err(Invalid::new("handler_name", expected));
+            }
         }))
     }
 }
@@ -130,11 +154,6 @@ impl Webhook {
         })
     }
 
-    /// The host and the port.
-    pub fn receiver(&self) -> &str {
-        self.url.authority()
-    }
-
     fn is_cooling_down(&self, body: &str) -> bool {
         let digest = hash::sha256(body.as_bytes());
         let is_repeat = self.last_sent.get(&digest).is_some_and(|sent| sent.elapsed() < self.cool_down);
@@ -146,13 +165,13 @@ impl Webhook {
 
     async fn body(&self, event: &Event, workers: &Workers) -> Result<String, String> {
         let Some(template) = &self.template else { return Ok(event.default_body()) };
-        let mut meta = event.meta.clone();
+        let mut message = event.message();
         let is_json = self
             .headers
             .get(header::CONTENT_TYPE)
             .is_some_and(|kind| kind.to_str().is_ok_and(|kind| kind.contains("json")));
-        escape(&mut meta, if is_json { Markup::Json } else { Markup::Xml });
-        let data = json!({ "extra": { "Type": event.kind, "Meta": meta } });
+        escape(&mut message["Meta"], if is_json { Markup::Json } else { Markup::Xml });
+        let data = json!({ "extra": message });
         let body = workers.run(self.url.as_str(), template, data, &()).await.map_err(|failure| failure.to_string())?;
         Ok(document::as_text(&body).into_owned())
     }

@@ -36,7 +36,7 @@ enum Transport {
 pub fn start(settings: &TraceExport) -> Result<Backlog, String> {
     let tls = (settings.url.scheme() == "https").then(|| settings.client.tls()).transpose()?;
     let transport = if settings.is_grpc {
-        Transport::Grpc(Channel::new(settings.url.clone(), tls))
+        Transport::Grpc(Channel::new(&settings.url, tls))
     } else {
         Transport::Http(HttpClient::new(settings.client.clone()))
     };

@@ -1,0 +1,75 @@
+//! Asks an API's authentication hook who is calling, unless its `id_extractor` knows that from an earlier request.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+
+use super::{Gateway, ScriptHost};
+use crate::access::Vouched;
+use crate::base::{clock, hash};
+use crate::definition::Api;
+use crate::identity::auth::AuthHook;
+use crate::plugin::ScriptError;
+use crate::plugin::hook::{Hook, HookInput, Identity, Runner, Stage};
+use crate::refusal::{Custom, Denial, Refusal};
+use crate::traffic::InboundRequest;
+
+/// By a digest of the API and of what its `id_extractor` found.
+pub type KnownCallers = quick_cache::sync::Cache<[u8; 32], Arc<Vouched>>;
+
+pub struct AuthHookCall<'a> {
+    pub gateway: &'a Gateway,
+    pub api: &'a Api,
+}
+
+#[async_trait]
+impl AuthHook for AuthHookCall<'_> {
+    async fn vouch(&self, request: &mut InboundRequest<'_>, credential: String) -> Result<Arc<Vouched>, Refusal> {
+        let check = self.api.hooks.auth.as_ref().ok_or(Denial::HookFailed)?;
+        let Some(extractor) = &check.id_extractor else { return self.ask(&check.hook, request, credential).await };
+        let id = match (extractor.extract(request, &self.gateway.plugins.workers).await?, &check.hook.runner) {
+            (Some(id), _) => id,
+            // Tyk has no extractor for scripts, which therefore expect to see such a request.
+            (None, Runner::JavaScript(_)) => return self.ask(&check.hook, request, credential).await,
+            (None, Runner::Grpc { .. }) => return Err(Denial::MissingToken.into()),
+        };
+        let name = hash::sha256(&[&self.api.cache_epoch().to_le_bytes(), &id[..]].concat());
+        let is_current = |vouched: &Arc<Vouched>| clock::unix_now() < vouched.deadline;
+        if let Some(known) = self.gateway.known_callers.get(&name).filter(is_current) {
+            return Ok(known);
+        }
+        let vouched = self.ask(&check.hook, request, credential).await?;
+        if is_current(&vouched) {
+            self.gateway.known_callers.insert(name, vouched.clone());
+        }
+        Ok(vouched)
+    }
+}
+
+impl AuthHookCall<'_> {
+    async fn ask(
+        &self,
+        hook: &Hook,
+        request: &mut InboundRequest<'_>,
+        credential: String,
+    ) -> Result<Arc<Vouched>, Refusal> {
+        let api = self.api;
+        let shown = request.for_hook().await?;
+        let input = HookInput { stage: Stage::Auth, request: &shown, session: None, response: None };
+        let called = self.gateway.plugins.call(hook, &input, &ScriptHost::new(self.gateway, &hook.api)).await;
+        let output = called.map_err(|error| {
+            tracing::error!(api = api.id, error = error.to_string(), "an authentication hook failed");
+            if matches!(error, ScriptError::Server(_)) { Denial::HookFailed.into() } else { error.to_refusal() }
+        })?;
+        if let Some(answer) = output.answer {
+            return Err(Refusal::Verbatim(Custom::of(answer?)));
+        }
+        let Identity { token, session } = output.identity.ok_or(Denial::NoSession)?;
+        let vouched = Vouched::new(&api.id, &api.org_id, token.unwrap_or(credential), &session).map_err(|error| {
+            tracing::warn!(api = api.id, %error, "the session from an authentication hook is refused");
+            Denial::NoSession
+        })?;
+        request.change(output.changes)?;
+        Ok(Arc::new(vouched))
+    }
+}
