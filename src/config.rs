@@ -151,6 +151,8 @@ pub struct Config {
     pub public_key_path: PathBuf,
     pub middleware_path: PathBuf,
     pub template_path: PathBuf,
+    pub error_overrides: serde_json::Map<String, Value>,
+    pub override_messages: serde_json::Map<String, Value>,
 
     pub health_check: HealthCheck,
     pub uptime_tests: UptimeTests,
@@ -182,6 +184,9 @@ pub struct Config {
     pub max_waiting_approvals: usize,
     pub stdio: features::Stdio,
     pub mcp_refusals_with_200: bool,
+    /// Where this was read from.
+    #[serde(skip)]
+    pub file: PathBuf,
     /// Where the secret is kept, if none is configured.
     #[serde(skip)]
     pub secret_file: Option<PathBuf>,
@@ -313,7 +318,7 @@ impl Config {
         diagnostics: &mut Diagnostics,
     ) -> Result<Self, Diagnostic> {
         if ServersFile::is_named(file) {
-            return Self::load_yaml(file, environment, diagnostics);
+            return Ok(Self { file: file.to_owned(), ..Self::load_yaml(file, environment, diagnostics)? });
         }
         let folder = file.parent().unwrap_or(Path::new(""));
         let loaded = diagnostics.load(file).and_then(|document| Self::from_document(document, folder, environment));
@@ -326,7 +331,7 @@ impl Config {
                 "new keys get a 32-bit hash, under which similar keys collide; prefer \"sha256\"",
             );
         }
-        Ok(config)
+        Ok(Self { file: file.to_owned(), ..config })
     }
 
     /// Also returns the settings that are ignored.

@@ -3,6 +3,7 @@
 mod admit;
 mod batch;
 mod context;
+mod error_pages;
 mod event_stream;
 mod exchange;
 mod failure;
@@ -62,7 +63,7 @@ impl Proxy {
     ) -> Result<()> {
         let answer = match outcome {
             Ok(Outcome::Relay(body, notifications)) => {
-                return Box::pin(relay::relay(session, ctx, body, notifications)).await;
+                return Box::pin(relay::relay(&self.gateway, session, ctx, body, notifications)).await;
             }
             Ok(Outcome::Serve(request)) => return Box::pin(served::answer(&self.hub, session, ctx, &request)).await,
             Ok(Outcome::Hold(body)) => Box::pin(held::fetch(&self.gateway, session, ctx, body)).await,
@@ -194,7 +195,11 @@ impl ProxyHttp for Proxy {
         if ctx.admission.is_mcp() {
             response::settle_mcp_session(&self.gateway, session, response, ctx).await;
         }
-        Ok(response::prepare(&self.gateway, session, response, ctx)?)
+        response::prepare(&self.gateway, session, response, ctx)?;
+        if response.status >= http::StatusCode::BAD_REQUEST {
+            Box::pin(error_pages::replace_by_header(&self.gateway, session, ctx, response)).await?;
+        }
+        Ok(())
     }
 
     /// Cannot wait, nor change the header. An error aborts the response where the client can see it.

@@ -4,6 +4,7 @@ pub mod batch;
 pub mod cache;
 pub mod cors;
 mod endpoints;
+pub mod errors;
 pub mod header_changes;
 pub mod hooks;
 mod inbound;

@@ -29,6 +29,7 @@ use crate::report::events::Handlers;
 use crate::telemetry::{ApiMetrics, TrafficStats};
 use crate::traffic::cache::CachePlan;
 use crate::traffic::cors::Cors;
+use crate::traffic::errors::Overrides;
 use crate::traffic::hooks::Hooks;
 use crate::upstream::{Server, ServerKind, Transport, Upstream, UpstreamCredential, UptimeCheck};
 
@@ -57,6 +58,7 @@ pub struct Api {
     pub rate: Option<Arc<Meter>>,
     pub mcp: Option<McpApi>,
     pub handlers: Handlers,
+    pub error_overrides: Overrides,
     pub metrics: ApiMetrics,
     pub traffic_stats: Option<Box<TrafficStats>>,
     pub tracking: Option<Box<analytics::Tracking>>,
@@ -159,6 +161,11 @@ impl Api {
                 // A handler's script may be in the bundle.
                 HookSource::UnreadBundle(_) => Handlers::default(),
                 _ => Handlers::compile(&classic.event_handlers, &loader).at("event_handlers")?,
+            },
+            error_overrides: if classic.error_overrides_disabled {
+                Overrides::default()
+            } else {
+                Overrides::compile(&classic.error_overrides, includes)
             },
             metrics: ApiMetrics::new(&classic.api_id),
             traffic_stats: TrafficStats::new(config).map(Box::new),

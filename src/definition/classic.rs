@@ -18,6 +18,7 @@ use crate::protocol::mcp::Kind;
 use crate::report::events::HandlerSettings;
 use crate::traffic::cache::CacheOptions;
 use crate::traffic::cors::Cors;
+use crate::traffic::errors::OverrideSettings;
 use crate::traffic::hooks::MiddlewareSettings;
 use crate::upstream::{CredentialSettings, ProxySettings, UptimeSettings};
 
@@ -77,6 +78,8 @@ pub struct Classic {
     pub dont_set_quota_on_create: bool,
     pub global_rate_limit: GlobalRateLimit,
     pub event_handlers: HandlerSettings,
+    pub error_overrides: OverrideSettings,
+    pub error_overrides_disabled: bool,
 }
 
 #[derive(Debug, Default, Deserialize)]

@@ -55,6 +55,7 @@ pub fn translate(document: &Value, format: Format) -> Result<Translation, Invali
     server::info(&extension.get("info"), &mut out);
     server::server(&extension.get("server"), &mut out);
     server::upstream(&extension.get("upstream"), &mut out);
+    server::error_overrides(&extension, &mut out);
     switch::check(&root, &extension.get("server.authentication"))?;
     security::authentication(&root, &extension.get("server.authentication"), &mut out);
     middleware::global(&extension.get("middleware.global"), &mut out);

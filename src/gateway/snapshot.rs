@@ -10,12 +10,14 @@ use crate::base::document::{Diagnostics, Invalid};
 use crate::config::Config;
 use crate::definition::declared::Declared;
 use crate::definition::{Api, Catalog};
+use crate::traffic::errors::ErrorPages;
 
 /// Definitions and policies go live together, in one swap.
 #[derive(Default)]
 pub struct Snapshot {
     pub catalog: Catalog,
     pub policies: Arc<Policies>,
+    pub error_pages: ErrorPages,
     /// What `sluice.yaml` said when it was last without an error.
     pub declared: Arc<Declared>,
 }
@@ -26,6 +28,7 @@ impl Snapshot {
         let snapshot = Self {
             catalog: self.catalog.reload(&declared.servers, config, diagnostics),
             policies: Arc::new(self.policies.reload(&declared.roles, &config.policies, diagnostics)),
+            error_pages: ErrorPages::load(config, diagnostics),
             declared,
         };
         for policy in snapshot.policies.iter().filter(|policy| policy.sets_access()) {

@@ -25,8 +25,8 @@ use pingora::protocols::http::ServerSession;
 
 use super::context::RequestContext;
 use super::list_filter::ListFilter;
-use super::login;
 use super::notifications::Notifications;
+use super::{error_pages, login};
 use crate::base::network;
 use crate::definition::{Api, Routed, Version, VersionChoice};
 use crate::gateway::{ApiAccess, Gateway, Snapshot, TaskScope};
@@ -53,6 +53,8 @@ const MAX_CHANGED_HEADER_SIZE: usize = 2 * MAX_HEADER_SIZE;
 /// The most of a body that Pingora can send on by itself after it has been read.
 const REPLAY_SIZE: usize = 64 << 10;
 
+/// A larger body is not held only so that a rule can read the upstream's error.
+const RELAYED_SIZE: u64 = 1 << 20;
 const API_EXPIRES: HeaderName = HeaderName::from_static("x-tyk-api-expires");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
@@ -389,8 +391,15 @@ impl<'a> Admission<'a> {
         if transforms {
             return Ok(Outcome::Hold(Box::pin(self.request.body()).await?));
         }
-        let needs_relay =
-            is_changed || self.approved.is_some() || notifications.is_some() || self.ctx.exchange()?.needs_relay();
+        let reads_errors = self.kind == ExchangeKind::Plain && error_pages::need_bodies(self.snapshot, self.ctx);
+        if reads_errors && body::declared_length(self.request.headers()).is_some_and(|length| length <= RELAYED_SIZE) {
+            Box::pin(self.request.body()).await?;
+        }
+        let needs_relay = is_changed
+            || reads_errors
+            || self.approved.is_some()
+            || notifications.is_some()
+            || self.ctx.exchange()?.needs_relay();
         Ok(match self.request.body_read().cloned() {
             Some(body) if needs_relay || body.len() > REPLAY_SIZE => Outcome::Relay(body, notifications),
             None if needs_relay && !self.request.has_body() => Outcome::Relay(Bytes::new(), notifications),

@@ -9,7 +9,7 @@ use tokio::sync::Semaphore;
 use super::context::RequestContext;
 use super::list_filter::ListFilter;
 use super::response_plan::BodyStep;
-use super::{event_stream, subrequest};
+use super::{error_pages, event_stream, subrequest};
 use crate::base::offload;
 use crate::gateway::Gateway;
 use crate::plugin::ScriptError;
@@ -42,6 +42,7 @@ pub async fn fetch(
         let inflated = offload::run(ctx.admission.api_id(), false, move || inflate(body, encoding.as_bytes())).await?;
         *response.body_mut() = inflated.map_err(Refusal::UnreadableResponse)?;
     }
+    error_pages::replace_whole(gateway, &session.req_header().headers, ctx, &mut response).await;
     for step in steps {
         apply(step, &mut response, gateway, ctx).await.map_err(|failure| ctx.script_failed(&failure))?;
     }

@@ -9,9 +9,11 @@ use tokio::sync::mpsc;
 
 use super::context::RequestContext;
 use super::notifications::Notifications;
-use super::subrequest;
+use super::{error_pages, subrequest};
+use crate::gateway::Gateway;
 
 pub async fn relay(
+    gateway: &Gateway,
     session: &mut Session,
     ctx: &mut Box<RequestContext>,
     body: Bytes,
@@ -24,7 +26,7 @@ pub async fn relay(
         if super::event_stream::is_open(session) {
             return super::splice::pump(session, &mut tasks, &ctx.admission.rpc_id().to_string()).await;
         }
-        pump(session, &mut tasks, notifications).await
+        pump(gateway, session, ctx, &mut tasks, notifications).await
     };
     match tokio::try_join!(async { Ok(run.await) }, pump)? {
         (_, true) => Ok(()),
@@ -34,10 +36,13 @@ pub async fn relay(
 
 /// Writes the subrequest's response to the client. Returns whether it was complete.
 async fn pump(
+    gateway: &Gateway,
     session: &mut Session,
+    ctx: &RequestContext,
     tasks: &mut mpsc::Receiver<HttpTask>,
     mut notifications: Option<Box<Notifications>>,
 ) -> Result<bool> {
+    let reads_errors = error_pages::need_bodies(&gateway.snapshot(), ctx);
     loop {
         let mut ready = Vec::new();
         let next_notification = async {
@@ -54,6 +59,9 @@ async fn pump(
         }
         if ready.is_empty() {
             return Ok(false);
+        }
+        if reads_errors {
+            error_pages::replace_relayed(gateway, &session.req_header().headers, ctx, &mut ready, tasks).await;
         }
         if let Some(notifications) = &mut notifications {
             notifications.follow(&ready);

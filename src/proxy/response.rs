@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 
 use super::context::RequestContext;
 use super::exchange::UpstreamExchange;
-use super::{event_stream, failure, login, redirect};
+use super::{error_pages, event_stream, failure, login, redirect};
 use crate::base::fairness;
 use crate::gateway::{ApiAccess, Gateway};
 use crate::governance::session_owners::{Ownership, SessionName};
@@ -249,7 +249,7 @@ pub async fn refuse(
     if let Some(kind) = Event::kind_of(refusal) {
         raise(gateway, session, ctx, kind, &terms.message);
     }
-    let mut response = refusal.render(ctx.admission.refusal_style(&session.req_header().headers));
+    let mut response = error_pages::render(gateway, &session.req_header().headers, ctx, refusal).await;
     if ctx.admission.refuses_with_200(refusal, &gateway.config) {
         *response.status_mut() = StatusCode::OK;
     }

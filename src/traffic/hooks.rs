@@ -97,7 +97,7 @@ impl Hooks {
 impl Named {
     fn is_on(&self) -> bool {
         let is_blank = self.name.is_empty() && document::is_default(&self.path);
-!self.disabled && !is_blank
+        !self.disabled && !is_blank
     }
 }
 

@@ -1,4 +1,4 @@
-//! The extension's `info`, `server` and `upstream` sections.
+//! The extension's `info`, `server`, `upstream` and `errorOverrides` sections.
 
 use serde_json::{Value, json};
 
@@ -190,5 +190,26 @@ fn transport(upstream: &Node<'_>, out: &mut Writer) {
             pinning.get("domainToPublicKeysMapping").items().iter().map(pin).collect::<Value>(),
             &pinning,
         );
+    }
+}
+
+pub fn error_overrides(extension: &Node<'_>, out: &mut Writer) {
+    let Some(section) = extension.enabled("errorOverrides") else { return };
+    let fields = [
+        ("match.flag", "match.flag"),
+        ("match.messagePattern", "match.message_pattern"),
+        ("match.bodyField", "match.body_field"),
+        ("match.bodyValue", "match.body_value"),
+        ("response.statusCode", "response.status_code"),
+        ("response.body", "response.body"),
+        ("response.message", "response.message"),
+        ("response.template", "response.template"),
+        ("response.headers", "response.headers"),
+    ];
+    for (statuses, rules) in section.get("value").members() {
+        for rule in rules.items() {
+            let entry = out.push(&format!("error_overrides.{}", statuses.replace(['.', '['], "_")), json!({}), &rule);
+            out.copy(&rule, &entry, &fields);
+        }
     }
 }

@@ -77,6 +77,13 @@ impl HeaderEdit {
         self.added.extend((!is_framing(&name)).then_some((name, value)));
     }
 
+    /// Adds the changes of `later`, which stand where both have a header.
+    pub fn follow_with(&mut self, later: &Self) {
+        self.added.retain(|(name, _)| !later.removed.contains(name));
+        self.removed.extend_from_slice(&later.removed);
+        self.added.extend_from_slice(&later.added);
+    }
+
     pub fn apply(&self, headers: &mut impl Headers) {
         for name in &self.removed {
             headers.unset(name);
