@@ -14,7 +14,7 @@ const KEPT = 500;
 const SHOWN = 200;
 /** @type {Record<string, string>} */
 const WORDS = {
-  approval_pending: "waiting",
+  approval_pending: "held",
   approval: "not approved",
   mcp_rule: "hidden",
   mcp_arguments: "arguments",
