@@ -145,7 +145,7 @@ function showItems() {
   const changes = KINDS.flatMap((own) => shown.verdicts[own].filter((_, index) => isChanged(own, index)));
   const revealed = changes.filter(({ allowed }) => allowed).length;
   const role = edited()?.role;
-  const reach = role ? " Paste this into sluice.yaml, and reload." : draft?.source.startsWith("policy:") ? " It applies to every key of the policy, and reloads all nodes." : "";
+  const reach = role ? ` In sluice.yaml, replace only this role's entry for ${byId("api").value}, and reload.` : draft?.source.startsWith("policy:") ? " It applies to every key of the policy, and reloads all nodes." : "";
   byId("effect").textContent = draft
     ? `Not saved: hides ${changes.length - revealed} more, reveals ${revealed}.${reach}`
     : "One pattern a line, matching the whole name. Blocked wins. The list shows the effect as you type.";
