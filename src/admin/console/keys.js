@@ -29,6 +29,7 @@ function row({ name, roles, values, expires, hash }) {
     if (!(await confirmed(`Revoke the key ${label}? Its client stops working at once.`, "Revoke"))) return;
     await ask("DELETE", `keys/${encodeURIComponent(hash)}`);
     await open();
+    byId("keys-title").focus();
   });
   const about = element("div", "", element("code", "name", label), element("p", "hint", facts.filter(Boolean).join(" · ")));
   return element("li", "toolbar", about, Object.assign(button("Revoke", "deny", revoke), { ariaLabel: `Revoke ${label}` }));

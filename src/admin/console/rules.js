@@ -124,6 +124,7 @@ function showItems() {
       state.kind = own;
       showRules();
       showItems();
+      /** @type {HTMLElement} */ (byId("tabs").children[KINDS.indexOf(own)]).focus();
     };
     const made = Object.assign(button(`${own}s`, "tab", choose), { ariaPressed: String(own === kind) });
     made.append(element("small", "", `${shown.verdicts[own].filter(({ allowed }) => allowed).length} / ${items[own].length}`));
@@ -173,7 +174,11 @@ function asYaml({ source, rules, role }) {
 function showPins() {
   const { pinned, tools, pending } = state.pins;
   const pin = (/** @type {string} */ method, /** @type {Item[] | undefined} */ approved) =>
-    action(() => ask(method, `${apiPath()}/pins`, approved && { tools: approved }).then(loadItems));
+    action(async () => {
+      await ask(method, `${apiPath()}/pins`, approved && { tools: approved });
+      await loadItems();
+      byId(byId("review").hidden ? "pinning" : "review").focus();
+    });
   const approvedAs = (/** @type {Item} */ tool) => tools.find(({ name }) => name === tool.name);
   // The gateway records what it has just seen in the background, so the upstream's own list counts too.
   const isWithheld = (/** @type {number} */ index) => state.saved?.verdicts.tool[index].rule?.source === "pins";
