@@ -28,6 +28,7 @@ function row({ name, roles, values, expires, hash }) {
   const revoke = action(async () => {
     if (!(await confirmed(`Revoke the key ${label}? Its client stops working at once.`, "Revoke"))) return;
     await ask("DELETE", `keys/${encodeURIComponent(hash)}`);
+    if (byId("issued").dataset.hash === hash) close();
     await open();
     byId("keys-title").focus();
   });
@@ -40,8 +41,8 @@ async function issue() {
   if (lines.some((line) => !/^[^=]+=./.test(line))) throw new Error("Write each value as name=value.");
   const values = Object.fromEntries(lines.map((line) => [line.slice(0, line.indexOf("=")), line.slice(line.indexOf("=") + 1)]));
   const order = { name: byId("key-name").value.trim(), roles: [byId("key-role").value], values, expires_in: Number(byId("key-lifetime").value) };
-  /** @type {{name: string, key: string, client: object, missing_values: string[]}} */
-  const { name, key, client, missing_values: missing } = await ask("POST", "keys", order);
+  /** @type {{name: string, hash: string, key: string, client: object, missing_values: string[]}} */
+  const { name, hash, key, client, missing_values: missing } = await ask("POST", "keys", order);
   byId("key-name").value = byId("key-values").value = "";
   byId("issued").replaceChildren(
     element("h2", "", `The key ${name} is shown only this once`),
@@ -49,6 +50,7 @@ async function issue() {
     ...copyable(JSON.stringify(client, null, 2), "Copy the client's configuration"),
     ...missing.map((value) => element("p", "failure", `A server that needs the value ${value} will refuse this key.`)),
   );
+  byId("issued").dataset.hash = hash;
   byId("issued").hidden = false;
   byId("issued").focus();
   await open();
