@@ -29,6 +29,7 @@ async function loadCallers() {
 }
 
 async function loadTools() {
+  byId("trial-outcome").hidden = true;
   const path = apiPath();
   const chosen = byId("trial-tool").value;
   byId("trial-tool").replaceChildren();
@@ -44,6 +45,7 @@ function showTool() {
   const { description, inputSchema: schema } = tools.find(({ name }) => name === byId("trial-tool").value) ?? {};
   const required = Array.isArray(schema?.required) ? schema.required : [];
   const blanks = required.map((name) => [name, BLANKS[schema?.properties?.[name]?.type ?? ""] ?? null]);
+  byId("trial-outcome").hidden = true;
   byId("trial-about").textContent = visible(description);
   byId("trial-arguments").value = JSON.stringify(Object.fromEntries(blanks), null, 2);
 }
