@@ -7,10 +7,10 @@ const POLL_INTERVAL = 1000;
 /** A late answer to something that the operator has since moved on from. */
 export class Superseded extends Error {}
 
-/** @type {<T>(method: string, path: string, body?: object) => Promise<T>} */
+/** A `body` that is a string is JSON already. @type {<T>(method: string, path: string, body?: object | string) => Promise<T>} */
 export const ask = async (method, path, body) => {
   const headers = { "X-Tyk-Authorization": sessionStorage.getItem("secret") ?? "" };
-  const response = await fetch(path, { method, headers, body: body && JSON.stringify(body) }).catch(() => {
+  const response = await fetch(path, { method, headers, body: typeof body === "object" ? JSON.stringify(body) : body }).catch(() => {
     throw new Error("The gateway does not answer.");
   });
   const answer = await response.json();

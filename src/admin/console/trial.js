@@ -50,22 +50,26 @@ function showTool() {
   byId("trial-arguments").value = JSON.stringify(Object.fromEntries(blanks), null, 2);
 }
 
-/** @returns {unknown} */
+/** As text, since parsing would round a long number. @returns {string} */
 function typedArguments() {
+  const text = byId("trial-arguments").value || "{}";
   try {
-    return JSON.parse(byId("trial-arguments").value || "{}");
+    JSON.parse(text);
+    return text;
   } catch (error) {
     throw new Error(`The arguments are not JSON: ${/** @type {Error} */ (error).message}`, { cause: error });
   }
 }
 
 async function call() {
-  const order = { ...caller(), tool: byId("trial-tool").value, arguments: typedArguments() };
-  /** @type {Outcome} */
-  let outcome = await ask("POST", `${apiPath()}/call`, order);
+  const order = { ...caller(), tool: byId("trial-tool").value };
+  const typed = typedArguments();
+  /** @type {(approved: boolean) => Promise<Outcome>} */
+  const send = (approved) => ask("POST", `${apiPath()}/call`, `${JSON.stringify({ ...order, approved }).slice(0, -1)},"arguments":${typed}}`);
+  let outcome = await send(false);
   if (outcome.cause === "approval_pending") {
     if (!(await confirmed(`A call of ${visible(order.tool)} needs approval. Approve it, and run it now?`, "Approve"))) return;
-    outcome = await ask("POST", `${apiPath()}/call`, { ...order, approved: true });
+    outcome = await send(true);
   }
   const { allowed, rule, message, result } = outcome;
   const [tone, word] = !allowed ? ["bad", "refused"] : result && !result.isError ? ["good", "ran"] : ["waiting", "failed"];
