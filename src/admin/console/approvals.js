@@ -33,7 +33,7 @@ export async function open() {
 
 /** The buttons come after the arguments, none of which is folded. @type {(call: Call) => {card: HTMLElement, clock: HTMLElement}} */
 function add(call) {
-  const reason = Object.assign(element("input", ""), { placeholder: "Reason, which the agent is told", ariaLabel: "Reason", maxLength: 500 });
+  const reason = Object.assign(element("input", ""), { placeholder: "Reason; the agent is told it if you deny", ariaLabel: "Reason", maxLength: 500 });
   const decide = (/** @type {string} */ verb) =>
     action(async () => performance.now() - movedAt > SETTLING_TIME && ask("POST", `approvals/${call.id}/${verb}`, { reason: reason.value }).then(open));
   const clock = element("span", "hint");
