@@ -46,6 +46,9 @@ pub async fn call(Extension(hub): super::WithHub, PathParams(id): PathParams, Js
             "time": clock::rfc_3339_now(), "api_id": api.id, "alias": ALIAS, "method": "tools/call", "name": tool,
             "allowed": outcome.is_ok(), "outcome": cause, "rule": answer["rule"],
         });
+        if outcome.is_ok() && access.rules().approval(&tool).is_some() {
+            line["approval"] = json!({ "decision": "approved" });
+        }
         if gateway.config.audit_log.include_arguments {
             line["arguments"] = params["arguments"].clone();
         }

@@ -238,6 +238,12 @@ impl Api {
         self.mcp.is_some() && self.is_active && !self.is_hub()
     }
 
+    /// Whether a request that was made out for `other` would reach the same server in the same way.
+    pub fn leads_where(&self, other: &Self) -> bool {
+        let digest = |api: &Self| api.server.as_ref().map(|server| server.digest);
+        self.upstream.server_names() == other.upstream.server_names() && digest(self) == digest(other)
+    }
+
     /// Where a client finds it.
     pub fn url(&self, config: &Config) -> String {
         format!("{}{}", config.proxy_url(), self.mount.listen_path)

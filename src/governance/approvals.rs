@@ -28,6 +28,8 @@ pub struct WaitingCall {
     pub key_hash: String,
     pub client: String,
     pub asked_at: i64,
+    /// The same, finely enough to put calls in order.
+    pub arrived: Duration,
     pub expires_at: i64,
     pub decision: Option<Decision>,
 }
@@ -102,7 +104,7 @@ impl Approvals {
             let stored = self.store.get(&record_name(member.rsplit('.').next().unwrap_or_default())).await?;
             calls.extend(stored.as_ref().and_then(parse).filter(|call| call.decision.is_none()));
         }
-        calls.sort_by(|a, b| (a.asked_at, &a.id).cmp(&(b.asked_at, &b.id)));
+        calls.sort_by_key(|call| call.arrived);
         Ok(calls)
     }
 

@@ -178,11 +178,24 @@ pub fn declined(id: &str, method: &str) -> Bytes {
     }
 }
 
+/// As the conventions for MCP's spans name it.
+fn error_type(message: &[u8]) -> Option<String> {
+    let message = Object::from_bytes(message)?;
+    match message.object("error") {
+        Some(error) => {
+            Some(error.get("code").and_then(|code| code.parse::<i64>().ok()).unwrap_or_default().to_string())
+        }
+        None => (message.object("result")?.get("isError") == Some("true")).then(|| "tool_error".to_owned()),
+    }
+}
+
 impl Replies {
     pub async fn next(&mut self) -> Result<Bytes, Failure> {
         let message = self.read().await;
-        if let Some(span) = self.span.as_mut().filter(|_| message.is_err()) {
-            span.fail("no_response");
+        if let Some(span) = &mut self.span
+            && let Some(kind) = message.as_ref().map_or(Some("no_response".to_owned()), |message| error_type(message))
+        {
+            span.fail(&kind);
         }
         message
     }

@@ -19,6 +19,12 @@ pub const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(15);
 
 /// Writes the header. From then on, the stream is cut if its caller is no longer admitted.
 pub async fn open(gateway: &Gateway, session: &mut ServerSession, ctx: &mut RequestContext) -> Result<()> {
+    ctx.response.register_stream(&gateway.streams, ctx.admission.accesses());
+    open_unreviewed(session, ctx).await
+}
+
+/// For one who watches the caller's rights itself.
+pub async fn open_unreviewed(session: &mut ServerSession, ctx: &mut RequestContext) -> Result<()> {
     let mut head = ResponseHeader::build(StatusCode::OK, Some(8))?;
     head.set(header::CONTENT_TYPE, HeaderValue::from_static("text/event-stream"));
     head.set(header::CACHE_CONTROL, HeaderValue::from_static("no-cache, no-transform"));
@@ -33,7 +39,6 @@ pub async fn open(gateway: &Gateway, session: &mut ServerSession, ctx: &mut Requ
     if let Some(api) = ctx.admission.api() {
         ctx.accounting.opened_stream(&api.metrics, ctx.arrival.started().elapsed());
     }
-    ctx.response.register_stream(&gateway.streams, ctx.admission.accesses());
     session.set_read_timeout(None);
     session.response_duplex_vec(vec![HttpTask::Header(Box::new(head), false)]).await.map(drop)
 }

@@ -17,7 +17,7 @@ use crate::protocol::http::exchange::ExchangeKind;
 use crate::protocol::http::headers::{self, Headers, REQUEST_ID};
 use crate::protocol::http::{body, cork};
 use crate::protocol::mcp::SESSION_ID;
-use crate::refusal::Refusal;
+use crate::refusal::{NotApproved, Refusal};
 use crate::report::events::Event;
 use crate::upstream;
 
@@ -40,6 +40,9 @@ pub fn prepare(
         return Err(Refusal::UpstreamFailed);
     }
     exchange.report(response.status.is_server_error(), &gateway.events);
+    if response.status.is_server_error() {
+        exchange.api().note_failure(|| upstream::describe_status(response.status));
+    }
     if !is_upgrade {
         cork::linger_if_unread(session);
     }
@@ -248,6 +251,10 @@ pub async fn refuse(
     }
     if let Some(kind) = Event::kind_of(refusal) {
         raise(gateway, session, ctx, kind, &terms.message);
+    }
+    // A client that has cancelled a call has forgotten its id.
+    if *refusal == Refusal::NotApproved(NotApproved::Cancelled) && event_stream::is_open(session) {
+        return event_stream::end(session).await;
     }
     let mut response = error_pages::render(gateway, &session.req_header().headers, ctx, refusal).await;
     if ctx.admission.refuses_with_200(refusal, &gateway.config) {

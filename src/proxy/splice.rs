@@ -56,6 +56,11 @@ pub async fn pump(session: &mut ServerSession, tasks: &mut mpsc::Receiver<HttpTa
             }
             (Some(HttpTask::Body(Some(chunk), _)), _) if chunk.is_empty() => {}
             (Some(HttpTask::Body(Some(chunk), _)), Form::Events) => event_stream::write(session, chunk).await?,
+            (Some(HttpTask::Body(Some(chunk), _)), Form::Json([_, ..]))
+                if chunk.trim_ascii().first().is_some_and(|first| *first != b'{') =>
+            {
+                form = Form::Failure(http::StatusCode::OK, Vec::new());
+            }
             (Some(HttpTask::Body(Some(chunk), _)), Form::Json(start)) => {
                 let data = [std::mem::take(start), &message::on_one_line(&chunk)[..]].concat();
                 event_stream::write(session, data.into()).await?;
@@ -70,6 +75,7 @@ pub async fn pump(session: &mut ServerSession, tasks: &mut mpsc::Receiver<HttpTa
         }
     }
     match form {
+        Form::Json([_, ..]) => event_stream::send(session, &as_error(id, http::StatusCode::OK, b"")).await?,
         Form::Json(_) => event_stream::write(session, Bytes::from_static(b"\n\n")).await?,
         Form::Failure(status, body) => event_stream::send(session, &as_error(id, status, &body)).await?,
         Form::Awaited | Form::Events => {}
@@ -83,6 +89,8 @@ fn as_error(id: &str, status: http::StatusCode, body: &[u8]) -> Bytes {
     let body = Object::from_bytes(body).unwrap_or_default();
     match body.get("error").filter(|_| body.object("error").is_some_and(|error| error.get("code").is_some())) {
         Some(error) => message::response(id, "error", error),
-        None => message::error(id, message::INTERNAL_ERROR, &format!("The upstream answered {status}")),
+        None => {
+            message::error(id, message::INTERNAL_ERROR, &format!("The upstream answered {status}, and not in JSON-RPC"))
+        }
     }
 }

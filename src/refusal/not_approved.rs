@@ -14,4 +14,8 @@ pub enum NotApproved {
     Cancelled,
     #[error("The gateway has changed this call into one that needs approval, and it has not run.")]
     Changed,
+    #[error("The server's settings changed while this call waited, and it has not run. Call again.")]
+    ServerChanged,
+    #[error("The gateway is stopping, and this call has not run. Call again.")]
+    Stopping,
 }

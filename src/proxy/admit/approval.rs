@@ -1,5 +1,7 @@
 //! A call that waits for a person's word, on an event stream that keeps its client waiting too.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use http::{HeaderValue, header};
 use serde_json::{Value, json};
@@ -9,7 +11,8 @@ use super::Admission;
 use super::judgement::Judgement;
 use crate::base::{clock, document, hash};
 use crate::definition::{Api, Version};
-use crate::gateway;
+use crate::gateway::activity::Denial;
+use crate::gateway::{self, ApiAccess, Gateway};
 use crate::governance::approvals::{Decision, HEARTBEAT, Ticket, WaitingCall};
 use crate::protocol::http::headers::{self, Headers};
 use crate::protocol::mcp::{Call, InvalidRequest, Object, SESSION_ID, message};
@@ -19,6 +22,8 @@ use crate::refusal::{NotApproved, Refusal};
 /// A person must be able to read them.
 const MAX_ARGUMENTS_SIZE: usize = 256 << 10;
 
+const REVIEW_INTERVAL: Duration = Duration::from_millis(400);
+
 impl Admission<'_> {
     pub(super) fn needs_approval(&self) -> bool {
         let needs =
@@ -26,13 +31,15 @@ impl Admission<'_> {
         self.rpc.calls.iter().filter_map(Call::tool).any(|tool| self.approved.as_deref() != Some(tool) && needs(tool))
     }
 
-    /// `audited` has the members of the call's audit line, and gains the decision.
+    /// `audited` has the members of the call's audit line, and gains the decision. A rule that refuses the call after
+    /// all is put there, and in `denial`.
     pub(super) async fn await_approval(
         &mut self,
         api: &Api,
         version: &Version,
         body: Bytes,
         audited: &mut [Value],
+        denial: &mut Option<Box<Denial>>,
     ) -> Result<(), Refusal> {
         let call = self.waiting_call(api, &body)?;
         let message = Object::from_bytes(&body).unwrap_or_default();
@@ -54,10 +61,12 @@ impl Admission<'_> {
 
         let params = message.object("params").unwrap_or_default();
         let meta = params.object("_meta").unwrap_or_default();
+        let interruption = interruption(self.gateway, self.ctx.admission.accesses().to_vec());
         let outcome = tokio::select! {
             biased;
-            _ = cancellation.receive() => Err(NotApproved::Cancelled),
-            outcome = self.wait(&ticket, &call, meta.get("progressToken")) => outcome,
+            _ = cancellation.receive() => Err(NotApproved::Cancelled.into()),
+            refusal = interruption => Err(refusal),
+            outcome = self.wait(&ticket, &call, meta.get("progressToken")) => outcome.map_err(Refusal::from),
         };
         drop(ticket);
         match outcome {
@@ -67,18 +76,30 @@ impl Admission<'_> {
                 return Err(NotApproved::Denied(reason).into());
             }
             Err(end) => {
-                note(if end == NotApproved::Cancelled { "cancelled" } else { "timed_out" }, "");
-                return Err(end.into());
+                match &end {
+                    Refusal::NotApproved(NotApproved::TimedOut(_)) => note("timed_out", ""),
+                    Refusal::NotApproved(NotApproved::Cancelled) => note("cancelled", ""),
+                    other => note("cancelled", &other.to_string()),
+                };
+                return Err(end);
             }
         }
         self.approved = Some(call.tool);
         // The answer goes on in this stream, which cannot change its encoding.
         self.request.set(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-        tokio::select! {
+        let judgement = tokio::select! {
             biased;
-            _ = cancellation.receive() => Err(NotApproved::Cancelled.into()),
-            outcome = self.judge_anew(version, body.clone()) => outcome,
+            _ = cancellation.receive() => return Err(NotApproved::Cancelled.into()),
+            judgement = self.judge_anew(version, body.clone()) => judgement?,
+        };
+        if judgement.outcome.is_err() {
+            *denial = judgement.denial;
+            for (line, mut newer) in audited.iter_mut().zip(judgement.audited) {
+                line["rule"] = newer["rule"].take();
+            }
         }
+        self.ctx.response.register_stream(&self.gateway.streams, self.ctx.admission.accesses());
+        judgement.outcome
     }
 
     fn waiting_call(&self, api: &Api, body: &[u8]) -> Result<WaitingCall, Refusal> {
@@ -109,6 +130,7 @@ impl Admission<'_> {
             key_hash: grant.label.clone(),
             client: self.ctx.arrival.client().to_string(),
             asked_at: now,
+            arrived: clock::since_epoch(),
             expires_at: now + self.gateway.config.approval_timeout.get().as_secs().cast_signed(),
             decision: None,
         })
@@ -124,7 +146,7 @@ impl Admission<'_> {
         let deadline = Instant::now() + timeout;
         let session = &mut *self.request.session;
         if !event_stream::is_open(session) {
-            event_stream::open(self.gateway, session, self.ctx).await.map_err(|_| NotApproved::Cancelled)?;
+            event_stream::open_unreviewed(session, self.ctx).await.map_err(|_| NotApproved::Cancelled)?;
         }
         for beat in 1_u32.. {
             let sign_of_life = progress_token.map(|token| progress(token, beat, &call.id)).unwrap_or_default();
@@ -149,9 +171,13 @@ impl Admission<'_> {
     }
 
     /// The key, its roles and the tool may all have changed while the call waited.
-    async fn judge_anew(&mut self, version: &Version, body: Bytes) -> Result<(), Refusal> {
+    async fn judge_anew(&mut self, version: &Version, body: Bytes) -> Result<Judgement, Refusal> {
         gateway::check_token_times(self.ctx.admission.accesses())?;
         let mut accesses = self.gateway.readmit(self.ctx.admission.accesses()).await?;
+        // The call would go where the definition said when it came.
+        if accesses.iter().zip(self.ctx.admission.accesses()).any(|(new, old)| !new.api.leads_where(&old.api)) {
+            return Err(NotApproved::ServerChanged.into());
+        }
         for access in &mut accesses {
             self.hub.inform(access, self.rpc.calls.iter().filter_map(Call::tool)).await?;
         }
@@ -159,8 +185,7 @@ impl Admission<'_> {
             right.permit(&self.request.endpoint(), version.name.as_deref())?;
         }
         self.ctx.admission.renew(accesses);
-        let Judgement { outcome, .. } = self.judge_calls(body).await?;
-        outcome
+        self.judge_calls(body).await
     }
 
     /// Tells a call that waits, on whichever node, that its client has cancelled it.
@@ -180,6 +205,18 @@ impl Admission<'_> {
         let session = self.request.headers().get(SESSION_ID).map(headers::text);
         format!("waiting {identity:?} {session:?} {request_id}")
     }
+}
+
+/// Ready once there is no point in waiting on, with what to tell the caller.
+async fn interruption(gateway: &Gateway, accesses: Vec<ApiAccess>) -> Refusal {
+    while !gateway.is_draining() {
+        tokio::time::sleep(REVIEW_INTERVAL).await;
+        match gateway.readmit(&accesses).await {
+            Ok(_) | Err(Refusal::StoreDown) => {}
+            Err(refusal) => return refusal,
+        }
+    }
+    NotApproved::Stopping.into()
 }
 
 /// Progress must grow, and the tool's own comes after this, so the numbers are tiny.

@@ -39,7 +39,7 @@ impl Admission<'_> {
             let tools = self.rpc.calls.iter().filter_map(Call::tool);
             Box::pin(self.hub.inform(self.ctx.admission.current()?, tools)).await?;
         }
-        let Judgement { outcome, mut audited, denial } = self.judge_calls(body.clone()).await?;
+        let Judgement { outcome, mut audited, mut denial } = self.judge_calls(body.clone()).await?;
         let mut admitted = so_far.and(outcome);
         // The hub has sessions of its own, and no tasks.
         let is_forwarded = !self.ctx.admission.is_served();
@@ -54,7 +54,7 @@ impl Admission<'_> {
             admitted = Box::pin(self.check_tasks(api)).await;
         }
         if admitted.is_ok() && self.needs_approval() {
-            admitted = Box::pin(self.await_approval(api, version, body.clone(), &mut audited)).await;
+            admitted = Box::pin(self.await_approval(api, version, body.clone(), &mut audited, &mut denial)).await;
         }
         let cancels = self.rpc.calls.iter().any(|call| call.method == "notifications/cancelled");
         if cancels && self.ctx.admission.grant().is_some_and(|grant| grant.has_approval_rules()) {

@@ -80,7 +80,9 @@ fn no_call_runs_whose_caller_has_left_cancelled_or_lost_the_right() {
     let mut call = client.calling("drop", json!({})).open();
     waiting(&gateway, 1);
     client.on(&gateway.sibling()).post(json!({"method": "notifications/cancelled", "params": {"requestId": 7}})).send();
-    assert!(words(&call.event()).contains("cancelled"));
+    let head = call.head().unwrap();
+    let rest = call.body(head);
+    assert!(!rest.is_cut && !rest.text().contains("data:"));
     waiting(&gateway, 0);
 
     let mut call = client.calling("drop", json!({})).open();
@@ -104,10 +106,11 @@ fn whatever_the_server_then_answers_reaches_the_open_stream() {
     let gateway = holding(&db, json!({}));
     let client = gateway.client("/db/mcp");
     type Answer = fn() -> Reply;
-    let answers: [(Answer, _); 3] = [
+    let answers: [(Answer, _); 4] = [
         (|| Reply::events([event(&said(&7.into(), "streamed"))]), "streamed"),
         (|| Reply::new(500, "<html>"), "answered 500"),
         (|| Reply::script(|_| {}), "broke off"),
+        (|| Reply::new(200, "<html>"), "not in JSON-RPC"),
     ];
     for (answer, expected) in answers {
         db.script(move |_| Some(answer()));
@@ -115,4 +118,27 @@ fn whatever_the_server_then_answers_reaches_the_open_stream() {
         decide(&gateway, "approve");
         assert!(words(&call.event()).contains(expected), "{expected}");
     }
+}
+
+#[test]
+fn a_caller_is_told_when_its_server_moves_its_key_goes_or_the_gateway_stops() {
+    let db = McpServer::start(&[]);
+    let gateway = holding(&db, json!({}));
+    let client = gateway.client("/db/mcp");
+    let mut call = client.calling("drop", json!({})).open();
+    waiting(&gateway, 1);
+    gateway.edit(json!({"servers": {"db": {"headers": {"X-New": "1"}}}}));
+    gateway.cli("reload").unwrap();
+    decide(&gateway, "approve");
+    assert!(words(&call.event()).contains("settings changed"));
+
+    let mut call = client.calling("drop", json!({})).open();
+    gateway.ok("DELETE", &format!("/tyk/keys/{}?hashed=true", text(&waiting(&gateway, 1)[0]["key_hash"])), Value::Null);
+    assert!(words(&call.event()).contains("disallowed"));
+    waiting(&gateway, 0);
+
+    let mut call = gateway.client("/db/mcp").calling("drop", json!({})).open();
+    waiting(&gateway, 1);
+    gateway.signal(rustix::process::Signal::TERM);
+    assert!(words(&call.event()).contains("is stopping") && db.got("tools/call").is_empty());
 }
