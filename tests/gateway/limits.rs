@@ -159,3 +159,14 @@ fn smoothing_steps_up_and_down_and_tells_a_webhook(gateway: &Gateway) {
         json!(["RateLimitSmoothingUp", "RateLimitSmoothingDown"])
     );
 }
+
+#[test]
+fn a_caller_reads_its_allowance_without_spending_it() {
+    let gateway = Gateway::start(json!({}));
+    let api = gateway.api(&Upstream::start(), json!({"expiration": "2090-01-02 15:04"}));
+    let key = api.key(json!({}), json!({"rate": 5, "per": 60, "quota_max": 9, "quota_renewal_rate": 600}));
+    assert_eq!(api.get("", &key).send().header("X-Tyk-Api-Expires"), "Mon, 02 Jan 2090 15:04:00 UTC");
+    let ask = || api.get("tyk/rate-limits/", &key).send().json();
+    assert_eq!(ask()["rate_limit"], json!({"requests": 5, "per_unit": 60}));
+    assert_eq!(ask()["quota"]["quota_remaining"], 8);
+}

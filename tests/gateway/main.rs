@@ -20,6 +20,7 @@ mod cli {
 mod definition {
     mod declared;
     mod files;
+    mod references;
     mod versions;
 }
 mod gateway {
@@ -42,6 +43,9 @@ mod identity {
 mod layout;
 mod limits;
 mod plugin {
+    mod bundles;
+    mod grpc;
+    mod hooks;
     mod scripts;
 }
 mod protocol {
@@ -73,6 +77,7 @@ mod telemetry {
 mod traffic {
     mod cache;
     mod changes;
+    mod errors;
     mod guards;
 }
 mod upstream {

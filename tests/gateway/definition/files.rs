@@ -149,3 +149,23 @@ fn no_request_fails_during_reloads() {
     });
     assert_eq!(admitted(&statuses), 400);
 }
+
+#[test]
+fn text_after_a_files_object_is_passed_over_with_a_warning() {
+    let gateway = Gateway::start(json!({}));
+    let definition = Gateway::classic(&Upstream::start(), json!({"use_keyless": true}));
+    gateway.write("apps/a.json", format!("{definition}\n}}\n"));
+    gateway.reload();
+    assert_eq!(gateway.request("GET", &text(&definition["proxy"]["listen_path"])).status(), 200);
+    eventually(|| gateway.log().contains("a.json: the text after the JSON object is ignored"));
+}
+
+#[test]
+fn only_an_api_that_can_answer_by_itself_may_lack_a_target() {
+    let gateway = Gateway::start(json!({}));
+    let none = json!({"proxy": {"target_url": ""}});
+    assert!(gateway.rejection(none.clone()).contains("proxy.target_url"));
+    let mock = paths(json!({"mock_response": on("GET /m", json!({"code": 201}))}));
+    let api = gateway.open_api(&Upstream::start(), merged(none, mock));
+    assert_eq!([api.get("m", "").status(), api.get("other", "").status()], [201, 503]);
+}

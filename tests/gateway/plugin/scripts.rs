@@ -75,6 +75,8 @@ fn jq_changes_both_bodies_and_a_response_that_cannot_be_changed_does_not_get_out
 
     upstream.answer(|_| Reply::new(200, "secret: s3"));
     request.send().assert_refused(500, "failed");
+    upstream.answer(|_| Reply::new(404, "<p>secret: s3</p>"));
+    assert_eq!((request.status(), request.send().json()), (404, json!({"error": "Not Found"})));
     upstream.answer(|_| {
         Reply::script(|connection| drop(connection.write("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\n{}")))
     });
@@ -123,8 +125,10 @@ fn a_broken_program_is_refused_with_its_place() {
         ),
         (
             json!({"custom_middleware": {"driver": "grpc", "pre": [{"name": "a"}]}}),
-            "custom_middleware.driver: Sluice cannot enforce",
+            "custom_middleware.pre[0]: expected enable_coprocess",
         ),
+        (json!({"custom_middleware": {"driver": "python", "post": [{"name": "a"}]}}), "serve the plugin over gRPC"),
+        (json!({"custom_plugin_auth_enabled": true}), "auth_check: expected one hook"),
     ] {
         let message = gateway.rejection(settings);
         assert!(message.contains(place), "{message}");
@@ -170,7 +174,7 @@ fn middleware_in_an_apis_folder_changes_the_request_and_is_read_again_at_a_reloa
         gateway.open_api(&upstream, json!({"api_id": "scripted"})).request("POST", "old?a=1&c=2").body("hello");
     assert_eq!(
         (request.status(), upstream.last().path, upstream.last().text()),
-        (200, "/new?c=2&b=x%26y".into(), "HELLO".into())
+        (200, "/new?b=x%26y&c=2".into(), "HELLO".into())
     );
 
     write("r.ReturnOverrides.ResponseCode = 451; r.ReturnOverrides.ResponseError = 'no'");
@@ -185,4 +189,21 @@ fn a_filter_that_overflows_its_parser_is_refused() {
     let rejection = gateway.rejection(paths(json!({"transform_jq": on("POST /a", json!({"filter": filter}))})));
     assert!(rejection.contains("nested too deeply"), "{rejection}");
     gateway.with_paths(&Upstream::start(), json!({"transform_jq": on("POST /a", json!({"filter": "."}))}));
+}
+
+#[test]
+fn variables_are_filled_into_a_templates_own_text_and_never_into_a_callers() {
+    let gateway = Gateway::start(json!({"secrets": {"partner": "s3"}}));
+    let upstream = Upstream::start();
+    let source = r#"{"user": "$tyk_meta.user", "q": "$tyk_context.request_data_q", "key": "$secret_conf.partner", "said": "{{.said}}"}"#;
+    let fields =
+        merged(paths(json!({"transform": template("POST /t", "json", source)})), json!({"enable_context_vars": true}));
+    let api = gateway.api(&upstream, fields);
+    let key = api.key(json!({}), json!({"meta_data": {"user": "ann"}}));
+    api.request("POST", "t?q=%22").key(&key).json(json!({"said": "$secret_conf.partner"})).send();
+    assert_eq!(upstream.last().json(), json!({"user": "ann", "q": "\"", "key": "s3", "said": "$secret_conf.partner"}));
+
+    let whole = gateway.with_paths(&upstream, json!({"transform": template("POST /t", "json", "{{jsonMarshal .}}")}));
+    whole.request("POST", "t").json(json!({"a": 1, "_tyk_meta": {"user": "root"}})).send();
+    assert_eq!(upstream.last().json(), json!({"a": 1}));
 }

@@ -182,3 +182,33 @@ fn a_key_is_counted_also_when_the_first_api_of_a_loop_counts_nothing() {
     let key = front.key(json!({}), inner.session(json!({}), json!({"quota_max": 2, "quota_renewal_rate": 600})));
     assert_eq!(front.get("a", &key).statuses(3), [200, 200, 403]);
 }
+
+#[test]
+fn a_trigger_sees_the_definitions_header_and_gives_its_groups() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let options = json!({"header_matches": {"x-tier": {"match_rx": "gold-(.*)"}}});
+    let trigger = json!({"on": "all", "options": options, "rewrite_to": "/$tyk_context.trigger-0-X-Tier-0-0"});
+    let rewrite = json!({"match_pattern": "/r", "rewrite_to": "/plain", "triggers": [trigger]});
+    let settings = json!({"global_headers": {"X-Tier": "$tyk_meta.tier"}, "extended_paths": {"url_rewrites": on("GET /r", rewrite)}});
+    let api = gateway.api(&upstream, version(settings));
+    for tier in ["gold-eu", "tin"] {
+        api.get("r", &api.key(json!({}), json!({"meta_data": {"tier": tier}}))).header("X-Tier", "gold-mine").send();
+    }
+    assert_eq!(upstream.paths(), ["/eu", "/plain"]);
+}
+
+#[test]
+fn a_rewrite_does_not_match_the_listen_path() {
+    let gateway = Gateway::start(
+        json!({"http_server_options": {"enable_path_prefix_matching": false, "enable_path_suffix_matching": false}}),
+    );
+    let upstream = Upstream::start();
+    let rewrite =
+        paths(json!({"url_rewrites": on("GET /orders", json!({"match_pattern": ".*", "rewrite_to": "/moved"}))}));
+    gateway.open_api(&upstream, merged(rewrite, json!({"proxy": {"listen_path": "/orders-v2/"}})));
+    for path in ["/orders-v2/status", "/orders-v2/orders"] {
+        gateway.request("GET", path).send();
+    }
+    assert_eq!(upstream.paths(), ["/status", "/moved"]);
+}
