@@ -127,8 +127,11 @@ fn read_overrides(overrides: ReturnOverrides) -> Result<Overrides, &'static str>
 
 fn changes(request: MiniRequest, given: &HookRequest) -> Result<RequestChanges, Invalid> {
     let method = Some(request.method).filter(|method| !method.is_empty() && method != given.method.as_str());
+    // As in Tyk, the URL gives only the path. The query changes through the parameters.
+    let path = request.url.split('?').next().unwrap_or_default();
+    let query = given.url.find('?').map_or("", |start| &given.url[start..]);
     Ok(RequestChanges {
-        url: Some(request.url).filter(|url| !url.is_empty() && *url != given.url),
+        url: Some(format!("{path}{query}")).filter(|url| !path.is_empty() && *url != given.url),
         method: method.map(|method| outbound::method(&method)).transpose().at("method")?,
         body: Some(request.raw_body).filter(|body| *body != given.body),
         headers: HeaderEdit::of_script(&json!(request.delete_headers), &json!(request.set_headers))
