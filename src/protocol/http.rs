@@ -7,4 +7,5 @@ pub mod exchange;
 pub mod headers;
 pub mod path;
 pub mod query;
+pub mod response_reader;
 pub mod signature;
