@@ -40,7 +40,7 @@ use crate::store::{Mailboxes, Notice, Store};
 use crate::telemetry::traces::Tracer;
 use crate::telemetry::{Backlog, METRICS};
 use crate::traffic::cache::ResponseCache;
-use crate::upstream::{Affinities, Resolver};
+use crate::upstream::{Affinities, Pool, Resolver};
 use auth_check::KnownCallers;
 use streams::Streams;
 
@@ -57,6 +57,7 @@ pub struct Gateway {
     pub keys: KeyStore,
     pub events: Events,
     pub resolver: Resolver,
+    pub pool: Arc<Pool>,
     pub http_clients: HttpClients,
     pub oauth_clients: OauthClients,
     pub certificates: Certificates,
@@ -136,6 +137,7 @@ impl Gateway {
             plugins: Plugins::new(&config)?,
             known_callers: KnownCallers::new(config.local_session_cache.max_keys),
             resolver: Resolver::new(config.dns_cache.ttl.get()),
+            pool: Pool::start(&config),
             snapshot: ArcSwap::default(),
             files: Mutex::default(),
             is_draining: AtomicBool::new(false),

@@ -7,6 +7,7 @@ mod error_pages;
 mod event_stream;
 mod exchange;
 mod failure;
+mod forward;
 mod held;
 mod list_filter;
 mod login;
@@ -41,6 +42,7 @@ use crate::protocol::http::headers::{self, REQUEST_ID};
 use crate::refusal::Refusal;
 use admit::Outcome;
 use context::RequestContext;
+use forward::Forwarding;
 
 pub struct Proxy {
     gateway: Arc<Gateway>,
@@ -54,7 +56,15 @@ impl Proxy {
         Self { gateway: hub.gateway.clone(), hub, admin }
     }
 
-    /// For every outcome but the plain forwarding, which Pingora does itself.
+    /// Returns false for an exchange that is left to Pingora.
+    async fn forward(&self, session: &mut Session, ctx: &mut Box<RequestContext>) -> Result<bool> {
+        if !ctx.exchange()?.is_plain_http1() {
+            return Ok(false);
+        }
+        Forwarding { proxy: self, session, ctx }.run().await.map(|()| true)
+    }
+
+    /// For every outcome but the plain forwarding.
     async fn answer(
         &self,
         session: &mut Session,
@@ -100,7 +110,7 @@ impl ProxyHttp for Proxy {
         deadline::suspend();
         subrequest::resume(session, ctx);
         if ctx.exchange.is_some() {
-            return Ok(false);
+            return self.forward(session, ctx).await;
         }
         if let Some(admin) =
             self.admin.as_ref().filter(|admin| admin.claims(session.req_header()) && !ctx.arrival.is_in_batch())
@@ -110,7 +120,7 @@ impl ProxyHttp for Proxy {
         }
         let outcome = panic::contain(admit::admit(&self.hub, session, ctx)).await;
         match outcome.unwrap_or(Err(Refusal::Internal)) {
-            Ok(Outcome::Forward) => Ok(false),
+            Ok(Outcome::Forward) => self.forward(session, ctx).await,
             outcome => Box::pin(self.answer(session, ctx, outcome)).await.map(|()| true),
         }
     }
@@ -205,23 +215,23 @@ impl ProxyHttp for Proxy {
     /// Cannot wait, nor change the header. An error aborts the response where the client can see it.
     fn response_body_filter(
         &self,
-        session: &mut Session,
+        _: &mut Session,
         chunk: &mut Option<Bytes>,
         is_last: bool,
         ctx: &mut Box<RequestContext>,
     ) -> Result<Option<Duration>> {
-        response::forward_chunk(&self.gateway, session, ctx, chunk, is_last)?;
+        response::forward_chunk(&self.gateway, ctx, chunk, is_last)?;
         Ok(None)
     }
 
     /// A body that ends in trailers is never marked as ended.
     fn upstream_response_trailer_filter(
         &self,
-        session: &mut Session,
+        _: &mut Session,
         _: &mut http::HeaderMap,
         ctx: &mut Box<RequestContext>,
     ) -> Result<()> {
-        Ok(response::forward_chunk(&self.gateway, session, ctx, &mut None, true)?)
+        Ok(response::forward_chunk(&self.gateway, ctx, &mut None, true)?)
     }
 
     fn fail_to_connect(

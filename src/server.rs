@@ -23,14 +23,13 @@ use crate::gateway::{Gateway, background};
 use crate::hub::Hub;
 use crate::proxy::Proxy;
 use crate::store::Store;
+use crate::upstream::ATTEMPTS;
 use listener::{Listener, Listeners};
 
 pub use signals::serve;
 pub use sockets::Sockets;
 pub use upgrade::Predecessor;
 
-/// A failed connection is tried again this often, on another address or a fresh connection.
-const ATTEMPTS: usize = 4;
 /// Slow parses and passwords take six at most. The rest are for the store, files and host names.
 const BLOCKING_THREADS: usize = 16;
 

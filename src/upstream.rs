@@ -3,10 +3,12 @@
 mod affinity;
 mod breaker;
 mod check;
+mod connection;
 mod credential;
 mod discovery;
 mod failure;
 mod handshake;
+mod pool;
 mod resolver;
 mod server;
 mod target;
@@ -28,13 +30,18 @@ use crate::refusal::Refusal;
 pub use affinity::Affinities;
 pub use breaker::{Breaker, BreakerRow, Transition};
 pub use check::{UptimeCheck, UptimeSettings};
+pub use connection::Connection;
 pub use credential::{CredentialSettings, UpstreamCredential};
 use discovery::{Discovery, DiscoverySettings};
 pub use failure::{cause_of, describe_error, describe_status};
+pub use pool::Pool;
 pub use resolver::Resolver;
 pub use server::{Command, Server, ServerKind};
 pub use target::{Scheme, Target};
 pub use transport::{Transport, TransportSettings};
+
+/// A request is tried this often: on a fresh connection, another address or with another kind of handshake.
+pub const ATTEMPTS: usize = 4;
 
 /// A definition's `proxy` section.
 #[derive(Debug, Default, Deserialize)]

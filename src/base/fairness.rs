@@ -8,7 +8,7 @@ use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::task::ready;
 
-/// What Pingora moves between two wakes. Less would not shorten a turn.
+/// What one read from an upstream brings at most. Less would not shorten a turn.
 const TURN_SIZE: usize = 256 << 10;
 
 thread_local! {
@@ -18,6 +18,13 @@ thread_local! {
 
 pub fn count(bytes: usize) {
     HANDLED.set(HANDLED.get().saturating_add(bytes));
+}
+
+/// For a loop that would not wait for anything while its sockets are ready.
+pub async fn end_turn_if_due() {
+    if HANDLED.get() >= TURN_SIZE {
+        tokio::task::yield_now().await;
+    }
 }
 
 /// Once `request` has handled a turn's worth of bytes, lets the thread look for new input before it goes on.

@@ -163,10 +163,14 @@ impl UpstreamExchange {
         self.awaits_body && !self.has_responded()
     }
 
+    pub fn is_plain_http1(&self) -> bool {
+        self.kind == ExchangeKind::Plain && self.api.upstream.transport.protocols(&self.target, self.kind) == ALPN::H1
+    }
+
     /// An HTTP/2 connection is shared, and cannot be shut down to end one late request. A subrequest can be
     /// dropped instead, which leaves its parent to answer 504.
     pub fn needs_relay(&self) -> bool {
-        self.kind == ExchangeKind::Plain && self.api.upstream.transport.protocols(&self.target, self.kind) != ALPN::H1
+        self.kind == ExchangeKind::Plain && !self.is_plain_http1()
     }
 
     pub async fn peer(&mut self, gateway: &Gateway) -> Result<Box<HttpPeer>, Refusal> {
@@ -300,7 +304,7 @@ impl UpstreamExchange {
         }
         Ok(())
     }
-    /// Pingora has already taken out the hop-by-hop headers.
+    /// The hop-by-hop headers have been taken out already.
     pub fn prepare_request(
         &self,
         session: &mut Session,

@@ -11,6 +11,7 @@ use super::context::RequestContext;
 use super::notifications::Notifications;
 use super::{error_pages, subrequest};
 use crate::gateway::Gateway;
+use crate::protocol::http::cork;
 
 pub async fn relay(
     gateway: &Gateway,
@@ -66,7 +67,7 @@ async fn pump(
         if let Some(notifications) = &mut notifications {
             notifications.follow(&ready);
         }
-        if session.write_response_tasks(ready).await? {
+        if cork::write(session, ready).await? {
             while tasks.recv().await.is_some() {}
             return Ok(true);
         }

@@ -71,7 +71,7 @@ pub fn prepare(
     let is_head = session.req_header().method == Method::HEAD;
     let has_body = !is_head && !matches!(response.status.as_u16(), 101 | 204 | 304) && length != Some(0);
     let client_version = session.req_header().version;
-    if has_body && ctx.response.begin_filtering(response, client_version == Version::HTTP_11)? {
+    if has_body && ctx.response.begin_filtering(response)? {
         response.unset(&header::CONTENT_LENGTH);
         // Without chunks, a body that is aborted would look complete.
         response.set_version(Version::HTTP_11);
@@ -169,7 +169,6 @@ pub async fn settle_mcp_session(
 
 pub fn forward_chunk(
     gateway: &Gateway,
-    session: &ServerSession,
     ctx: &mut RequestContext,
     chunk: &mut Option<Bytes>,
     is_last: bool,
@@ -177,9 +176,7 @@ pub fn forward_chunk(
     ctx.exchange()?.received(is_last)?;
     fairness::count(chunk.as_ref().map_or(0, Bytes::len));
     ctx.response.filter_chunk(gateway, ctx.admission.accesses(), chunk, is_last)?;
-    if is_last && ctx.response.is_rechunked() {
-        cork::until_end_of_response(session);
-    }
+
     let chunk = chunk.as_deref().unwrap_or_default();
     if let Some(plan) = ctx.response.plan() {
         plan.cache_chunk(&gateway.responses, chunk, is_last);
@@ -191,7 +188,7 @@ pub fn forward_chunk(
 /// Ends a response whose upstream has closed its TLS connection without saying so first, as many servers do.
 pub async fn finish(gateway: &Gateway, session: &mut ServerSession, ctx: &mut RequestContext) -> pingora::Result<()> {
     let mut rest = None;
-    forward_chunk(gateway, session, ctx, &mut rest, true)?;
+    forward_chunk(gateway, ctx, &mut rest, true)?;
     session.response_duplex_vec(vec![HttpTask::Body(rest, true)]).await.map(drop)
 }
 
@@ -203,11 +200,7 @@ fn remove_hop_by_hop(response: &mut ResponseHeader) {
         }
         hop_by_hop.extend(HeaderName::from_bytes(token).ok().filter(|name| !headers::is_framing(name)));
     }
-    for name in response.headers.keys() {
-        if matches!(name.as_str(), "keep-alive" | "proxy-authenticate" | "proxy-connection" | "upgrade") {
-            hop_by_hop.push(name.clone());
-        }
-    }
+    hop_by_hop.extend(response.headers.keys().filter(|name| headers::is_hop_by_hop(name)).cloned());
     for name in &hop_by_hop {
         response.unset(name);
     }

@@ -23,7 +23,7 @@ use tokio::time::sleep;
 use crate::base::{abort, deadline, fairness};
 use crate::config::Config;
 use crate::identity::certificates::ClientCertificate;
-use crate::protocol::http::cork::{self, CorkedStream};
+use crate::protocol::http::cork::CorkedStream;
 use crate::refusal::{Refusal, Style};
 use crate::telemetry::{GaugeGuard, METRICS};
 
@@ -224,7 +224,7 @@ impl<A: HttpServerApp + Send + Sync + 'static> HttpServerApp for Connection<A> {
         shutdown: &ShutdownWatch,
     ) -> Option<ReusedHttpStream> {
         self.has_had_request.store(true, Relaxed);
-        cork::release(&session);
+
         session.set_pipelining_enabled(true);
         let mut request = self.shared.app.process_new_http(session, shutdown);
         if let Some(certificate) = self.certificate.get() {

@@ -71,7 +71,7 @@ pub fn authentication(root: &Node<'_>, settings: &Node<'_>, out: &mut Writer) {
 fn hook(custom: &Node<'_>, out: &mut Writer) {
     out.copy(custom, "", &[("enabled", "custom_plugin_auth_enabled")]);
     sources(custom, "coprocess", out);
-out.set("custom_middleware.auth_check", json!({}), custom);
+    out.set("custom_middleware.auth_check", json!({}), custom);
     let Some(plugin) = custom.enabled("config") else { return };
     out.copy(&plugin, "custom_middleware.auth_check", &HOOK_FIELDS);
     if let Some(extractor) = plugin.enabled("idExtractor") {

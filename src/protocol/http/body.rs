@@ -8,6 +8,7 @@ use http::{Method, Response, StatusCode, header};
 use pingora::http::ResponseHeader;
 use pingora::protocols::http::{HttpTask, ServerSession};
 
+use super::cork;
 use crate::base::share::{Permit, Shares};
 
 /// Bodies up to this size are bounded by the number of connections. Larger ones share the budget.
@@ -103,10 +104,9 @@ pub async fn respond(session: &mut ServerSession, response: Response<Bytes>) -> 
     let mut header = ResponseHeader::from(parts);
     header.set_version(http::Version::HTTP_11);
     let body = Some(body).filter(|body| !body.is_empty() && !has_no_body && !is_head);
-    let tasks = [HttpTask::Header(Box::new(header), body.is_none())]
-        .into_iter()
-        .chain(body.map(|body| HttpTask::Body(Some(body), true)));
-    session.response_duplex_vec(tasks.collect()).await?;
+    let header = HttpTask::Header(Box::new(header), body.is_none());
+    cork::write(session, [Some(header), body.map(|body| HttpTask::Body(Some(body), true))].into_iter().flatten())
+        .await?;
 
     if !session.is_body_done() && !session.is_subrequest() {
         let _ = tokio::time::timeout(DRAIN_TIMEOUT, session.drain_request_body()).await;

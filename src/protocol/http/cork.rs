@@ -1,4 +1,4 @@
-//! A client's connection, which sends the end of a chunked response in one write.
+//! A client's connection, which sends all that is ready of a response in one write.
 //!
 //! Pingora sends the header, each chunk and the end mark in a system call each, also when it has them all at once.
 //! It also closes a connection with an upload unread, whose reset can take the response away from the client.
@@ -12,17 +12,17 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::{Buf, BytesMut};
-use pingora::protocols::http::ServerSession;
+use bytes::{Buf, Bytes, BytesMut};
+use pingora::protocols::http::{HttpTask, ServerSession};
 use pingora::protocols::raw_connect::ProxyDigest;
 use pingora::protocols::tls::{SslDigest, TlsRef};
 use pingora::protocols::{
     ALPN, GetProxyDigest, GetSocketDigest, GetTimingDigest, Peek, Shutdown, SocketDigest, Ssl, Stream, TimingDigest,
     UniqueID, UniqueIDType,
 };
+use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-const END_MARK: &[u8] = b"0\r\n\r\n";
 /// Copying more than this costs more than the system call that it saves.
 const MAX_GATHERED: usize = 16 << 10;
 
@@ -34,20 +34,26 @@ pub struct CorkedStream {
     /// The response has begun before the request's body was read.
     has_unread_body: AtomicBool,
     inner: Stream,
-    /// While set, writes are gathered. The end mark clears it.
+    /// While set, small writes are gathered.
     is_corked: AtomicBool,
     gathered: BytesMut,
 }
 
-/// Promises that all that is left to write to this client is the rest of a chunked response, with no wait before its
-/// end. Does nothing on HTTP/2, or in a subrequest.
-pub fn until_end_of_response(session: &ServerSession) {
-    set_corked(session, true);
-}
-
-/// For the start of a request, so that no earlier response can leave it corked.
-pub fn release(session: &ServerSession) {
-    set_corked(session, false);
+/// Returns whether the response has ended.
+pub async fn write(session: &mut ServerSession, tasks: impl IntoIterator<Item = HttpTask>) -> pingora::Result<bool> {
+    // The last task must be one that writes, or those before it would stay gathered.
+    let is_empty =
+        |task: &HttpTask| matches!(task, HttpTask::Body(chunk, false) if chunk.as_ref().is_none_or(Bytes::is_empty));
+    let mut tasks = tasks.into_iter().filter(|task| !is_empty(task)).peekable();
+    let mut has_ended = false;
+    while let Some(task) = tasks.next() {
+        if let Some(stream) = stream_of(session) {
+            stream.is_corked.store(tasks.peek().is_some_and(|next| !matches!(next, HttpTask::Failed(_))), Relaxed);
+        }
+        // Given several at once, Pingora would copy their bodies.
+        has_ended = session.response_duplex_vec(vec![task]).await?;
+    }
+    Ok(has_ended)
 }
 
 /// For the start of a response.
@@ -55,12 +61,6 @@ pub fn linger_if_unread(session: &mut ServerSession) {
     let has_unread_body = !session.is_body_done();
     if let Some(stream) = stream_of(session) {
         stream.has_unread_body.store(has_unread_body, Relaxed);
-    }
-}
-
-fn set_corked(session: &ServerSession, is_corked: bool) {
-    if let Some(stream) = stream_of(session) {
-        stream.is_corked.store(is_corked, Relaxed);
     }
 }
 
@@ -116,18 +116,24 @@ impl AsyncWrite for CorkedStream {
         slices: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         let length: usize = slices.iter().map(|slice| slice.len()).sum();
-        let was_corked = *self.is_corked.get_mut();
-        if was_corked && slices.last().is_some_and(|last| last.ends_with(END_MARK)) {
-            *self.is_corked.get_mut() = false;
-        }
-        if was_corked && self.gathered.len() + length <= MAX_GATHERED {
+        if *self.is_corked.get_mut() && self.gathered.len() + length <= MAX_GATHERED {
             self.gathered.reserve(length.max(2048));
             for slice in slices {
                 self.gathered.extend_from_slice(slice);
             }
             return Poll::Ready(Ok(length));
         }
-        ready!(self.poll_drain(context))?;
+        while !self.gathered.is_empty() {
+            let Self { gathered, inner, .. } = &mut *self;
+            let all: SmallVec<[_; 4]> =
+                [io::IoSlice::new(gathered)].into_iter().chain(slices.iter().copied()).collect();
+            let written = ready!(Pin::new(inner).poll_write_vectored(context, &all))?;
+            drop(all);
+            if written == 0 || written > gathered.len() {
+                return Poll::Ready(Ok(written.saturating_sub(std::mem::take(gathered).len())));
+            }
+            gathered.advance(written);
+        }
         match slices {
             [only] => Pin::new(&mut self.inner).poll_write(context, only),
             _ => Pin::new(&mut self.inner).poll_write_vectored(context, slices),

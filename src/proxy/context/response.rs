@@ -21,8 +21,7 @@ pub struct ResponseState {
     filter: Option<ListFilter>,
     /// Of a list that the hub has filtered.
     hidden_by_hub: u64,
-    /// The gateway, and not the upstream, has made the response a chunked one.
-    is_rechunked: bool,
+
     /// Of the MCP session that the request names, unless the store needs no word of it.
     mcp_session: Option<Ownership>,
     /// Set when the response will be a stream of notifications, until the stream is registered.
@@ -82,15 +81,8 @@ impl ResponseState {
     }
 
     /// For a response that has a body. Returns whether its length may change.
-    pub fn begin_filtering(&mut self, response: &mut ResponseHeader, is_chunkable: bool) -> Result<bool, Refusal> {
-        let Some(filter) = &mut self.filter else { return Ok(false) };
-        let may_change = filter.begin(response)?;
-        self.is_rechunked = may_change && is_chunkable;
-        Ok(may_change)
-    }
-
-    pub fn is_rechunked(&self) -> bool {
-        self.is_rechunked
+    pub fn begin_filtering(&mut self, response: &mut ResponseHeader) -> Result<bool, Refusal> {
+        self.filter.as_mut().map_or(Ok(false), |filter| filter.begin(response))
     }
 
     /// A registered stream is filtered by the rights that its caller has now, and not by `admitted`.
