@@ -65,7 +65,8 @@ impl Definition {
             }
             return Ok(Self { format, api, classic: compact(document), oas: None, warnings });
         }
-        let translation = oas::translate(document, format)?;
+        let mut translation = oas::translate(document, format)?;
+        translation.oas_only.resolve(&Includes::new(config))?;
         let compiled = Self::compile_classic(&translation.classic, &translation.oas_only, purpose, config);
         let (api, of_classic) = compiled.map_err(|invalid| translation.trace(invalid))?;
         let mut warnings: Vec<_> = of_classic.into_iter().map(|warning| translation.trace(warning)).collect();

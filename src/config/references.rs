@@ -21,13 +21,24 @@ impl<'a> Resolved<'a> {
         if has_references(document) {
             resolve_all(resolved.document.to_mut(), includes, &mut resolved.values)?;
         }
+        // One value may be a part of another.
+        resolved.values.sort_by_key(|(value, _)| std::cmp::Reverse(value.len()));
         Ok(resolved)
+    }
+
+    /// For a name that is not in the document.
+    pub fn name(name: &str, includes: &Includes<'_>) -> Result<String, Invalid> {
+        resolve(name, includes, &mut Vec::new())
     }
 
     /// A message may quote the setting that it is about.
     pub fn conceal(&self, mut invalid: Invalid) -> Invalid {
         for (value, reference) in &self.values {
-            invalid.problem = invalid.problem.replace(value, reference);
+            let quoted = format!("{value:?}");
+            for form in [&quoted[1..quoted.len() - 1], value] {
+                invalid.problem = invalid.problem.replace(form, reference);
+                invalid.field = invalid.field.replace(form, reference);
+            }
         }
         invalid
     }
@@ -37,7 +48,7 @@ fn has_references(value: &Value) -> bool {
     match value {
         Value::String(text) => find(text).is_some(),
         Value::Array(items) => items.iter().any(has_references),
-        Value::Object(members) => members.values().any(has_references),
+        Value::Object(members) => members.iter().any(|(name, member)| find(name).is_some() || has_references(member)),
         _ => false,
     }
 }
@@ -60,8 +71,9 @@ fn resolve_all(value: &mut Value, includes: &Includes<'_>, values: &mut Vec<(Str
             }
         }
         Value::Object(members) => {
-            for (name, member) in members {
-                resolve_all(member, includes, values).at(name)?;
+            for (name, mut member) in std::mem::take(members) {
+                resolve_all(&mut member, includes, values).at(&name)?;
+                members.insert(resolve(&name, includes, values).at(&name)?, member);
             }
         }
         _ => {}

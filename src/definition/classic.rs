@@ -11,6 +11,7 @@ use super::support;
 use super::version::VersionData;
 use crate::base::document::{self, Invalid};
 use crate::base::network::Network;
+use crate::config::{Includes, Resolved};
 use crate::identity::{auth, oauth};
 use crate::limits::Rate;
 use crate::protocol::graphql;
@@ -96,6 +97,21 @@ pub struct OasOnly {
     pub primitives: Vec<Primitive>,
     /// Kept when requests are validated against it.
     pub document: Option<Value>,
+}
+
+impl OasOnly {
+    /// Follows the references among the primitives' names.
+    pub fn resolve(&mut self, includes: &Includes<'_>) -> Result<(), Invalid> {
+        for Primitive { kind, name, .. } in &mut self.primitives {
+            match Resolved::name(name, includes) {
+                Ok(resolved) => *name = resolved,
+                // A resource's URI may have any scheme.
+                Err(_) if *kind == Kind::Resource => {}
+                Err(invalid) => return Err(invalid.in_guard()),
+            }
+        }
+        Ok(())
+    }
 }
 
 /// A definition's entry for one tool, prompt, resource or JSON-RPC method. A `*` in its name matches anything.
