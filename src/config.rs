@@ -46,6 +46,8 @@ const GUARDS: &[&str] = &[
 /// Settings that tune Tyk's internals, and have nothing to tune here.
 const HARMLESS: &[&str] = &[
     "analytics_config.type",
+    "analytics_config.csv_dir",
+    "analytics_config.purge_delay",
     "analytics_config.pool_size",
     "analytics_config.records_buffer_size",
     "uptime_tests.config.checker_pool_size",
@@ -54,6 +56,8 @@ const HARMLESS: &[&str] = &[
     "dns_cache.enabled",
     "optimisation_max_idle",
     "optimisation_max_active",
+    "optimisations_use_async_session_write",
+    "db_app_conf_options",
     "allow_explicit_policy_id",
     "enable_custom_domains",
     "enable_non_transactional_rate_limiter",

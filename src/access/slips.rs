@@ -20,8 +20,18 @@ const HARMLESS_IN_KEYS: &[&str] = &[
     "set_by_policy",
     "key_id",
 ];
-const HARMLESS_IN_POLICIES: &[&str] =
-    &["name", "active", "state", "auth_type", "enable_http_signature_validation", "set_by_policy"];
+const HARMLESS_IN_POLICIES: &[&str] = &[
+    "name",
+    "active",
+    "state",
+    "auth_type",
+    "enable_http_signature_validation",
+    "set_by_policy",
+    "access_rights_array",
+    "auth_types",
+    "graphql_enabled",
+    "allowance",
+];
 /// A policy is read as a session is, but passes none of these on.
 const ONLY_IN_KEYS: &[&str] = &[
     "expires",

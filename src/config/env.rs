@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::{Config, GUARDS};
+use super::{Config, GUARDS, HARMLESS};
 use crate::base::document::{self, Invalid};
 
 const PREFIX: &str = "TYK_GW";
@@ -14,6 +14,8 @@ const IRREGULAR: &[(&str, &str)] = &[
     ("max_idle_connections_per_host", "MAXIDLECONNSPERHOST"),
     ("disable_cached_session_state", "DISABLECACHESESSIONSTATE"),
     ("ssl_ciphers", "CIPHERS"),
+    ("optimisation_max_idle", "MAXIDLE"),
+    ("optimisation_max_active", "MAXACTIVE"),
 ];
 
 /// Writes the variables into `document`, and returns those that match no setting.
@@ -30,7 +32,9 @@ pub fn apply(document: &mut Value, environment: &BTreeMap<String, String>) -> Re
             if GUARDS.iter().any(|guard| name.starts_with(&variable(guard))) {
                 return Err(Invalid::unsupported_guard(name));
             }
-            unknown.push(name.clone());
+            if !HARMLESS.iter().any(|setting| name.ends_with(&variable(setting)[PREFIX.len()..])) {
+                unknown.push(name.clone());
+            }
         }
     }
     Ok(unknown)

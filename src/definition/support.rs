@@ -23,6 +23,8 @@ pub const CLASSIC_HARMLESS: &[&str] = &[
     "enable_ip_whitelisting",
     "enable_ip_blacklisting",
     "graphql.version",
+    "graphql.supergraph",
+    "driver",
     "graphql.last_schema_update",
     "CORS.debug",
     "base_id",
