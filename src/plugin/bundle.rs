@@ -5,12 +5,13 @@
 use std::collections::BTreeMap;
 use std::io::{Cursor, Read};
 use std::path::{Component, Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use base64::Engine;
 use base64::prelude::{BASE64_STANDARD, BASE64_URL_SAFE_NO_PAD};
 use jsonwebtoken::{Algorithm, DecodingKey};
 use md5::{Digest, Md5};
+use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::Value;
 use url::Url;
@@ -25,6 +26,9 @@ const MAX_SIZE: u64 = 32 << 20;
 const MAX_FILES: usize = 1000;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const ATTEMPTS: usize = 2;
+
+/// So that a silent server holds up a reload once, and not once for each API.
+static LAST_TIMEOUT: Mutex<Option<Instant>> = Mutex::new(None);
 
 pub struct Bundle {
     /// Takes the place of the definition's.
@@ -98,6 +102,9 @@ impl Bundle {
         let (_, text) = take(MANIFEST)?;
         let manifest: Manifest =
             document::parse_within(&text, 100_000).and_then(|text| document::read(&text)).at(MANIFEST)?;
+        if !manifest.custom_middleware.is_object() {
+            return Err(Invalid::new(MANIFEST, "expected custom_middleware"));
+        }
         if manifest.file_list.len() > MAX_FILES {
             return Err(format!("expected at most {MAX_FILES} files").into());
         }
@@ -163,14 +170,22 @@ fn download(name: &str, config: &Config) -> Result<Vec<u8>, String> {
             .and_then(|file| read_within(file, MAX_SIZE))
             .map_err(|error| error.to_string());
     }
+    if LAST_TIMEOUT.lock().is_some_and(|last| last.elapsed() < TIMEOUT) {
+        return Err("the bundles' server has just failed to answer".to_owned());
+    }
+    let began = Instant::now();
     // The caller may be on a runtime, where it cannot start another.
-    std::thread::scope(|scope| {
+    let outcome = std::thread::scope(|scope| {
         let download = scope.spawn(|| {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             runtime.map_err(|error| error.to_string())?.block_on(fetch(url, config))
         });
         download.join().unwrap_or_else(|_| Err("the download failed".to_owned()))
-    })
+    });
+    if outcome.is_err() && began.elapsed() >= TIMEOUT {
+        *LAST_TIMEOUT.lock() = Some(Instant::now());
+    }
+    outcome
 }
 
 async fn fetch(url: Url, config: &Config) -> Result<Vec<u8>, String> {

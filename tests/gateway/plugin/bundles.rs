@@ -64,6 +64,7 @@ fn a_bundle_that_is_not_sound_leaves_its_api_unloaded() {
     let gateway = start(&shelf, json!({}));
     for (name, archive, words) in [
         ("a", bundle(STAMP, json!({"checksum": "0"})), "checksum"),
+        ("without", bundle(STAMP, json!({"custom_middleware": null})), "expected custom_middleware"),
         ("b", bundle(STAMP, json!({"file_list": ["../out.js"]})), "leads out"),
         (
             "c",
