@@ -9,7 +9,11 @@ pub enum Markup {
 impl Markup {
     /// By how a template starts.
     pub fn of_template(source: &str) -> Self {
-        if source.trim_start().starts_with('<') { Self::Xml } else { Self::Json }
+        let mut text = source.trim_start();
+        while let Some((_, rest)) = text.strip_prefix("{{").and_then(|action| action.split_once("}}")) {
+            text = rest.trim_start();
+        }
+        if text.starts_with('<') { Self::Xml } else { Self::Json }
     }
 
     pub fn escape(self, text: &str) -> String {
