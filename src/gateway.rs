@@ -147,7 +147,7 @@ impl Gateway {
         });
         let courier = gateway.clone();
         tokio::spawn(async move {
-            let host = |api: &_| ScriptHost::new(&courier, api);
+            let host = |api: &_, key: Option<&str>| ScriptHost::new(&courier, api).for_event(key);
             deliveries.run(&courier.http_clients.webhooks, &courier.plugins, host).await;
         });
         Ok(gateway)

@@ -85,6 +85,10 @@ impl Program {
         Ok(program)
     }
 
+    pub fn is_alone(&self) -> bool {
+        self.neighbours.is_empty()
+    }
+
     pub fn is_jq(&self) -> bool {
         self.language == Language::Jq
     }

@@ -11,11 +11,20 @@ use crate::definition::Api;
 use crate::identity::auth::AuthHook;
 use crate::plugin::ScriptError;
 use crate::plugin::hook::{Hook, HookInput, Identity, Runner, Stage};
+use crate::protocol::http::headers::HeaderEdit;
 use crate::refusal::{Custom, Denial, Refusal};
+use crate::telemetry::logs;
 use crate::traffic::InboundRequest;
 
 /// By a digest of the API and of what its `id_extractor` found.
-pub type KnownCallers = quick_cache::sync::Cache<[u8; 32], Arc<Vouched>>;
+pub type KnownCallers = quick_cache::sync::Cache<[u8; 32], KnownCaller>;
+
+#[derive(Clone)]
+pub struct KnownCaller {
+    vouched: Arc<Vouched>,
+    /// The upstream trusts what the hook sets, so the caller's own must not get through in its place.
+    headers: Arc<HeaderEdit>,
+}
 
 pub struct AuthHookCall<'a> {
     pub gateway: &'a Gateway,
@@ -24,35 +33,31 @@ pub struct AuthHookCall<'a> {
 
 #[async_trait]
 impl AuthHook for AuthHookCall<'_> {
-    async fn vouch(&self, request: &mut InboundRequest<'_>, credential: String) -> Result<Arc<Vouched>, Refusal> {
+    async fn vouch(&self, request: &mut InboundRequest<'_>) -> Result<Arc<Vouched>, Refusal> {
         let check = self.api.hooks.auth.as_ref().ok_or(Denial::HookFailed)?;
-        let Some(extractor) = &check.id_extractor else { return self.ask(&check.hook, request, credential).await };
+        let Some(extractor) = &check.id_extractor else { return Ok(self.ask(&check.hook, request).await?.vouched) };
         let id = match (extractor.extract(request, &self.gateway.plugins.workers).await?, &check.hook.runner) {
             (Some(id), _) => id,
             // Tyk has no extractor for scripts, which therefore expect to see such a request.
-            (None, Runner::JavaScript(_)) => return self.ask(&check.hook, request, credential).await,
+            (None, Runner::JavaScript(_)) => return Ok(self.ask(&check.hook, request).await?.vouched),
             (None, Runner::Grpc { .. }) => return Err(Denial::MissingToken.into()),
         };
         let name = hash::sha256(&[&self.api.cache_epoch().to_le_bytes(), &id[..]].concat());
-        let is_current = |vouched: &Arc<Vouched>| clock::unix_now() < vouched.deadline;
+        let is_current = |known: &KnownCaller| clock::unix_now() < known.vouched.deadline;
         if let Some(known) = self.gateway.known_callers.get(&name).filter(is_current) {
-            return Ok(known);
+            known.headers.apply(request);
+            return Ok(known.vouched);
         }
-        let vouched = self.ask(&check.hook, request, credential).await?;
-        if is_current(&vouched) {
-            self.gateway.known_callers.insert(name, vouched.clone());
+        let known = self.ask(&check.hook, request).await?;
+        if is_current(&known) {
+            self.gateway.known_callers.insert(name, known.clone());
         }
-        Ok(vouched)
+        Ok(known.vouched)
     }
 }
 
 impl AuthHookCall<'_> {
-    async fn ask(
-        &self,
-        hook: &Hook,
-        request: &mut InboundRequest<'_>,
-        credential: String,
-    ) -> Result<Arc<Vouched>, Refusal> {
+    async fn ask(&self, hook: &Hook, request: &mut InboundRequest<'_>) -> Result<KnownCaller, Refusal> {
         let api = self.api;
         let shown = request.for_hook().await?;
         let input = HookInput { stage: Stage::Auth, request: &shown, session: None, response: None };
@@ -65,11 +70,20 @@ impl AuthHookCall<'_> {
             return Err(Refusal::Verbatim(Custom::of(answer?)));
         }
         let Identity { token, session } = output.identity.ok_or(Denial::NoSession)?;
-        let vouched = Vouched::new(&api.id, &api.org_id, token.unwrap_or(credential), &session).map_err(|error| {
+        // Anything from the request would let a caller choose fresh counters.
+        let token = token.unwrap_or_else(|| {
+            logs::warn_once(format_args!(
+                "API {}: its auth_check sets no AuthValue, so all callers count as one",
+                api.id
+            ));
+            format!("anyone at {}", api.id)
+        });
+        let vouched = Vouched::new(&api.id, &api.org_id, token, &session).map_err(|error| {
             tracing::warn!(api = api.id, %error, "the session from an authentication hook is refused");
             Denial::NoSession
         })?;
+        let headers = Arc::new(output.changes.headers.clone());
         request.change(output.changes)?;
-        Ok(Arc::new(vouched))
+        Ok(KnownCaller { vouched: Arc::new(vouched), headers })
     }
 }

@@ -4,14 +4,12 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use base64::Engine;
-use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD};
 use http::header;
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::access::{self, Session};
+use crate::access::{self, KeyRecord, Session};
 use crate::base::document::{self, Invalid};
 use crate::base::{offload, outbound};
 use crate::gateway::Gateway;
@@ -27,6 +25,8 @@ const MAX_SHOWN_SESSIONS: usize = 64;
 pub struct ScriptHost<'a> {
     gateway: &'a Gateway,
     api: Arc<HookApi>,
+    /// What an event calls its key. That is no token, and its handler may still use it as one.
+    event_key: Option<String>,
     /// The sessions that the script has been shown last, by id. What it writes back is taken as changes to these.
     shown: Mutex<VecDeque<(String, Value)>>,
 }
@@ -57,16 +57,12 @@ impl HostFunctions for ScriptHost<'_> {
                     );
                     Value::Null
                 }
-                "b64enc" => BASE64_STANDARD.encode(&*text(0)).into(),
-                "rawb64enc" => BASE64_STANDARD_NO_PAD.encode(&*text(0)).into(),
-                "b64dec" | "rawb64dec" => {
-                    let standard = text(0).trim_end_matches('=').replace('-', "+").replace('_', "/");
-                    String::from_utf8_lossy(&BASE64_STANDARD_NO_PAD.decode(standard).map_err(|_| "expected base64")?)
-                        .into()
-                }
                 "TykMakeHttpRequest" => self.make_request(document::read(&parsed(0)?)?).await?.to_string().into(),
                 "TykBatchRequest" => self.make_requests(Batch::parse(text(0).as_bytes())?).await?.to_string().into(),
                 "TykGetKeyData" => self.read_key(&text(0)).await?.to_string().into(),
+                "TykSetKeyData" if parsed(1)?["status"] == "error" => {
+                    return Err("expected a session, and not the error from TykGetKeyData".into());
+                }
                 "TykSetKeyData" => self.write_key(&text(0), Session::read(&parsed(1)?)?, text(2) != "1").await?,
                 _ => return Err("there is no such function".into()),
             })
@@ -79,7 +75,20 @@ impl HostFunctions for ScriptHost<'_> {
 
 impl<'a> ScriptHost<'a> {
     pub fn new(gateway: &'a Gateway, api: &Arc<HookApi>) -> Self {
-        Self { gateway, api: api.clone(), shown: Mutex::default() }
+        Self { gateway, api: api.clone(), event_key: None, shown: Mutex::default() }
+    }
+
+    pub fn for_event(self, key: Option<&str>) -> Self {
+        Self { event_key: key.map(String::from), ..self }
+    }
+
+    async fn find_key(&self, name: &str, org: &str) -> store::Result<Option<KeyRecord>> {
+        let keys = &self.gateway.keys;
+        if self.is_event_key(name) { keys.by_id(name).await.map(Some) } else { keys.by_name(name, org).await }
+    }
+
+    fn is_event_key(&self, name: &str) -> bool {
+        self.event_key.as_deref() == Some(name)
     }
 
     pub fn note_shown(&self, id: &str, session: &Value) {
@@ -127,7 +136,7 @@ impl<'a> ScriptHost<'a> {
     }
 
     async fn read_key(&self, name: &str) -> Result<Value, Invalid> {
-        let record = self.gateway.keys.by_name(name, &self.api.org_id).await.map_err(|error| error.to_string())?;
+        let record = self.find_key(name, &self.api.org_id).await.map_err(|error| error.to_string())?;
         let Some((record, Some(session))) = record.as_ref().map(|record| (record, record.session())) else {
             return Ok(json!({ "status": "error", "message": "Key not found" }));
         };
@@ -143,13 +152,14 @@ impl<'a> ScriptHost<'a> {
         let unavailable = |error: Unavailable| Invalid::from(error.to_string());
         let own_token = access::mint(&session.org_id, Some(name), config);
         for _ in 0..store::MAX_ATTEMPTS {
-            let record = match keys.by_name(name, &session.org_id).await.map_err(unavailable)? {
+            let record = match self.find_key(name, &session.org_id).await.map_err(unavailable)? {
                 Some(record) => record,
                 None => keys.by_token(&own_token).await.map_err(unavailable)?,
             };
             let shown = self.shown.lock().iter().find(|(id, _)| id == record.id()).map(|(_, shown)| shown.clone());
             let merged = match (shown, record.session()) {
                 (Some(_), None) => return Err("the key has been deleted".into()),
+                (None, None) if self.is_event_key(name) => return Err("the event names no stored key".into()),
                 (Some(shown), Some(Ok(current))) => {
                     let mut merged = document::write(&current);
                     document::apply_changes(&shown, &document::write(&session), &mut merged);

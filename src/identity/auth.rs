@@ -52,18 +52,12 @@ pub struct AuthContext<'a> {
 /// An API's `auth_check`.
 #[async_trait]
 pub trait AuthHook: Sync {
-    /// `credential` stands for the caller if the hook names nobody.
-    async fn vouch(&self, request: &mut InboundRequest<'_>, credential: String) -> Result<Arc<Vouched>, Refusal>;
+    async fn vouch(&self, request: &mut InboundRequest<'_>) -> Result<Arc<Vouched>, Refusal>;
 }
 
 impl AuthContext<'_> {
-    async fn ask_hook(
-        &self,
-        source: &CredentialSource,
-        request: &mut InboundRequest<'_>,
-    ) -> Result<Arc<Grant>, Refusal> {
-        let credential = source.find(request).unwrap_or_default().into_owned();
-        let vouched = self.hook.ok_or(Denial::HookFailed)?.vouch(request, credential).await?;
+    async fn ask_hook(&self, request: &mut InboundRequest<'_>) -> Result<Arc<Grant>, Refusal> {
+        let vouched = self.hook.ok_or(Denial::HookFailed)?.vouch(request).await?;
         self.keys.vouched(&vouched, self.policies, self.now).await.map_err(|_| Denial::NoSession.into())
     }
     /// The grant of the key with this name. `unknown` is the method's way to say that there is none.
@@ -251,7 +245,7 @@ impl Authentication {
                 Proof::Basic(basic) => basic.identify(source, request, context).await?.into(),
                 Proof::Signature(signature) => signature.identify(source, request, context).await?.into(),
                 Proof::Jwt(verifier) => verifier.identify(source, request, context).await?,
-                Proof::Hook => context.ask_hook(source, request).await?.into(),
+                Proof::Hook => context.ask_hook(request).await?.into(),
             };
             match proof {
                 Proof::Token(token) if caller.grant.credentials.signs() && !token.asks_for_more() => {

@@ -158,7 +158,9 @@ fn changed_response(reply: ResponseObject, given: &Response<Bytes>) -> Result<Re
     for (name, values) in &all {
         let name = outbound::header_name(name).at("headers")?;
         for value in values {
-            response.headers_mut().append(name.clone(), headers::value(value));
+            // Bytes that are not UTF-8 do not survive as text.
+            let untouched = given.headers().get_all(&name).iter().find(|given| headers::text(given) == *value);
+            response.headers_mut().append(name.clone(), untouched.cloned().unwrap_or_else(|| headers::value(value)));
         }
     }
     Ok(response)

@@ -2,11 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use base64::Engine;
+use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD};
 use rquickjs::context::EvalOptions;
 use rquickjs::{CatchResultExt, Context, Ctx, Function, Runtime};
 use serde_json::{Value, json};
 
 use super::{EntryPoint, Program};
+use crate::base::document;
 
 const PRELUDE: &str = include_str!("prelude.js");
 const UNDERSCORE: &str = include_str!("underscore.js");
@@ -51,9 +54,25 @@ fn load(context: &Ctx<'_>, source: &str) -> rquickjs::Result<()> {
     context.eval_with_options(source, options)
 }
 
+/// `None` for the functions that need the gateway. Null for what is not base64.
+fn encode(function: &str, arguments: &[Value]) -> Option<Value> {
+    let text = || arguments.first().map(document::as_text).unwrap_or_default();
+    Some(match function {
+        "b64enc" => BASE64_STANDARD.encode(&*text()).into(),
+        "rawb64enc" => BASE64_STANDARD_NO_PAD.encode(&*text()).into(),
+        "b64dec" | "rawb64dec" => {
+            let standard = text().trim_end_matches('=').replace('-', "+").replace('_', "/");
+            let bytes = BASE64_STANDARD_NO_PAD.decode(standard).ok();
+            json!(bytes.as_deref().map(String::from_utf8_lossy))
+        }
+        _ => return None,
+    })
+}
+
 fn evaluate(runtime: &Runtime, program: &Program, expression: &str, ask: Ask) -> Result<String, String> {
     let bridge = move |function: String, arguments: String| {
-        let answer = ask(function, serde_json::from_str(&arguments).unwrap_or_default());
+        let arguments: Vec<Value> = serde_json::from_str(&arguments).unwrap_or_default();
+        let answer = encode(&function, &arguments).map_or_else(|| ask(function, arguments), Ok);
         answer.map_or_else(|error| json!({ "error": error }), |value| json!({ "value": value })).to_string()
     };
     let all = |context: &Ctx<'_>| {

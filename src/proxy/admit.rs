@@ -229,7 +229,10 @@ impl<'a> Admission<'a> {
             Box::pin(checks.check_size(&mut self.request)).await?;
         }
 
-        self.identify(api, version, endpoint_access, via).await?;
+        let is_open = matches!(endpoint_access, EndpointAccess::Open)
+            // A hook may have moved the request from an open path to one that is not.
+            && (api.hooks.pre.is_empty() || matches!(self.judge_endpoint(api, version, via), Ok(EndpointAccess::Open)));
+        self.identify(api, version, is_open, via).await?;
         if api.hooks.auth.is_some() {
             self.judge_where_moved(version, via)?;
         }

@@ -129,12 +129,12 @@ pub fn global_handlers(config: &Config) -> Result<Handlers, Invalid> {
 pub struct Deliveries(mpsc::UnboundedReceiver<(Arc<Handler>, Event, Permit)>);
 
 impl Deliveries {
-    /// Never ends. `host` serves a handler that is a script.
+    /// Never ends. `host` serves a handler that is a script, and is told the event's key.
     pub async fn run<H: HostFunctions>(
         mut self,
         client: &HttpClient,
         plugins: &Plugins,
-        host: impl Fn(&Arc<HookApi>) -> H,
+        host: impl Fn(&Arc<HookApi>, Option<&str>) -> H,
     ) {
         let slots = &Shares::new(CONCURRENT_DELIVERIES);
         let host = &host;
@@ -144,7 +144,8 @@ impl Deliveries {
                 Handler::Log { prefix } => return tracing::warn!(event = event.kind, meta = %event.meta, "{prefix}"),
                 Handler::Webhook(webhook) => webhook.deliver(&event, client, &plugins.workers).await,
                 Handler::Hook(hook) => {
-                    plugins.notify(hook, event.message(), &host(&hook.api)).await.map_err(|error| error.to_string())
+                    let host = host(&hook.api, event.meta["Key"].as_str());
+                    plugins.notify(hook, event.message(), &host).await.map_err(|error| error.to_string())
                 }
             };
             if let Err(error) = delivered {

@@ -146,6 +146,10 @@ impl<'a> HookLoader<'a> {
     /// Without a `path`, it is a function of the plugin server.
     pub fn event_handler(&self, name: &str, path: Option<&Path>) -> Result<Hook, Invalid> {
         let runner = match path {
+            // The definition names its handlers, so they need not be in its bundle.
+            Some(path) if self.read(path).is_err() => {
+                self.script(EntryPoint::Event, name, &self.includes.file(path).at("path")?).at("path")?
+            }
             Some(path) => self.script_in(EntryPoint::Event, name, path)?,
             None => self.remote(name, false)?,
         };
@@ -225,7 +229,12 @@ impl<'a> HookLoader<'a> {
             return Err("expected enable_jsvm in the configuration".into());
         }
         let scope = self.scope.get_or_init(|| self.all_sources());
-        Program::compile_beside(Language::JavaScript(entry, name.to_owned()), source, scope).map(Runner::JavaScript)
+        let program = Program::compile_beside(Language::JavaScript(entry, name.to_owned()), source, scope)?;
+        if program.is_alone() && scope.iter().any(|other| **other != *source) {
+            let problem = "cannot use what the API's other scripts define; two may declare one name with let or const";
+            self.includes.warn("custom_middleware", format_args!("{name} {problem}"));
+        }
+        Ok(Runner::JavaScript(program))
     }
 
     fn read(&self, path: &Path) -> Result<String, Invalid> {

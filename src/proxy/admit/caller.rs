@@ -7,14 +7,13 @@ use crate::definition::{Api, Version};
 use crate::gateway::AuthHookCall;
 use crate::identity::auth::AuthContext;
 use crate::refusal::Refusal;
-use crate::traffic::lists::EndpointAccess;
 
 impl Admission<'_> {
     pub(super) async fn identify(
         &mut self,
         api: &Api,
         version: &Version,
-        endpoint_access: EndpointAccess<'_>,
+        is_open: bool,
         via: Via<'_>,
     ) -> Result<(), Refusal> {
         let gateway = self.gateway;
@@ -25,7 +24,7 @@ impl Admission<'_> {
         };
         let caller = match known {
             Some(caller) => caller,
-            None if api.authentication.is_keyless() || matches!(endpoint_access, EndpointAccess::Open) => return Ok(()),
+            None if api.authentication.is_keyless() || is_open => return Ok(()),
             None => {
                 let context = gateway.auth_context(api, &self.snapshot.policies, self.ctx.arrival.started());
                 let hook = AuthHookCall { gateway, api };
