@@ -127,3 +127,50 @@ fn a_script_hears_of_an_event() {
     gateway.api(&Upstream::start(), fields).get("", "unknown").send();
     assert_eq!(receiver.event("AuthFailure")["api"], "heard");
 }
+
+#[test]
+fn a_hook_that_moves_a_request_off_an_ignored_path_does_not_spare_it_the_key() {
+    let gateway = start(json!({}));
+    let moves =
+        hook(&gateway, "a", "var to = b64dec('c2VjcmV0')", "if (r.Params.go) r.URL = r.URL.replace('public', to)");
+    let ignoring = paths(json!({"ignored": on("GET /public", json!({}))}));
+    let api = gateway.api(&Upstream::start(), merged(at("pre", moves), ignoring));
+    assert_eq!([api.get("public", "").status(), api.get("public?go=1", "").status()], [200, 401]);
+}
+
+#[test]
+fn a_caller_chooses_neither_its_counters_nor_the_headers_that_its_hook_sets() {
+    let gateway = start(json!({}));
+    let upstream = Upstream::start();
+    let body = "r.SetHeaders['X-User'] = 'ann';
+        return door.ReturnAuthData(r, {quota_max: 3, id_extractor_deadline: 4000000000})";
+    let extractor = json!({"extract_from": "header", "extract_with": "value", "extractor_config": {"header_name": "Authorization"}});
+    let middleware = json!({"auth_check": hook(&gateway, "door", "", body), "id_extractor": extractor});
+    let fields =
+        json!({"custom_plugin_auth_enabled": true, "use_standard_auth": false, "custom_middleware": middleware});
+    let api = gateway.api(&upstream, fields);
+    for _ in 0..2 {
+        api.get("", "first").header("X-User", "root").send();
+        assert_eq!(upstream.last().header("X-User"), "ann");
+    }
+    assert_eq!([api.get("", "second").status(), api.get("", "third").status()], [200, 403]);
+}
+
+#[test]
+fn an_events_handler_changes_the_events_key_and_makes_none_of_a_failure() {
+    let gateway = start(json!({"hash_keys": true, "enable_hashed_keys_listing": true}));
+    let source = "var h = new TykJS.TykEventHandlers.NewEventHandler({});
+        h.NewHandler(function (event) {
+            var session = JSON.parse(TykGetKeyData(event.Meta.Key));
+            session.alias = 'edited';
+            TykSetKeyData(event.Meta.Key, JSON.stringify(session), '1');
+        });";
+    let handler = json!({"handler_name": "eh_dynamic_handler", "handler_meta": {"name": "h", "path": gateway.write("h.js", source)}});
+    let events = json!({"event_handlers": {"events": {"AuthFailure": [handler], "QuotaExceeded": [handler]}}});
+    let api = gateway.api(&Upstream::start(), events);
+    let key = api.key(json!({}), json!({"quota_max": 1}));
+    assert_eq!((api.get("", "unknown").status(), api.get("", &key).statuses(2)), (403, vec![200, 403]));
+    eventually(|| gateway.get(&format!("/tyk/keys/{key}"))["alias"] == "edited");
+    eventually(|| gateway.log().contains("the error from TykGetKeyData"));
+    assert_eq!(gateway.get("/tyk/keys")["keys"].as_array().unwrap().len(), 1);
+}
