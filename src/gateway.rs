@@ -294,6 +294,7 @@ impl Gateway {
         match notice {
             Notice::KeysChanged(_) | Notice::Gap => {
                 self.keys.on_notice(notice);
+                self.limiter.on_notice(notice);
                 self.oauth_clients.on_notice(notice);
                 self.certificates.on_notice(notice);
                 self.mailboxes.on_notice(notice);

@@ -1,19 +1,22 @@
 //! Rates, quotas, throttling and smoothing, counted in the store and spent from leases.
 
+mod demand;
 mod lease;
 mod meter;
 mod monitor;
 mod smoothing;
+mod unsettled;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::StreamExt;
-use parking_lot::Mutex;
+use lease::Receipt;
 use smallvec::SmallVec;
+use unsettled::Unsettled;
 
 use crate::base::panic;
-use crate::store::Store;
+use crate::store::{Health, Notice, Store};
 
 pub use meter::{LimitKind, Meter, Meters, Quota, Rate};
 pub use monitor::Monitor;
@@ -80,20 +83,32 @@ pub struct QuotaStatus {
     pub renews_at: i64,
 }
 
+impl LimitStatus {
+    fn or(self, other: Self) -> Self {
+        Self {
+            quota: self.quota.or(other.quota),
+            org_quota: self.org_quota.or(other.org_quota),
+            step: self.step.or(other.step),
+        }
+    }
+}
+
 pub struct Limiter {
     store: Arc<Store>,
-    /// The meters that hold permits, or that owe the store some.
-    unsettled: Mutex<Vec<Arc<Meter>>>,
+    unsettled: Unsettled,
 }
+
+type Receipts<'a> = SmallVec<[(&'a Arc<Meter>, Receipt); 4]>;
 
 impl Limiter {
     /// Starts returning idle leases on the current runtime.
     pub fn start(store: Arc<Store>) -> Arc<Self> {
-        let limiter = Arc::new(Self { store, unsettled: Mutex::default() });
+        let limiter = Arc::new(Self { store, unsettled: Unsettled::new() });
         let sweeper = limiter.clone();
         tokio::spawn(async move {
-            loop {
+            for shard in (0..unsettled::SHARDS).cycle() {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
+                sweeper.unsettled.review(shard, !sweeper.hears_recalls(), Instant::now());
                 let _ = panic::contain(sweeper.sweep(false)).await;
             }
         });
@@ -104,64 +119,107 @@ impl Limiter {
     pub async fn charge(&self, bill: &Bill<'_>, mut now: Instant, status: &mut LimitStatus) -> Result<(), Exceeded> {
         let mut throttle = bill.throttle;
         loop {
-            let outcome = self.charge_once(bill, now, status).await;
-            match (&outcome, &mut throttle) {
-                (
-                    Err(Exceeded { kind: LimitKind::KeyRate, .. }),
-                    Some(Throttle { interval, retries: retries @ 1.. }),
-                ) => {
+            let mut receipts = Receipts::new();
+            let Err(exceeded) = self.take_all(bill, now, &mut receipts, status).await else { return Ok(()) };
+            for (meter, receipt) in receipts {
+                meter.put_back(receipt, self);
+            }
+            match (exceeded.kind, &mut throttle) {
+                (LimitKind::KeyRate, Some(Throttle { interval, retries: retries @ 1.. })) => {
                     *retries -= 1;
                     Box::pin(tokio::time::sleep(*interval)).await;
                     now = Instant::now();
                 }
-                _ => return outcome,
+                _ => return Err(exceeded),
             }
         }
     }
 
-    async fn charge_once(&self, bill: &Bill<'_>, mut now: Instant, status: &mut LimitStatus) -> Result<(), Exceeded> {
-        let mut receipts = SmallVec::<[_; 4]>::new();
+    /// Limits that are far off share one visit to the store. One that may well refuse is asked before those after it.
+    async fn take_all<'a>(
+        &self,
+        bill: &Bill<'a>,
+        mut now: Instant,
+        receipts: &mut Receipts<'a>,
+        status: &mut LimitStatus,
+    ) -> Result<(), Exceeded> {
+        let mut wanted = Vec::new();
         for &(meter, permits) in &bill.items {
-            let taken = match meter.take_leased(permits, now, status) {
-                Some(taken) => taken,
+            if let Some(taken) = meter.take_leased(permits, now, status) {
+                receipts.push((meter, taken?));
+                continue;
+            }
+            wanted.push((meter, permits));
+            if !meter.is_far_from_limit(now) {
                 // Boxed, so that the common path's future stays small.
-                None => {
-                    let taken = Box::pin(meter.take_from_store(permits, self, status)).await;
-                    now = Instant::now();
-                    taken
-                }
-            };
-            match taken {
-                Ok(receipt) => receipts.push(receipt),
-                Err(exceeded) => {
-                    for ((meter, _), receipt) in bill.items.iter().zip(receipts) {
-                        meter.put_back(receipt, self);
-                    }
-                    return Err(exceeded);
-                }
+                Box::pin(self.visit(std::mem::take(&mut wanted), receipts, status)).await?;
+                now = Instant::now();
             }
         }
-        Ok(())
+        if wanted.is_empty() { Ok(()) } else { Box::pin(self.visit(wanted, receipts, status)).await }
+    }
+
+    async fn visit<'a>(
+        &self,
+        wanted: Vec<(&'a Arc<Meter>, u64)>,
+        receipts: &mut Receipts<'a>,
+        status: &mut LimitStatus,
+    ) -> Result<(), Exceeded> {
+        let mut visits = Vec::new();
+        for (meter, permits) in wanted {
+            visits.push(async move {
+                let mut own = LimitStatus::default();
+                (meter, meter.take_from_store(permits, self, &mut own).await, own)
+            });
+        }
+        let mut outcome = Ok(());
+        for (meter, taken, own) in futures::future::join_all(visits).await {
+            *status = own.or(*status);
+            outcome = outcome.and(taken.map(|receipt| receipts.push((meter, receipt))));
+        }
+        outcome
+    }
+
+    /// A recall names its counter as a change names a key.
+    pub fn on_notice(&self, notice: &Notice) {
+        let now = Instant::now();
+        match notice {
+            Notice::KeysChanged(names) => {
+                names.iter().for_each(|name| drop(self.unsettled.recall(meter::id_of(name), now)))
+            }
+            _ => self.unsettled.recall_all(now),
+        }
     }
 
     /// Returns every lease and writes back every debt, so that the store's counts are exact for this node.
     pub async fn settle(&self) {
+        self.unsettled.recall_all(Instant::now());
         self.sweep(true).await;
     }
 
-    /// Like [`Self::settle`], for the counters whose name holds `key_id`.
-    pub async fn settle_key(&self, key_id: &str) {
-        let meters: Vec<_> =
-            self.unsettled.lock().iter().filter(|meter| meter.name().contains(key_id)).cloned().collect();
-        for meter in meters {
-            meter.settle(&self.store, true).await;
+    /// Like [`Self::settle`], for one counter.
+    pub async fn settle_counter(&self, name: &str) {
+        for meter in self.unsettled.recall(meter::id_of(name), Instant::now()) {
+            meter.settle(self, true).await;
         }
     }
 
+    /// Has every node return its standing blocks of a counter.
+    fn recall(&self, name: &str) {
+        let notice = Notice::KeysChanged(vec![name.to_owned()]);
+        self.on_notice(&notice);
+        let store = self.store.clone();
+        tokio::spawn(async move { store.publish(&notice).await });
+    }
+
+    fn hears_recalls(&self) -> bool {
+        self.store.health() != Health::Unsubscribed
+    }
+
     async fn sweep(&self, everything: bool) {
-        let meters = self.unsettled.lock().clone();
-        let settle = async |meter: Arc<Meter>| meter.settle(&self.store, everything).await;
-        futures::stream::iter(meters).for_each_concurrent(CONCURRENT_RETURNS, settle).await;
-        self.unsettled.lock().retain(|meter| meter.stays_watched());
+        let settle = async |meter: Arc<Meter>| meter.settle(self, everything).await;
+        futures::stream::iter(self.unsettled.brief(Instant::now()))
+            .for_each_concurrent(CONCURRENT_RETURNS, settle)
+            .await;
     }
 }

@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::cache::{Cache, Lookup, RecordName};
+use super::cache::{Cache, Lookup, RecordName, Source};
 use super::grant::{CounterOwner, Grant};
 use super::holder::GrantLookup;
 use super::{Holder, Policies, Session, Subject, Vouched, token};
 use crate::base::document::{self, Invalid};
 use crate::config::Config;
-use crate::limits::{LimitKind, Meter, Meters, Monitor, Quota};
+use crate::limits::{LimitKind, Limiter, Meter, Meters, Monitor, Quota};
 use crate::refusal::Refusal;
 use crate::store::{self, Notice, Store, Stored};
 
@@ -230,21 +230,25 @@ impl KeyStore {
     }
 
     /// `effective` tells which quota counters the session has.
-    pub async fn reset_quota(&self, record: &KeyRecord, effective: &Session) -> store::Result<()> {
+    pub async fn reset_quota(&self, record: &KeyRecord, effective: &Session, limiter: &Limiter) -> store::Result<()> {
         let scopes: BTreeSet<&str> =
             effective.access_rights.values().map(|right| right.allowance_scope.as_str()).chain([""]).collect();
         for scope in scopes {
-            self.store.delete(&Quota::counter_name(&[scope, effective.counter_id(record.id())])).await?;
+            let counter = Quota::counter_name(&[scope, effective.counter_id(record.id())]);
+            limiter.settle_counter(&counter).await;
+            self.store.delete(&counter).await?;
         }
         Ok(())
     }
 
     /// Fills in what is left of each quota, and when it renews.
-    pub async fn report_quotas(&self, id: &str, effective: &mut Session) -> store::Result<()> {
+    pub async fn report_quotas(&self, id: &str, effective: &mut Session, limiter: &Limiter) -> store::Result<()> {
         let id = effective.counter_id(id).to_owned();
         let report = async |scope: &str, max: i64, remaining: &mut Option<i64>, renews: &mut i64| {
             if max > 0 {
-                let counter = self.store.get(&Quota::counter_name(&[scope, &id])).await?;
+                let name = Quota::counter_name(&[scope, &id]);
+                limiter.settle_counter(&name).await;
+                let counter = self.store.get(&name).await?;
                 let used: i64 = counter.as_ref().and_then(|counter| counter.value.parse().ok()).unwrap_or(0);
                 *remaining = Some(max.saturating_sub(used).max(0));
                 let left =
@@ -290,10 +294,10 @@ impl Lookup for OrgLookup<'_> {
         vec![org_record_name(self.org, self.config)]
     }
 
-    fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {
+    fn compiler(&self) -> impl FnOnce(Source<'_>) -> Self::Compiled + Send + 'static {
         let org = self.org.to_owned();
         let config = self.config.clone();
-        move |id: &str, text: &Arc<str>, meters: &Meters| {
+        move |Source { id, text, meters, .. }: Source<'_>| {
             Arc::new(match document::parse(text.as_bytes()).and_then(|document| document::read::<Session>(&document)) {
                 Ok(session) => Org {
                     is_inactive: session.is_inactive,

@@ -231,8 +231,7 @@ async fn limits_and_sources(
     let Ok(session) = &named.session else { return Ok(json!({ "sources": [] })) };
     let mut effective = access::merge(session.clone(), &snapshot.policies).unwrap_or_else(|_| session.clone());
     if let Some(record) = &named.record {
-        gateway.limiter.settle_key(effective.counter_id(record.id())).await;
-        gateway.keys.report_quotas(record.id(), &mut effective).await?;
+        gateway.keys.report_quotas(record.id(), &mut effective, &gateway.limiter).await?;
     }
     let own = effective.access_rights.get(api).map(|right| right.limit.clone()).filter(|limit| !limit.is_empty());
     let limit = own.unwrap_or_else(|| access::Limit {

@@ -109,8 +109,7 @@ async fn read(State(gateway): super::State, PathParams(name): PathParams, query:
     let session = session.map_err(unreadable)?;
     // A key whose policy is gone is shown as it is stored, so that it can be mended.
     let mut effective = access::merge(session.clone(), &gateway.snapshot().policies).unwrap_or(session);
-    gateway.limiter.settle_key(effective.counter_id(record.id())).await;
-    gateway.keys.report_quotas(record.id(), &mut effective).await?;
+    gateway.keys.report_quotas(record.id(), &mut effective, &gateway.limiter).await?;
     effective.basic_auth_data.password.clear();
     Ok(Json(document::write(&effective)))
 }
@@ -151,7 +150,7 @@ async fn delete(State(gateway): super::State, PathParams(name): PathParams, quer
 pub async fn remove(gateway: &Gateway, record: &KeyRecord, session: Session) -> Result<(), AdminError> {
     gateway.keys.delete(record).await?;
     let effective = access::merge(session.clone(), &gateway.snapshot().policies).unwrap_or(session);
-    gateway.keys.reset_quota(record, &effective).await?;
+    gateway.keys.reset_quota(record, &effective, &gateway.limiter).await?;
     announce(gateway, record, "TokenDeleted", "Key deleted.");
     Ok(())
 }
@@ -293,8 +292,7 @@ async fn save(
         session.last_updated = clock::unix_now().to_string();
         if apis.is_empty() || apis.iter().any(|api| !api.keeps_quota_on_update) {
             session.quota_renews = clock::unix_now().saturating_add(effective.quota_renewal_rate.max(0));
-            gateway.limiter.settle_key(effective.counter_id(record.id())).await;
-            gateway.keys.reset_quota(record, &effective).await?;
+            gateway.keys.reset_quota(record, &effective, &gateway.limiter).await?;
         }
     }
     Ok(gateway.keys.replace(record, &session, snapshot.lifetime_of(&effective, &gateway.config)).await?)

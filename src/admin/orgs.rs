@@ -29,8 +29,7 @@ async fn list(State(gateway): super::State, query: QueryParams) -> Reply {
 async fn read(State(gateway): super::State, PathParams(org): PathParams) -> Reply {
     let record = gateway.keys.org_record(&org).await?;
     let mut session = record.session().ok_or(AdminError::not_found("Org not found"))??;
-    gateway.limiter.settle_key(record.id()).await;
-    gateway.keys.report_quotas(record.id(), &mut session).await?;
+    gateway.keys.report_quotas(record.id(), &mut session, &gateway.limiter).await?;
     Ok(Json(document::write(&session)))
 }
 
@@ -47,8 +46,7 @@ async fn write(
     let record = gateway.keys.org_record(&org).await?;
     if query.flag("reset_quota") {
         session.quota_renews = clock::unix_now().saturating_add(session.quota_renewal_rate.max(0));
-        gateway.limiter.settle_key(record.id()).await;
-        gateway.keys.reset_quota(&record, &session).await?;
+        gateway.keys.reset_quota(&record, &session, &gateway.limiter).await?;
     }
     gateway.keys.put(&record, &session, None).await?;
     reply::done(reply::action(&method), &org)

@@ -176,8 +176,7 @@ impl<'a> ScriptHost<'a> {
             let effective =
                 offload::run(&self.api.id, false, check).await.map_err(|_| "the key could not be checked")??;
             if resets_quota {
-                limiter.settle_key(effective.counter_id(record.id())).await;
-                keys.reset_quota(&record, &effective).await.map_err(unavailable)?;
+                keys.reset_quota(&record, &effective, limiter).await.map_err(unavailable)?;
             }
             if keys.replace(&record, &merged, snapshot.lifetime_of(&effective, config)).await.map_err(unavailable)? {
                 self.note_shown(record.id(), &document::write(&session));

@@ -1,23 +1,31 @@
 //! One node's share of one counter. Pure arithmetic: the caller brings the time and talks to the store.
 //!
 //! The store counts a block of permits before the node spends any, so nodes together never exceed the limit, and a
-//! crash can only waste permits. A block is sized to last one hold at the node's recent pace. It is spent only
-//! inside the window that it was counted in, and what is left goes back.
+//! crash can only waste permits. A block is spent only inside the window that it was counted in, and what is left
+//! goes back.
+//!
+//! A busy key's block is brief: it is sized to last one hold at the node's pace. A quiet key's is standing: small,
+//! kept for a minute, and given only while half of the limit is left. Whichever node takes the count past three
+//! quarters recalls all standing blocks, so that none keeps a permit from a node that needs it.
 
 #[cfg(test)]
 mod tests;
 
 use std::time::{Duration, Instant};
 
+use super::demand::Demand;
 use crate::store::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Window};
 
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
 /// A block from which nothing was taken for this long goes back.
 const IDLE: Duration = Duration::from_millis(60);
-/// With fewer requests than this in a hold, a key is quiet, and is counted one by one.
-const BUSY: u64 = 8;
-/// Caps a block at this many times the requests seen, so that a short burst is not taken for a fast pace.
-const MOST_GROWTH: u64 = 128;
+/// Shorter than the life of the marker in `fixed_window.lua`.
+const STANDING_HOLD: Duration = Duration::from_secs(60);
+/// A smaller block saves too few visits to be worth an inexact count.
+const LEAST_STANDING: u64 = 4;
+const MOST_STANDING: u64 = 128;
+/// A standing block is at most this many times the requests seen.
+const STANDING_GROWTH: u64 = 8;
 /// How long a refusal is repeated without asking whether another node has returned permits.
 const LONGEST_EXHAUSTION: Duration = Duration::from_millis(50);
 
@@ -29,8 +37,9 @@ pub struct Lease {
     block: Option<Block>,
     /// Counts blocks, so that a receipt is honoured only by the block that it came from.
     serial: u64,
-    demand: Option<Demand>,
-    exhaustion: Option<Exhaustion>,
+    /// By the hold of a brief block, and by that of a standing one.
+    demand: Option<[Demand; 2]>,
+    exhaustion: Option<Box<Exhaustion>>,
     /// The counter as the store last showed it, less what has been admitted on the node's own authority.
     known: Option<LastCount>,
     owed: u64,
@@ -41,23 +50,28 @@ pub struct Lease {
 #[derive(Debug)]
 struct Block {
     id: u64,
-    size: u64,
     left: u64,
     usable_until: Instant,
     last_taken: Instant,
     /// No earlier than the true end of the block's window.
     window_ends_by: Instant,
-    /// When each permit was spent, in a rolling window.
-    spent_at: Vec<Instant>,
-    /// The store logged the permits at the end of the hold, and wants their true times.
-    is_logged_late: bool,
+    kind: BlockKind,
 }
 
 #[derive(Debug)]
-struct Demand {
-    since: Instant,
-    requests: u64,
-    in_last_hold: u64,
+enum BlockKind {
+    Brief,
+    Standing,
+    /// Of a rolling window.
+    Logged(Box<Log>),
+}
+
+#[derive(Debug)]
+struct Log {
+    size: u64,
+    spent_at: Vec<Instant>,
+    /// The store logged the permits at the end of the hold, and wants their true times.
+    is_late: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -89,48 +103,52 @@ fn hold(counter: &Counter) -> Duration {
 
 impl Lease {
     pub fn note_demand(&mut self, counter: &Counter, permits: u64, now: Instant) {
-        let demand = self.demand.get_or_insert(Demand { since: now, requests: 0, in_last_hold: 0 });
-        let elapsed = now.saturating_duration_since(demand.since);
-        if elapsed >= hold(counter) {
-            let in_last_hold = if elapsed < 2 * hold(counter) { demand.requests } else { 0 };
-            *demand = Demand { since: now, requests: 0, in_last_hold };
-        }
-        demand.requests += permits;
+        let [brief, standing] = self.demand.get_or_insert([Demand::new(now); 2]);
+        brief.note(hold(counter), permits, now);
+        standing.note(STANDING_HOLD, permits, now);
     }
 
     /// `None` when only the store can tell.
-    pub fn take(&mut self, counter: &Counter, permits: u64, now: Instant) -> Option<Taken> {
-        self.take_after_waiting(counter, permits, now, now)
+    pub fn take(&mut self, permits: u64, now: Instant) -> Option<Taken> {
+        self.take_after_waiting(permits, now, now)
     }
 
     /// A request that waited for a block may use it however late the block came, as may the one that fetched it.
-    pub fn take_after_waiting(
-        &mut self,
-        counter: &Counter,
-        permits: u64,
-        arrived: Instant,
-        now: Instant,
-    ) -> Option<Taken> {
+    pub fn take_after_waiting(&mut self, permits: u64, arrived: Instant, now: Instant) -> Option<Taken> {
         if let Some(block) = self.block.as_mut().filter(|block| block.left >= permits && arrived < block.usable_until) {
-            block.spend(counter, permits, now);
+            block.spend(permits, now);
             return Some(Ok(Receipt { serial: Some(self.serial), permits }));
         }
-        let exhaustion =
-            self.exhaustion.filter(|exhaustion| permits >= exhaustion.permits && arrived < exhaustion.until)?;
+        let exhaustion = self
+            .exhaustion
+            .as_ref()
+            .filter(|exhaustion| permits >= exhaustion.permits && arrived < exhaustion.until)?;
         Some(Err(exhaustion.retry_at.saturating_duration_since(now)))
     }
 
     /// Gives up the current block, and says what to ask of the store. Follow with `answered` or `unanswered`.
-    pub fn request(&mut self, counter: &Counter, need: u64, now: Instant) -> LeaseRequest {
+    pub fn request(&mut self, counter: &Counter, need: u64, hears_recalls: bool, now: Instant) -> LeaseRequest {
         if self.known.is_some_and(|known| now >= known.resets_at) {
             self.owed = 0;
         }
-        let want = if need == 0 { 0 } else { self.block_size(counter, now).max(need) };
+        let brief = self.brief_size(counter, now);
+        let standing = self.standing_size(counter, now).filter(|size| hears_recalls && *size >= brief);
+        let want = if need == 0 { 0 } else { standing.unwrap_or(brief).max(need) };
         let returning = match self.unreturned.as_deref() {
             Some((earlier, at)) => earlier.after(now.saturating_duration_since(*at)),
-            None => self.block.take().and_then(|block| block.into_return(counter, now)),
+            None => self.block.take().and_then(|block| block.into_return(now)),
         };
-        LeaseRequest { limit: counter.limit, need, due: need, want, hold: hold(counter), owed: self.owed, returning }
+        let is_standing = standing.is_some();
+        LeaseRequest {
+            limit: counter.limit,
+            need,
+            due: need,
+            want,
+            hold: hold(counter),
+            is_standing,
+            owed: self.owed,
+            returning,
+        }
     }
 
     pub fn answered(
@@ -150,27 +168,29 @@ impl Lease {
             // A rolling log frees permits one by one. Waiting a little lets several be fetched at once.
             let least = if counter.window == Window::Rolling { counter.period / 500 } else { Duration::ZERO };
             let until = now + reply.resets_in.max(least).min(LONGEST_EXHAUSTION);
-            self.exhaustion = Some(Exhaustion { permits: request.need, until, retry_at: resets_at });
+            self.exhaustion = Some(Box::new(Exhaustion { permits: request.need, until, retry_at: resets_at }));
             return Err(reply.resets_in);
         }
         // The store's clock ran between `sent` and `now`, so each bound takes the safe end.
         let has_spare = reply.granted > request.need;
-        let usable_for = match counter.window {
-            Window::Fixed => request.hold.min(reply.resets_in),
-            Window::Rolling if has_spare => request.hold,
-            Window::Rolling => Duration::ZERO,
+        let is_standing = request.is_standing && has_spare && reply.used <= counter.limit / 2;
+        let (kind, usable_for) = match counter.window {
+            Window::Fixed if is_standing => (BlockKind::Standing, STANDING_HOLD.min(reply.resets_in)),
+            Window::Fixed => (BlockKind::Brief, request.hold.min(reply.resets_in)),
+            Window::Rolling => {
+                let log = Log { size: reply.granted, spent_at: Vec::new(), is_late: has_spare };
+                (BlockKind::Logged(Box::new(log)), if has_spare { request.hold } else { Duration::ZERO })
+            }
         };
         let block = self.block.insert(Block {
             id: reply.block,
-            size: reply.granted,
             left: reply.granted,
             usable_until: sent + usable_for,
             last_taken: now,
             window_ends_by: resets_at + CLOCK_SLACK,
-            spent_at: Vec::new(),
-            is_logged_late: counter.window == Window::Rolling && has_spare,
+            kind,
         });
-        block.spend(counter, request.need, now);
+        block.spend(request.need, now);
         self.serial += 1;
         Ok(Receipt { serial: Some(self.serial), permits: request.need })
     }
@@ -235,7 +255,9 @@ impl Lease {
             (Some(serial), Some(block), _) if serial == self.serial => {
                 block.left += receipt.permits;
                 // Dropping the earliest times leaves the log no earlier than the truth.
-                block.spent_at.drain(..block.spent_at.len().min(receipt.permits as usize));
+                if let BlockKind::Logged(log) = &mut block.kind {
+                    log.spent_at.drain(..log.spent_at.len().min(receipt.permits as usize));
+                }
             }
             (None, _, Some(known)) => {
                 known.remaining += receipt.permits;
@@ -253,15 +275,35 @@ impl Lease {
         }
     }
 
-    pub fn is_settled(&self) -> bool {
-        self.owed == 0
-            && self.unreturned.is_none()
-            && self.block.as_ref().is_none_or(|block| block.left == 0 && !block.is_logged_late)
+    /// Makes a standing block due to go back.
+    pub fn recall(&mut self, now: Instant) {
+        if self.is_standing(now) {
+            self.distrust(now);
+        }
+    }
+
+    pub fn is_settled(&self, now: Instant) -> bool {
+        self.owed == 0 && self.unreturned.is_none() && self.block.as_ref().is_none_or(|block| block.is_settled(now))
+    }
+
+    /// Whether all that is unsettled is a block that the node may go on keeping.
+    pub fn is_standing(&self, now: Instant) -> bool {
+        let stands = |block: &Block| matches!(block.kind, BlockKind::Standing) && now < block.usable_until;
+        self.owed == 0 && self.block.as_ref().is_some_and(stands)
     }
 
     pub fn is_due(&self, now: Instant) -> bool {
         let is_stale = |block: &Block| now >= block.usable_until || now >= block.last_taken + IDLE;
-        !self.is_settled() && self.block.as_ref().is_none_or(is_stale)
+        !self.is_settled(now) && !self.is_standing(now) && self.block.as_ref().is_none_or(is_stale)
+    }
+
+    pub fn has_met_store(&self) -> bool {
+        self.known.is_some()
+    }
+
+    /// Whether the store is all but sure to grant a request.
+    pub fn is_far_from_limit(&self, counter: &Counter, now: Instant) -> bool {
+        self.has_met_store() && self.remaining(counter, now) > counter.limit.div_ceil(2)
     }
 
     /// The permits left in the window as far as this node knows, and when it ends.
@@ -270,47 +312,67 @@ impl Lease {
         self.known.map(|known| (known.remaining + leased, known.resets_at))
     }
 
-    fn block_size(&self, counter: &Counter, now: Instant) -> u64 {
-        let Some(demand) = self.demand.as_ref().filter(|demand| demand.requests.max(demand.in_last_hold) >= BUSY)
-        else {
-            return 0;
-        };
-        let observed = now.saturating_duration_since(demand.since).max(Duration::from_micros(1));
-        let recent = if demand.requests >= BUSY { demand.requests as f64 / observed.as_secs_f64() } else { 0.0 };
-        let per_second = recent.max(demand.in_last_hold as f64 / hold(counter).as_secs_f64());
-        let (horizon, most) = match (counter.window, self.known) {
-            (Window::Fixed, Some(known)) if now < known.resets_at => {
-                (hold(counter).min(known.resets_at - now), u64::MAX)
-            }
-            (Window::Fixed, _) => (hold(counter), u64::MAX),
-            (Window::Rolling, _) => (hold(counter), LeaseRequest::MAX_ROLLING_BLOCK),
-        };
-        let seen = demand.requests.max(demand.in_last_hold);
-        ((per_second * horizon.as_secs_f64()) as u64).min(seen.saturating_mul(MOST_GROWTH)).min(most)
+    fn remaining(&self, counter: &Counter, now: Instant) -> u64 {
+        self.remaining_until().filter(|(_, resets_at)| now < *resets_at).map_or(counter.limit, |(left, _)| left)
+    }
+
+    fn brief_size(&self, counter: &Counter, now: Instant) -> u64 {
+        let Some([demand, _]) = self.demand else { return 0 };
+        let forecast = |horizon| demand.forecast(hold(counter), horizon, now);
+        match (counter.window, self.known) {
+            (Window::Fixed, Some(known)) if now < known.resets_at => forecast(hold(counter).min(known.resets_at - now)),
+            (Window::Fixed, _) => forecast(hold(counter)),
+            (Window::Rolling, _) => forecast(hold(counter)).min(LeaseRequest::MAX_ROLLING_BLOCK),
+        }
+    }
+
+    /// `None` also for a key's first request, since many a key has no second.
+    fn standing_size(&self, counter: &Counter, now: Instant) -> Option<u64> {
+        let [_, demand] = self.demand?;
+        let share = self.remaining(counter, now) / u64::from(counter.standing_divisor?.get());
+        let is_worthwhile = demand.seen() > 1 && share >= LEAST_STANDING && self.is_far_from_limit(counter, now);
+        is_worthwhile.then(|| share.min(demand.seen() * STANDING_GROWTH).min(MOST_STANDING))
     }
 }
 
+/// Whether this visit has taken the count so near the limit that all standing blocks must go back.
+pub fn calls_for_recall(counter: &Counter, request: &LeaseRequest, reply: LeaseReply) -> bool {
+    let may_stand =
+        counter.standing_divisor.is_some_and(|divisor| counter.limit / u64::from(divisor.get()) >= LEAST_STANDING);
+    let before = reply.used.saturating_sub(reply.granted + request.owed);
+    let after = reply.used.saturating_add(request.need.saturating_sub(reply.granted));
+    may_stand && (before..after).contains(&(counter.limit - counter.limit / 4))
+}
+
 impl Block {
-    fn spend(&mut self, counter: &Counter, permits: u64, now: Instant) {
+    fn spend(&mut self, permits: u64, now: Instant) {
         self.left -= permits;
         self.last_taken = now;
-        if counter.window == Window::Rolling {
-            self.spent_at.extend(std::iter::repeat_n(now, permits as usize));
+        if let BlockKind::Logged(log) = &mut self.kind {
+            log.spent_at.extend(std::iter::repeat_n(now, permits as usize));
         }
     }
 
-    fn into_return(self, counter: &Counter, now: Instant) -> Option<LeaseReturn> {
-        match counter.window {
-            _ if self.left == 0 && !self.is_logged_late => None,
-            Window::Fixed => Some(LeaseReturn::Fixed {
-                unspent: self.left,
-                block: self.id,
-                window_left: self.window_ends_by.checked_duration_since(now)?,
-            }),
-            Window::Rolling => {
-                let spent_ago = self.spent_at.iter().map(|spent| now.saturating_duration_since(*spent)).collect();
-                Some(LeaseReturn::Rolling { block: self.id, size: self.size, spent_ago })
-            }
+    fn is_settled(&self, now: Instant) -> bool {
+        match &self.kind {
+            BlockKind::Logged(log) => self.left == 0 && !log.is_late,
+            BlockKind::Brief | BlockKind::Standing => self.left == 0 || now > self.window_ends_by,
         }
+    }
+
+    fn into_return(self, now: Instant) -> Option<LeaseReturn> {
+        if self.is_settled(now) {
+            return None;
+        }
+        Some(match self.kind {
+            BlockKind::Logged(log) => {
+                let spent_ago = log.spent_at.iter().map(|spent| now.saturating_duration_since(*spent)).collect();
+                LeaseReturn::Rolling { block: self.id, size: log.size, spent_ago }
+            }
+            BlockKind::Brief | BlockKind::Standing => {
+                let window_left = self.window_ends_by.saturating_duration_since(now);
+                LeaseReturn::Fixed { unspent: self.left, block: self.id, window_left }
+            }
+        })
     }
 }

@@ -1,20 +1,28 @@
 //! A meter is one limit as this node counts it: a counter in the store, and the lease on it.
 
 use std::hash::BuildHasher;
+use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 
-use super::lease::{Lease, Receipt, Taken};
+use super::lease::{self, Lease, Receipt, Taken};
 use super::smoothing::{Allowance, Smoothing, SmoothingStep};
+use super::unsettled::Listed;
 use super::{Exceeded, LimitStatus, Limiter, QuotaStatus};
 use crate::base::clock::{self, CENTURY};
 use crate::config::Config;
 use crate::store::{self, Counter, Health, LeaseReply, LeaseRequest, LeaseReturn, Store, Window};
 
+const STANDING_SHARE_OF_RATE: Option<NonZeroU32> = NonZeroU32::new(16);
+/// Far smaller, since people and Tyk nodes read a quota's count.
+const STANDING_SHARE_OF_QUOTA: Option<NonZeroU32> = NonZeroU32::new(1024);
+/// In a shorter window, a key is either busy or has too few requests to gain from a block.
+const LEAST_STANDING_PERIOD: Duration = Duration::from_secs(5);
 const REFUND_PATIENCE: Duration = Duration::from_secs(60);
 const REFUND_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -45,7 +53,7 @@ pub struct Quota {
 
 /// The meters of one owner. Asking twice for the same limit gives the same meter, and so the same lease.
 #[derive(Debug, Default)]
-pub struct Meters(Mutex<Vec<Arc<Meter>>>);
+pub struct Meters(Mutex<SmallVec<[Arc<Meter>; 2]>>);
 
 impl Meters {
     /// `parts` name the counter, as Tyk names it.
@@ -60,13 +68,17 @@ impl Meters {
         let (window, suffix) = if is_rolling { (Window::Rolling, "") } else { (Window::Fixed, ".WINDOW") };
         let period = clock::seconds(rate.per / rate.rate.min(1.0)).max(Duration::from_millis(1));
         let limit = (rate.rate as u64).clamp(1, MAX_LIMIT);
-        Some(self.meter(kind, Counter { name: name("rate-limit", parts) + suffix, window, limit, period }, smoothing))
+        let standing_divisor = STANDING_SHARE_OF_RATE.filter(|_| !is_rolling && period >= LEAST_STANDING_PERIOD);
+        let name = (name("rate-limit", parts) + suffix).into();
+        Some(self.meter(kind, Counter { name, window, limit, period, standing_divisor }, smoothing))
     }
 
     pub fn quota(&self, kind: LimitKind, parts: &[&str], quota: Quota) -> Option<Arc<Meter>> {
         let limit = u64::try_from(quota.max).ok().filter(|max| *max > 0)?.min(MAX_LIMIT);
         let period = if quota.renewal > 0 { clock::seconds(quota.renewal as f64) } else { CENTURY };
-        Some(self.meter(kind, Counter { name: Quota::counter_name(parts), window: Window::Fixed, limit, period }, None))
+        let standing_divisor = STANDING_SHARE_OF_QUOTA.filter(|_| period >= LEAST_STANDING_PERIOD);
+        let name = Quota::counter_name(parts).into();
+        Some(self.meter(kind, Counter { name, window: Window::Fixed, limit, period, standing_divisor }, None))
     }
 
     /// Makes each meter ask the store before it admits or refuses again.
@@ -79,14 +91,15 @@ impl Meters {
     }
 
     fn meter(&self, kind: LimitKind, counter: Counter, smoothing: Option<Smoothing>) -> Arc<Meter> {
+        let smoothing = smoothing.map(Box::new);
         let mut meters = self.0.lock();
         if let Some(meter) = meters.iter().find(|meter| meter.counter == counter && meter.smoothing == smoothing) {
             return meter.clone();
         }
-        static HASHER: LazyLock<std::hash::RandomState> = LazyLock::new(Default::default);
+
         let meter = Arc::new(Meter {
             kind,
-            counter_id: HASHER.hash_one(&counter.name),
+            counter_id: id_of(&counter.name),
             counter,
             smoothing,
             state: Mutex::default(),
@@ -107,6 +120,12 @@ impl Quota {
     }
 }
 
+/// The same for all meters of one counter.
+pub(super) fn id_of(name: &str) -> u64 {
+    static HASHER: LazyLock<std::hash::RandomState> = LazyLock::new(Default::default);
+    HASHER.hash_one(name)
+}
+
 fn name(prefix: &str, parts: &[&str]) -> String {
     parts.iter().filter(|part| !part.is_empty()).fold(prefix.to_owned(), |name, part| name + "-" + part)
 }
@@ -114,10 +133,9 @@ fn name(prefix: &str, parts: &[&str]) -> String {
 #[derive(Debug)]
 pub struct Meter {
     kind: LimitKind,
-    /// The same for all meters of one counter.
     counter_id: u64,
     counter: Counter,
-    smoothing: Option<Smoothing>,
+    smoothing: Option<Box<Smoothing>>,
     state: Mutex<State>,
     /// Held for the length of a round trip to the store, so that one serves all who wait.
     round_trip: tokio::sync::Mutex<Option<Box<Allowance>>>,
@@ -144,7 +162,7 @@ impl Drop for Awaiting<'_> {
 #[derive(Debug, Default)]
 struct State {
     lease: Lease,
-    is_watched: bool,
+    listed: Listed,
     /// The end of the window in seconds since 1970, as the store last gave it.
     renews_at: i64,
 }
@@ -154,8 +172,13 @@ impl Meter {
         self.counter_id
     }
 
-    pub(super) fn name(&self) -> &str {
-        &self.counter.name
+    pub(super) fn with_lease<T>(&self, work: impl FnOnce(&mut Lease, &mut Listed) -> T) -> T {
+        let State { lease, listed, .. } = &mut *self.state.lock();
+        work(lease, listed)
+    }
+
+    pub(super) fn is_far_from_limit(&self, now: Instant) -> bool {
+        self.smoothing.is_none() && self.state.lock().lease.is_far_from_limit(&self.counter, now)
     }
 
     pub(super) fn take_leased(
@@ -169,7 +192,7 @@ impl Meter {
         if self.smoothing.is_none() {
             state.lease.note_demand(&self.counter, permits, now);
         }
-        let taken = state.lease.take(&self.counter, permits, now)?;
+        let taken = state.lease.take(permits, now)?;
         Some(self.report(&state, taken, status))
     }
 
@@ -180,64 +203,64 @@ impl Meter {
         status: &mut LimitStatus,
     ) -> Result<Receipt, Exceeded> {
         let arrived = Instant::now();
+        // A meter from before the limit was changed may hold what would now be missed.
+        if !self.state.lock().lease.has_met_store() {
+            limiter.settle_counter(&self.counter.name).await;
+        }
         let awaiting = Awaiting::new(&self.awaited, permits);
         let mut allowance = self.round_trip.lock().await;
         drop(awaiting);
-        let fetched_meanwhile =
-            self.state.lock().lease.take_after_waiting(&self.counter, permits, arrived, Instant::now());
+        let fetched_meanwhile = self.state.lock().lease.take_after_waiting(permits, arrived, Instant::now());
         let taken = match (fetched_meanwhile, &self.smoothing) {
             (Some(taken), _) => taken,
-            (None, None) => self.ask_store(&limiter.store, permits, self.counter.limit).await.0,
+            (None, None) => self.ask_store(limiter, permits, self.counter.limit).await.0,
             (None, Some(smoothing)) => {
                 let store = &limiter.store;
                 let counter = &self.counter;
                 let allowance = allowance.get_or_insert_with(|| Box::new(Allowance::new(smoothing)));
                 allowance.refresh(store, counter, smoothing).await;
-                let (taken, used) = self.ask_store(store, permits, allowance.current(counter)).await;
+                let (taken, used) = self.ask_store(limiter, permits, allowance.current(counter)).await;
                 if let Some(used) = used {
                     status.step = allowance.adjust(store, counter, smoothing, used).await;
                 }
                 match (taken, status.step) {
                     (Err(_), Some(SmoothingStep::Up)) => {
-                        self.ask_store(store, permits, allowance.current(counter)).await.0
+                        self.ask_store(limiter, permits, allowance.current(counter)).await.0
                     }
                     _ => taken,
                 }
             }
         };
-        self.watch(limiter);
+        limiter.unsettled.watch(self, Instant::now());
         self.report(&self.state.lock(), taken, status)
     }
 
     pub(super) fn put_back(self: &Arc<Self>, receipt: Receipt, limiter: &Limiter) {
         self.state.lock().lease.put_back(receipt);
-        self.watch(limiter);
+        limiter.unsettled.watch(self, Instant::now());
     }
 
-    pub(super) async fn settle(self: &Arc<Self>, store: &Arc<Store>, even_if_in_use: bool) {
+    pub(super) async fn settle(self: &Arc<Self>, limiter: &Limiter, even_if_in_use: bool) {
+        let store = &limiter.store;
         let is_due = || {
             let lease = &self.state.lock().lease;
-            if even_if_in_use { !lease.is_settled() } else { lease.is_due(Instant::now()) }
+            if even_if_in_use { !lease.is_settled(Instant::now()) } else { lease.is_due(Instant::now()) }
         };
         // A debt is written back when the store takes writes again.
         if is_due() && store.health() != Health::Down && (even_if_in_use || !store.refuses_writes()) {
             let _round_trip = self.round_trip.lock().await;
             if is_due() {
-                let _ = self.ask_store(store, 0, self.counter.limit).await;
+                let _ = self.ask_store(limiter, 0, self.counter.limit).await;
+                limiter.unsettled.watch(self, Instant::now());
             }
         }
     }
 
-    pub(super) fn stays_watched(&self) -> bool {
-        let mut state = self.state.lock();
-        state.is_watched = !state.lease.is_settled();
-        state.is_watched
-    }
-
     /// Also returns the store's count, if it answered.
-    async fn ask_store(self: &Arc<Self>, store: &Arc<Store>, need: u64, limit: u64) -> (Taken, Option<u64>) {
+    async fn ask_store(self: &Arc<Self>, limiter: &Limiter, need: u64, limit: u64) -> (Taken, Option<u64>) {
+        let store = &limiter.store;
         let sent = Instant::now();
-        let mut request = self.state.lock().lease.request(&self.counter, need, sent);
+        let mut request = self.state.lock().lease.request(&self.counter, need, limiter.hears_recalls(), sent);
         request.limit = limit;
         if need > 0 {
             request.due = need + self.awaited.load(Relaxed).min(LeaseRequest::MAX_ROLLING_BLOCK.saturating_sub(need));
@@ -253,6 +276,9 @@ impl Meter {
             self.state.lock().lease.observe(limit, count, Instant::now());
         }
         let reply = reply.and_then(Result::ok);
+        if reply.is_some_and(|reply| lease::calls_for_recall(&self.counter, &request, reply)) {
+            limiter.recall(&self.counter.name);
+        }
 
         let mut state = self.state.lock();
         let now = Instant::now();
@@ -308,14 +334,6 @@ impl Meter {
                 Err(error) if !error.may_have_run => tokio::time::sleep(REFUND_INTERVAL).await,
                 _ => return,
             }
-        }
-    }
-
-    fn watch(self: &Arc<Self>, limiter: &Limiter) {
-        let mut state = self.state.lock();
-        if !state.lease.is_settled() && !std::mem::replace(&mut state.is_watched, true) {
-            drop(state);
-            limiter.unsettled.lock().push(self.clone());
         }
     }
 

@@ -7,7 +7,7 @@ use super::QuotaStatus;
 #[derive(Debug, Default)]
 pub struct Monitor {
     /// In percent, lowest first.
-    thresholds: Vec<f64>,
+    thresholds: Box<[f64]>,
     passed: AtomicUsize,
 }
 
@@ -15,7 +15,7 @@ impl Monitor {
     pub fn new(thresholds: impl IntoIterator<Item = f64>) -> Self {
         let mut thresholds: Vec<_> = thresholds.into_iter().filter(|percent| *percent > 0.0).collect();
         thresholds.sort_by(f64::total_cmp);
-        Self { thresholds, passed: AtomicUsize::new(0) }
+        Self { thresholds: thresholds.into(), passed: AtomicUsize::new(0) }
     }
 
     /// The highest threshold that has been passed since the last look.

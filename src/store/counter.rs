@@ -1,18 +1,21 @@
 //! The terms on which a store hands out a counter's permits. `redis/*.lua` and `embedded/counters.rs` carry them out.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use crate::base::clock::CENTURY;
 
 /// A block is at most this fraction of what is left, so blocks shrink to one permit near the limit.
-pub const SHARE_DIVISOR: u64 = 8;
+const SHARE_DIVISOR: u64 = 8;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Counter {
-    pub name: String,
+    pub name: Box<str>,
     pub window: Window,
     pub limit: u64,
     pub period: Duration,
+    /// A standing block is at most this fraction of what is left. `None` where a node may keep none.
+    pub standing_divisor: Option<NonZeroU32>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -36,6 +39,8 @@ pub struct LeaseRequest {
     pub want: u64,
     /// How long the node may keep permits beyond `need`.
     pub hold: Duration,
+    /// The node means to keep them for long, and so gets a smaller share.
+    pub is_standing: bool,
     /// Requests admitted while the store was away.
     pub owed: u64,
     pub returning: Option<LeaseReturn>,
@@ -83,8 +88,16 @@ impl LeaseRequest {
     /// The largest block of a rolling window, where each permit is an entry of the log.
     pub const MAX_ROLLING_BLOCK: u64 = 1000;
 
-    pub(super) fn grant(&self, used: u64) -> u64 {
+    pub(super) fn divisor(&self, counter: &Counter) -> u64 {
+        counter.standing_divisor.filter(|_| self.is_standing).map_or(SHARE_DIVISOR, |divisor| divisor.get().into())
+    }
+
+    pub(super) fn grant(&self, counter: &Counter, used: u64) -> u64 {
         let left = self.limit.saturating_sub(used);
-        if left < self.need { 0 } else { self.want.min(left / SHARE_DIVISOR).max(self.due.min(left)).max(self.need) }
+        if left < self.need {
+            0
+        } else {
+            self.want.min(left / self.divisor(counter)).max(self.due.min(left)).max(self.need)
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! The embedded backend: one SQLite file, which the old and the new process share during an upgrade.
 
 pub mod counters;
+mod leases;
 pub mod schema;
 
 use std::path::Path;
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use leases::Leases;
 use rusqlite::{Connection, OptionalExtension, Transaction, TransactionBehavior, params};
 use tokio::sync::{Mutex, broadcast};
 
@@ -21,6 +23,8 @@ const PURGE_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Embedded {
     connection: Arc<Mutex<Connection>>,
+    /// `None` when the store is open only to be read.
+    leases: Option<Leases>,
     codec: Codec,
 }
 
@@ -68,13 +72,31 @@ fn write_entry(
         .map(drop)
 }
 
+/// Blocks. `work` is given the time.
+fn transact<T>(
+    connection: &mut Connection,
+    survives: Survives,
+    work: impl FnOnce(&Transaction<'_>, i64) -> rusqlite::Result<T>,
+) -> rusqlite::Result<T> {
+    connection.execute_batch(match survives {
+        Survives::PowerLoss => "PRAGMA synchronous = FULL",
+        Survives::Crash => "PRAGMA synchronous = NORMAL",
+    })?;
+    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    // The time is read only now, since waiting for the other process's lock may have taken a while.
+    let result = work(&transaction, micros(clock::since_epoch()))?;
+    transaction.commit().map(|()| result)
+}
+
 impl Embedded {
     pub(super) fn start(file: &Path, notices: broadcast::Sender<Notice>) -> std::result::Result<Arc<Self>, Invalid> {
         let unusable = |error| Invalid::new("state_path", format_args!("cannot use {}: {error}", file.display()));
         let connection = schema::open(file).map_err(unusable)?;
         let last_notice = connection.query_row("SELECT coalesce(max(id), 0) FROM notices", [], |row| row.get(0));
         let last_notice = last_notice.map_err(|error| unusable(error.into()))?;
-        let store = Arc::new(Self { connection: Arc::new(Mutex::new(connection)), codec: Codec::unkeyed() });
+        let connection = Arc::new(Mutex::new(connection));
+        let leases = Leases::start(connection.clone()).map_err(|error| unusable(error.into()))?;
+        let store = Arc::new(Self { connection, leases: Some(leases), codec: Codec::unkeyed() });
         tokio::spawn(store.clone().relay_notices(last_notice, notices));
         tokio::spawn(store.clone().purge_expired());
         Ok(store)
@@ -83,7 +105,7 @@ impl Embedded {
     pub(super) fn open_to_read(file: &Path) -> std::result::Result<Self, Invalid> {
         let connection = Connection::open_with_flags(file, rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY);
         let connection = connection.map_err(|error| format!("cannot read {}: {error}", file.display()))?;
-        Ok(Self { connection: Arc::new(Mutex::new(connection)), codec: Codec::unkeyed() })
+        Ok(Self { connection: Arc::new(Mutex::new(connection)), leases: None, codec: Codec::unkeyed() })
     }
 
     /// Runs `work` on a thread that may block, and gives it the time.
@@ -101,17 +123,7 @@ impl Embedded {
         survives: Survives,
         work: impl FnOnce(&Transaction<'_>, i64) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.with(move |connection, _| {
-            connection.execute_batch(match survives {
-                Survives::PowerLoss => "PRAGMA synchronous = FULL",
-                Survives::Crash => "PRAGMA synchronous = NORMAL",
-            })?;
-            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            // The time is read only now, since waiting for the other process's lock may have taken a while.
-            let result = work(&transaction, micros(clock::since_epoch()))?;
-            transaction.commit().map(|()| result)
-        })
-        .await
+        self.with(move |connection, _| transact(connection, survives, work)).await
     }
 
     async fn relay_notices(self: Arc<Self>, mut last: i64, notices: broadcast::Sender<Notice>) {
@@ -228,9 +240,8 @@ impl Backend for Embedded {
     }
 
     async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply> {
-        let counter = counter.clone();
-        let request = request.clone();
-        self.write(Survives::Crash, move |transaction, now| counters::lease(transaction, &counter, &request, now)).await
+        let leases = self.leases.as_ref().ok_or_else(|| Unavailable::unsent("it is open only to be read"))?;
+        leases.lease(counter, request).await
     }
 
     async fn publish(&self, notice: &Notice) -> Result<()> {

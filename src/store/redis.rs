@@ -16,7 +16,6 @@ use fred::prelude::*;
 use fred::types::scripts::Script;
 use tokio::sync::broadcast;
 
-use super::counter::SHARE_DIVISOR;
 use super::notice::Codec;
 use super::{
     Backend, Counter, Health, LeaseReply, LeaseRequest, LeaseReturn, Notice, Result, ScoreChange, Stored, Window,
@@ -159,8 +158,10 @@ impl Backend for Redis {
 
     async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply> {
         let mut arguments =
-            [request.limit, request.need, request.due, request.want, SHARE_DIVISOR, request.owed].map(integer).to_vec();
-        let mut names = vec![counter.name.as_str()];
+            [request.limit, request.need, request.due, request.want, request.divisor(counter), request.owed]
+                .map(integer)
+                .to_vec();
+        let mut names = vec![&*counter.name];
         let marker = (!counter.renews()).then(|| marker_of(&counter.name, self.link.is_cluster())).flatten();
         names.extend(marker.as_deref());
         let (script, unit): (_, fn(u64) -> Duration) = match counter.window {

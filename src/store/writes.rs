@@ -41,8 +41,13 @@ impl Writes {
 
     /// One write that succeeds proves little: a delete needs no memory, and an ACL may forbid only scripts.
     async fn probe(self: Arc<Self>, backend: Weak<dyn Backend>) {
-        let counter =
-            Counter { name: "sluice-probe".to_owned(), window: Window::Fixed, limit: 1 << 32, period: PROBE_INTERVAL };
+        let counter = Counter {
+            name: "sluice-probe".into(),
+            standing_divisor: None,
+            window: Window::Fixed,
+            limit: 1 << 32,
+            period: PROBE_INTERVAL,
+        };
         let request = LeaseRequest { limit: counter.limit, need: 1, want: 1, ..LeaseRequest::default() };
         loop {
             tokio::time::sleep(PROBE_INTERVAL).await;

@@ -1,5 +1,7 @@
 //! Many nodes on a fake clock, against the embedded store's real counters.
 
+use std::num::NonZeroU32;
+
 use fastrand::Rng;
 use rusqlite::Connection;
 
@@ -17,6 +19,8 @@ struct Cluster {
     /// Microseconds since `epoch`.
     now: u64,
     next_sweep: u64,
+    /// When a recall that is on its way reaches the nodes.
+    recall_at: Option<u64>,
     visits: usize,
     admitted: Vec<u64>,
 }
@@ -26,16 +30,34 @@ impl Cluster {
         let mut store = Connection::open_in_memory().unwrap();
         schema::migrate(&mut store).unwrap();
         Self {
-            counter: Counter { name: "c".into(), window, limit, period: Duration::from_secs(period_seconds) },
+            counter: Counter {
+                name: "c".into(),
+                window,
+                limit,
+                period: Duration::from_secs(period_seconds),
+                standing_divisor: None,
+            },
             store,
             is_store_up: true,
             nodes: (0..nodes).map(|_| Lease::default()).collect(),
             epoch: Instant::now(),
             now: 1,
             next_sweep: 0,
+            recall_at: None,
             visits: 0,
             admitted: Vec::new(),
         }
+    }
+
+    fn with_standing_blocks(mut self, divisor: u32) -> Self {
+        self.counter.standing_divisor = NonZeroU32::new(divisor);
+        self
+    }
+
+    /// What an operator reads.
+    fn count(&self) -> u64 {
+        let request = LeaseRequest { limit: self.counter.limit, ..LeaseRequest::default() };
+        counters::lease(&self.store, &self.counter, &request, self.now as i64).unwrap().used
     }
 
     fn instant(&self) -> Instant {
@@ -44,12 +66,15 @@ impl Cluster {
 
     fn round_trip(&mut self, node: usize, need: u64) -> Taken {
         let now = self.instant();
-        let request = self.nodes[node].request(&self.counter, need, now);
+        let request = self.nodes[node].request(&self.counter, need, true, now);
         if !self.is_store_up {
             return self.nodes[node].unanswered(&self.counter, &request, now);
         }
         self.visits += 1;
         let reply = counters::lease(&self.store, &self.counter, &request, self.now as i64).unwrap();
+        if calls_for_recall(&self.counter, &request, reply) {
+            self.recall_at.get_or_insert(self.now + 5_000);
+        }
         self.nodes[node].answered(&self.counter, &request, reply, now, now)
     }
 
@@ -58,6 +83,10 @@ impl Cluster {
         while self.next_sweep <= until {
             self.now = self.now.max(self.next_sweep);
             self.next_sweep += 40_000;
+            if self.recall_at.take_if(|at| *at <= self.now).is_some() {
+                let now = self.instant();
+                self.nodes.iter_mut().for_each(|node| node.recall(now));
+            }
             for node in 0..self.nodes.len() {
                 if self.is_store_up && self.nodes[node].is_due(self.instant()) {
                     self.round_trip(node, 0).unwrap();
@@ -70,7 +99,7 @@ impl Cluster {
     fn take(&mut self, node: usize, permits: u64) -> Taken {
         let now = self.instant();
         self.nodes[node].note_demand(&self.counter, permits, now);
-        self.nodes[node].take(&self.counter, permits, now).unwrap_or_else(|| self.round_trip(node, permits))
+        self.nodes[node].take(permits, now).unwrap_or_else(|| self.round_trip(node, permits))
     }
 
     fn request(&mut self, node: usize, permits: u64) {
@@ -153,11 +182,11 @@ fn one_node_can_use_what_another_leased_and_left() {
 }
 
 #[test]
-fn a_busy_key_seldom_visits_the_store_and_a_quiet_one_always_does() {
+fn a_busy_key_seldom_visits_the_store_and_a_quiet_one_with_a_short_window_always_does() {
     for window in [Window::Fixed, Window::Rolling] {
         let mut cluster = Cluster::new(window, 1_000_000, 1, 1);
         cluster.send(0, 10, SECOND / 4);
-        assert!(cluster.visits == 10 && cluster.nodes[0].is_settled());
+        assert!(cluster.visits == 10 && cluster.nodes[0].is_settled(cluster.instant()));
         cluster.send(0, 15_000, 200);
         assert!(cluster.visits < 40, "{window:?}: {}", cluster.visits);
     }
@@ -167,7 +196,7 @@ fn a_busy_key_seldom_visits_the_store_and_a_quiet_one_always_does() {
 fn a_lease_from_before_a_reset_does_not_lower_the_new_count() {
     let mut cluster = Cluster::new(Window::Fixed, 1000, 3600, 2);
     cluster.send(0, 50, 100);
-    assert!(!cluster.nodes[0].is_settled());
+    assert!(!cluster.nodes[0].is_settled(cluster.instant()));
     cluster.store.execute("DELETE FROM entries", []).unwrap();
     cluster.admitted.clear();
     cluster.send(1, 2000, 500);
@@ -189,4 +218,79 @@ fn an_outage_is_counted_on_the_node_and_written_back() {
     cluster.is_store_up = false;
     cluster.send(0, 20, SECOND);
     assert_eq!(cluster.admitted.len(), 10);
+}
+
+#[test]
+fn a_quiet_key_far_from_its_limit_seldom_visits_the_store() {
+    for (limit, period, divisor) in [(600, 60, 16), (100_000, 86_400, 1024)] {
+        let mut cluster = Cluster::new(Window::Fixed, limit, period, 1).with_standing_blocks(divisor);
+        cluster.send(0, 600, SECOND);
+        assert!(cluster.admitted.len() == 600 && cluster.visits <= 35, "{limit}: {}", cluster.visits);
+    }
+}
+
+#[test]
+fn standing_blocks_are_recalled_so_that_one_node_can_use_all_that_is_left() {
+    let mut held = 0;
+    for seed in 0..20 {
+        let mut random = Rng::with_seed(seed);
+        let (limit, divisor) = random.choice([(100, 16), (600, 16), (2000, 16), (5000, 1024)]).unwrap();
+        let nodes = random.choice([2, 10, 100]).unwrap();
+        let mut cluster = Cluster::new(Window::Fixed, limit, 3600, nodes).with_standing_blocks(divisor);
+        for _ in 0..limit.min(800) / 3 {
+            cluster.send(random.usize(..nodes), 1, random.u64(..SECOND / 10));
+        }
+        held += cluster.count() - cluster.admitted.len() as u64;
+        // Well within a standing block's hold.
+        cluster.send(0, 2 * limit as usize, 5 * SECOND / limit);
+        assert_eq!(cluster.admitted.len() as u64, limit, "seed {seed}");
+    }
+    assert!(held > 1000, "{held}");
+}
+
+#[test]
+fn many_quiet_nodes_that_crash_never_exceed_a_rate() {
+    for seed in 0..12 {
+        let mut random = Rng::with_seed(seed);
+        let limit = random.u64(64..600);
+        let nodes = random.choice([3, 20, 60]).unwrap();
+        let mut cluster = Cluster::new(Window::Fixed, limit, 10, nodes).with_standing_blocks(16);
+        while cluster.now < 60 * SECOND {
+            // Calm and overload take turns, out of step with the windows.
+            let is_calm = (cluster.now / (7 * SECOND)).is_multiple_of(2);
+            cluster.wait(random.u64(..if is_calm { 60 } else { 5 } * SECOND / limit));
+            let node = random.usize(..nodes);
+            match random.u8(..100) {
+                0 => cluster.nodes[node] = Lease::default(),
+                1..5 => cluster.request(node, random.u64(2..12)),
+                _ => cluster.request(node, 1),
+            }
+        }
+        let windows = cluster.windows();
+        assert!(windows.iter().all(|count| *count <= limit), "seed {seed}: {windows:?} of {limit}");
+        assert!(windows.iter().any(|count| *count > limit * 3 / 4), "seed {seed}: {windows:?} of {limit}");
+    }
+}
+
+#[test]
+fn a_quotas_count_is_never_low_and_high_only_by_a_thousandth_for_each_node_and_crash() {
+    for seed in 0..8 {
+        let mut random = Rng::with_seed(seed);
+        let limit = random.u64(5000..200_000);
+        let nodes = random.usize(1..30);
+        let mut cluster = Cluster::new(Window::Fixed, limit, 86_400, nodes).with_standing_blocks(1024);
+        let mut crashes = 0;
+        for _ in 0..600 {
+            let node = random.usize(..nodes);
+            cluster.send(node, 1, random.u64(SECOND / 7..SECOND / 2));
+            if random.u8(..100) == 0 {
+                cluster.nodes[node] = Lease::default();
+                crashes += 1;
+            }
+            let surplus = cluster.count() - cluster.admitted.len() as u64;
+            assert!(surplus <= (nodes as u64 + crashes) * (limit / 1024), "seed {seed}");
+        }
+        cluster.wait(61 * SECOND);
+        assert!(cluster.count() - 600 <= crashes * (limit / 1024), "seed {seed}");
+    }
 }

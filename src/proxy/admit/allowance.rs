@@ -20,8 +20,7 @@ impl Admission<'_> {
         let session = grant.stored_session().and_then(|session| access::merge(session, &self.snapshot.policies).ok());
         let mut session = session.ok_or(Refusal::UnusableKey)?;
         session.access_rights.retain(|id, _| *id == api.id);
-        self.gateway.limiter.settle_key(session.counter_id(grant.id.expose())).await;
-        self.gateway.keys.report_quotas(grant.id.expose(), &mut session).await?;
+        self.gateway.keys.report_quotas(grant.id.expose(), &mut session, &self.gateway.limiter).await?;
 
         let own = session.access_rights.get(&api.id).map(|right| right.limit.clone()).filter(|own| !own.is_empty());
         let limit = own.unwrap_or_else(|| access::Limit {

@@ -23,7 +23,7 @@ fn fixed(connection: &Connection, counter: &Counter, request: &LeaseRequest, now
     {
         used = used.saturating_sub(*unspent);
     }
-    let granted = request.grant(used);
+    let granted = request.grant(counter, used);
     let resets_in = time_left.map_or(counter.period, |left| left.min(counter.period));
     if time_left.is_some() || used + granted > 0 {
         write_entry(connection, &counter.name, &(used + granted).to_string(), Some(resets_in), now)?;
@@ -52,7 +52,7 @@ fn rolling(connection: &Connection, counter: &Counter, request: &LeaseRequest, n
                FROM permits WHERE counter = ?1";
     let (used, block): (i64, i64) =
         connection.prepare_cached(sql)?.query_row(params![name, now], |row| Ok((row.get(0)?, row.get(1)?)))?;
-    let granted = request.grant(used.unsigned_abs());
+    let granted = request.grant(counter, used.unsigned_abs());
     let stamp = if granted > request.need { now + micros(request.hold) } else { now };
     (0..granted).try_for_each(|_| log(block, stamp))?;
 
