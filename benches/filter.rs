@@ -63,9 +63,7 @@ fn stream(
 ) {
     let mut filter = Filter::new(Labels::default(), simd).expect("the list is not encoded");
     for chunk in chunks {
-        let mut out = Vec::with_capacity(chunk.as_ref().len());
-        filter.feed(chunk.as_ref(), &mut rules, &mut out).expect("the list is sound");
-        send(out);
+        send(filter.feed(chunk.as_ref(), &mut rules).expect("the list is sound").into_owned());
     }
     filter.finish().expect("the list is whole");
 }

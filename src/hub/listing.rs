@@ -61,8 +61,8 @@ pub fn collect(message: &[u8], collector: &mut dyn Audience) -> Result<Bytes, Fa
     let unreadable = |reason| Failure::other(format_args!("its list cannot be read: {reason}"));
     str::from_utf8(message).map_err(|_| Failure::other("its list is not UTF-8"))?;
     let mut filter = Filter::new(Labels::default(), Simd::best()).map_err(unreadable)?;
-    let mut rest = Vec::new();
     collector.expect(message.len());
-    filter.feed(message, collector, &mut rest).and_then(|()| filter.finish()).map_err(unreadable)?;
-    Ok(rest.into())
+    let rest = filter.feed(message, collector).map_err(unreadable)?;
+    filter.finish().map_err(unreadable)?;
+    Ok(Bytes::copy_from_slice(&rest))
 }

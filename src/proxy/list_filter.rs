@@ -3,6 +3,8 @@
 //! Every response to a restricted caller is filtered, whatever was asked. A server routes answers by their id, so a
 //! caller who reuses one can have a list delivered on the stream of a `ping`.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 use pingora::http::{RequestHeader, ResponseHeader};
@@ -97,7 +99,7 @@ impl ListFilter {
         is_last: bool,
     ) -> Result<(), Refusal> {
         let Some(filter) = &mut self.filter else { return Ok(()) };
-        let input = chunk.as_deref().unwrap_or_default();
+        let input = chunk.clone().unwrap_or_default();
         let mut audience = CallerAudience {
             accesses,
             pins,
@@ -106,12 +108,16 @@ impl ListFilter {
             kept: 0,
             hidden: 0,
         };
-        let mut out = Vec::with_capacity(input.len());
-        let fed =
-            filter.feed(input, &mut audience, &mut out).and_then(|()| if is_last { filter.finish() } else { Ok(()) });
+        let mut fed = filter.feed(&input, &mut audience);
+        if is_last {
+            fed = fed.and_then(|passed| filter.finish().map(|()| passed));
+        }
         if self.is_enforced {
-            fed.map_err(Refusal::UnreadableResponse)?;
-            *chunk = (!out.is_empty()).then(|| out.into());
+            let passed = match fed.map_err(Refusal::UnreadableResponse)? {
+                Cow::Borrowed(part) => input.slice_ref(part),
+                Cow::Owned(copy) => copy.into(),
+            };
+            *chunk = Some(passed).filter(|passed| !passed.is_empty());
             self.hidden += audience.hidden;
             if let Some(access) = accesses.last() {
                 access.api.metrics.listed(audience.kept, audience.hidden);

@@ -61,11 +61,10 @@ fn run(labels: Labels<'_>, simd: Simd, mut body: &[u8], mut sizes: [usize; 2], c
     while !body.is_empty() {
         let chunk = body.split_off(..sizes[0].min(body.len())).unwrap();
         sizes.reverse();
-        let mut out = Vec::new();
-        if let Err(fault) = filter.feed(chunk, caller, &mut out) {
-            return Run { sent, outcome: Err(fault) };
+        match filter.feed(chunk, caller) {
+            Ok(out) => sent.extend_from_slice(&out),
+            Err(fault) => return Run { sent, outcome: Err(fault) },
         }
-        sent.extend(out);
     }
     Run { sent, outcome: filter.finish() }
 }

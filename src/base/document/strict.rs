@@ -21,6 +21,10 @@ pub fn reads_as(key: &str, name: &str) -> bool {
         '\u{17f}' => 's',
         _ => c.to_lowercase().next().unwrap_or(c),
     };
+    if key.is_ascii() && name.is_ascii() {
+        let (start, rest) = key.split_at(name.len().min(key.len()));
+        return start.eq_ignore_ascii_case(name) && !start.contains('\0') && matches!(rest.as_bytes(), [] | [0, ..]);
+    }
     (key.len() >= name.len() || !name.is_ascii())
         && key.chars().take_while(|c| *c != '\0').map(fold).eq(name.chars().map(fold))
 }

@@ -83,7 +83,9 @@ fn a_merged_list_is_each_servers_permitted_items_under_names_that_lead_back() {
                     Share { audience: Cached(rules, &cache), list, prefix: prefix.clone(), items: Vec::new() };
                 let mut filter = Filter::new(Labels::default(), Simd::best()).unwrap();
                 let mut rest = Vec::new();
-                text.as_bytes().chunks(size).for_each(|chunk| filter.feed(chunk, &mut share, &mut rest).unwrap());
+                text.as_bytes()
+                    .chunks(size)
+                    .for_each(|chunk| rest.extend_from_slice(&filter.feed(chunk, &mut share).unwrap()));
                 assert_eq!(
                     serde_json::from_slice::<Value>(&rest).unwrap()["result"],
                     json!({list.member(): [], "nextCursor": "1"})

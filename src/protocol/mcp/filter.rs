@@ -9,6 +9,7 @@ pub mod encoding;
 mod input;
 mod list;
 mod message;
+mod output;
 mod payload;
 #[cfg(test)]
 mod reference;
@@ -20,9 +21,11 @@ mod sse;
 mod tests;
 
 use encoding::Decoder;
+use output::Output;
 use payload::Payload;
 use sse::EventStream;
 
+use std::borrow::Cow;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -139,12 +142,14 @@ impl Filter {
         Ok(Self { decoder: Decoder::for_encoding(labels.content_encoding)?.map(Box::new), body })
     }
 
-    /// Appends to `out` all that may be sent now. After an error, nothing in `out` may be.
-    pub fn feed(&mut self, chunk: &[u8], audience: &mut dyn Audience, out: &mut Vec<u8>) -> Result<(), Unreadable> {
+    /// Returns all that may be sent now.
+    pub fn feed<'a>(&mut self, chunk: &'a [u8], audience: &mut dyn Audience) -> Result<Cow<'a, [u8]>, Unreadable> {
+        let mut out = Output::new(chunk);
         match &mut self.decoder {
-            None => self.body.feed(chunk, audience, out),
-            Some(decoder) => decoder.feed(chunk, |plain| self.body.feed(plain, audience, out)),
+            None => self.body.feed(chunk, audience, &mut out)?,
+            Some(decoder) => decoder.feed(chunk, |plain| self.body.feed(plain, audience, &mut out))?,
         }
+        Ok(out.finish())
     }
 
     /// Checks that the body may end here. A complete body leaves nothing held, so there is nothing to flush.
@@ -174,7 +179,7 @@ enum Form {
 }
 
 impl Body {
-    fn feed(&mut self, mut chunk: &[u8], audience: &mut dyn Audience, out: &mut Vec<u8>) -> Result<(), Unreadable> {
+    fn feed(&mut self, mut chunk: &[u8], audience: &mut dyn Audience, out: &mut Output<'_>) -> Result<(), Unreadable> {
         if let Form::Unknown = self.form {
             self.form = match payload::pass_preamble(&mut chunk, out) {
                 None => return Ok(()),

@@ -6,7 +6,7 @@ use flate2::write::{MultiGzDecoder, ZlibDecoder};
 
 use super::Unreadable;
 
-/// Bounds the memory and the time of one call. JSON shrinks tenfold or so, and chunks are at most 64 KiB.
+/// Bounds the memory and the time of one call. JSON shrinks tenfold or so, and chunks are at most 256 KiB.
 pub const MAX_INFLATED_CHUNK: usize = 16 << 20;
 
 pub enum Decoder {

@@ -33,6 +33,11 @@ impl<'a> Input<'a> {
         }
     }
 
+    pub fn byte(self, position: usize) -> Option<u8> {
+        let (held, fresh) = self.parts(position..position + 1);
+        held.first().or(fresh.first()).copied()
+    }
+
     /// Decodes the string in `quoted`, a range that includes its quotes.
     pub fn string(self, quoted: Range<usize>) -> Result<Cow<'a, str>, Unreadable> {
         let decoded = match self.joined(quoted) {

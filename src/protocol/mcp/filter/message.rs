@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::cache::CacheAccess;
 use super::input::Input;
+use super::output::Output;
 use super::scanner::{Scanner, Token};
 use super::{Audience, Item, ListKind, MAX_ITEM_SIZE, Simd, Unreadable};
 use crate::protocol::mcp::{Kind, reads_as};
@@ -36,7 +37,7 @@ impl Messages {
         chunk: &[u8],
         simd: Simd,
         audience: &mut dyn Audience,
-        out: &mut Vec<u8>,
+        out: &mut Output<'_>,
     ) -> Result<(), Unreadable> {
         let input = Input { held: &self.held, chunk, chunk_start: self.scanner.position() };
         let mut walk = ChunkWalk { walker: &mut self.walker, input, audience, out };
@@ -156,14 +157,14 @@ enum Entry {
 }
 
 /// The walk over one chunk.
-struct ChunkWalk<'a> {
+struct ChunkWalk<'a, 'chunk> {
     walker: &'a mut Walker,
     input: Input<'a>,
     audience: &'a mut dyn Audience,
-    out: &'a mut Vec<u8>,
+    out: &'a mut Output<'chunk>,
 }
 
-impl ChunkWalk<'_> {
+impl ChunkWalk<'_, '_> {
     #[inline(always)]
     fn step(&mut self, token: Token) -> Result<(), Stop> {
         match token {
@@ -314,6 +315,14 @@ impl ChunkWalk<'_> {
     }
 
     fn key(&mut self, quoted: Range<usize>) -> Result<(), Unreadable> {
+        // Of an item's members only the name counts, and most others are told from it by their first letter.
+        if let Container::Item(list) = self.walker.container
+            && let Some(first) = self.input.byte(quoted.start + 1).filter(u8::is_ascii_alphabetic)
+            && list.name_member().bytes().next() != Some(first.to_ascii_lowercase())
+        {
+            self.walker.member = Member::Other;
+            return Ok(());
+        }
         let key = self.input.string(quoted)?;
         self.walker.member = match self.walker.container {
             Container::Item(list) if reads_as(&key, list.name_member()) => {

@@ -1,6 +1,7 @@
 //! One whole body, or one event's data: JSON to be filtered, or text in which no item can hide.
 
 use super::message::Messages;
+use super::output::Output;
 use super::{Audience, Simd, Unreadable};
 
 #[derive(Default)]
@@ -13,7 +14,7 @@ pub enum Payload {
 }
 
 /// Passes on leading white space and the bytes of a byte-order mark. Returns the byte that follows them.
-pub fn pass_preamble(chunk: &mut &[u8], out: &mut Vec<u8>) -> Option<u8> {
+pub fn pass_preamble(chunk: &mut &[u8], out: &mut Output<'_>) -> Option<u8> {
     let length = chunk.iter().take_while(|byte| b" \t\r\n\xEF\xBB\xBF".contains(byte)).count();
     let (preamble, rest) = chunk.split_at(length);
     out.extend_from_slice(preamble);
@@ -27,7 +28,7 @@ impl Payload {
         mut chunk: &[u8],
         simd: Simd,
         audience: &mut dyn Audience,
-        out: &mut Vec<u8>,
+        out: &mut Output<'_>,
     ) -> Result<(), Unreadable> {
         if let Self::Unknown = self {
             *self = match pass_preamble(&mut chunk, out) {

@@ -1,8 +1,10 @@
 //! Finds the structure of streamed JSON, and checks its grammar, 64 bytes at a time.
 //!
 //! Bit `n` of a mask speaks of byte `n` of the block. The grammar is checked on whole masks: an addition carries a
-//! bit from each token across the white space to the next token, and those two must fit. Only brackets, escapes and
-//! scalars are visited one by one, and only tokens near the top of the document are reported.
+//! bit from each token across the white space to the next token, and those two must fit. Only brackets and scalars are
+//! visited one by one, and only tokens near the top of the document are reported.
+//!
+//! What a backslash escapes is not checked. However a reader takes `\q`, its string ends at the same quote.
 
 use std::ops::Range;
 
@@ -117,7 +119,10 @@ impl Scanner {
         self.position += length;
         let classes = classifier.classify(bytes);
 
-        let quotes = classes.quote & !self.escaped(bytes, length, classes.backslash)?;
+        let quotes = classes.quote & !self.escaped(classes.backslash, length);
+        if self.in_string && quotes | classes.control == 0 {
+            return Ok(());
+        }
         // From each opening quote up to, and without, its closing quote.
         let in_string = classifier.prefix_xor(quotes) ^ spread(self.in_string);
         self.in_string = in_string >> 63 == 1;
@@ -162,21 +167,16 @@ impl Scanner {
 
     /// The bytes that a backslash escapes.
     #[inline(always)]
-    fn escaped(&mut self, bytes: &[u8; BLOCK], length: usize, backslashes: u64) -> Result<u64, Unreadable> {
-        let mut escaped = u64::from(self.escaping);
-        if backslashes | escaped == 0 {
-            return Ok(0);
-        }
-        self.escaping = false;
-        for at in bits(backslashes) {
-            match (escaped >> at & 1, at + 1 == length) {
-                (1, _) => {}
-                (_, true) => self.escaping = true,
-                (_, false) => escaped |= 2 << at,
-            }
-        }
-        let is_known = |at: usize| matches!(bytes[at], b'"' | b'\\' | b'/' | b'b' | b'f' | b'n' | b'r' | b't' | b'u');
-        require(bits(escaped).all(is_known)).map(|()| escaped)
+    fn escaped(&mut self, backslashes: u64, length: usize) -> u64 {
+        const ODD: u64 = 0xAAAA_AAAA_AAAA_AAAA;
+        let first = u64::from(self.escaping);
+        let free = backslashes & !first;
+        // In a run of backslashes, every other one escapes. An addition tells which runs start on an odd bit.
+        let run_starts = free & !(free << 1);
+        let odd_runs = free & !free.wrapping_add(run_starts & ODD);
+        let escapes = odd_runs & ODD | free & !odd_runs & !ODD;
+        self.escaping = escapes >> (length - 1) & 1 == 1;
+        escapes << 1 | first
     }
 
     /// Checks the spelling of numbers, `true`, `false` and `null`, and returns where they start.

@@ -1,6 +1,14 @@
 //! Sorts 64 bytes into classes, one bitmask each, with the best instructions that the processor has.
 
+#[cfg(target_arch = "x86_64")]
+#[allow(unsafe_code, reason = "the instructions are chosen at run time")]
+mod x86;
+
+use std::sync::LazyLock;
+
 use wide::u8x16;
+#[cfg(target_arch = "x86_64")]
+use x86::{Avx2, Avx512};
 
 pub const BLOCK: usize = 64;
 
@@ -36,16 +44,24 @@ pub trait Job {
 pub enum Simd {
     Portable,
     #[cfg(target_arch = "x86_64")]
-    Avx2(avx2::Avx2),
+    Avx2(Avx2),
+    #[cfg(target_arch = "x86_64")]
+    Avx512(Avx512),
 }
 
 impl Simd {
-    pub fn best() -> Self {
+    /// The slowest first.
+    pub fn all() -> impl Iterator<Item = Self> {
         #[cfg(target_arch = "x86_64")]
-        if let Some(avx2) = avx2::Avx2::detect() {
-            return Self::Avx2(avx2);
-        }
-        Self::Portable
+        let faster = [Avx2::detect().map(Self::Avx2), Avx512::detect().map(Self::Avx512)];
+        #[cfg(not(target_arch = "x86_64"))]
+        let faster = [None];
+        std::iter::once(Self::Portable).chain(faster.into_iter().flatten())
+    }
+
+    pub fn best() -> Self {
+        static BEST: LazyLock<Simd> = LazyLock::new(|| Simd::all().last().unwrap_or(Simd::Portable));
+        *BEST
     }
 
     pub fn name(self) -> &'static str {
@@ -53,6 +69,8 @@ impl Simd {
             Self::Portable => "portable",
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(_) => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(_) => "avx512",
         }
     }
 
@@ -61,6 +79,8 @@ impl Simd {
             Self::Portable => job.run(Portable),
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(avx2) => avx2.run(job),
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(avx512) => avx512.run(job),
         }
     }
 }
@@ -95,81 +115,5 @@ impl Classifier for Portable {
     #[inline(always)]
     fn prefix_xor(self, mask: u64) -> u64 {
         [1, 2, 4, 8, 16, 32].into_iter().fold(mask, |mask, shift| mask ^ mask << shift)
-    }
-}
-
-#[cfg(target_arch = "x86_64")]
-#[allow(unsafe_code, reason = "AVX2 is chosen at run time")]
-mod avx2 {
-    use std::arch::x86_64::*;
-
-    use super::{BLOCK, CURLY, Classes, Classifier, Job};
-
-    /// Proof that the processor has AVX2 and the bit instructions that came with it.
-    #[derive(Debug, Clone, Copy)]
-    pub struct Avx2(());
-
-    impl Avx2 {
-        pub fn detect() -> Option<Self> {
-            let present = is_x86_feature_detected!("avx2")
-                && is_x86_feature_detected!("bmi1")
-                && is_x86_feature_detected!("bmi2")
-                && is_x86_feature_detected!("lzcnt")
-                && is_x86_feature_detected!("pclmulqdq");
-            present.then_some(Self(()))
-        }
-
-        pub(super) fn run<J: Job>(self, job: J) -> J::Output {
-            #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt,pclmulqdq")]
-            fn compiled_for_avx2<J: Job>(avx2: Avx2, job: J) -> J::Output {
-                job.run(avx2)
-            }
-            // SAFETY: `self` exists, so `detect` found these features.
-            unsafe { compiled_for_avx2(self, job) }
-        }
-    }
-
-    impl Classifier for Avx2 {
-        #[inline(always)]
-        fn classify(self, block: &[u8; BLOCK]) -> Classes {
-            // SAFETY: `self` proves AVX2, and the two unaligned loads cover exactly the block's 64 bytes.
-            unsafe {
-                let low = _mm256_loadu_si256(block.as_ptr().cast());
-                let high = _mm256_loadu_si256(block.as_ptr().add(32).cast());
-                // A macro, since a closure would not be compiled for AVX2 unless it happened to be inlined.
-                macro_rules! equal {
-                    (|$bytes:ident| $left:expr, $right:expr) => {{
-                        let $bytes = low;
-                        let first = _mm256_movemask_epi8(_mm256_cmpeq_epi8($left, $right)) as u32;
-                        let $bytes = high;
-                        let second = _mm256_movemask_epi8(_mm256_cmpeq_epi8($left, $right)) as u32;
-                        u64::from(first) | u64::from(second) << 32
-                    }};
-                }
-                macro_rules! splat {
-                    ($byte:expr) => {
-                        _mm256_set1_epi8($byte as i8)
-                    };
-                }
-                Classes {
-                    quote: equal!(|bytes| bytes, splat!(b'"')),
-                    backslash: equal!(|bytes| bytes, splat!(b'\\')),
-                    open: equal!(|bytes| _mm256_or_si256(bytes, splat!(CURLY)), splat!(b'{')),
-                    close: equal!(|bytes| _mm256_or_si256(bytes, splat!(CURLY)), splat!(b'}')),
-                    comma: equal!(|bytes| bytes, splat!(b',')),
-                    colon: equal!(|bytes| bytes, splat!(b':')),
-                    blank: equal!(|bytes| bytes, _mm256_min_epu8(bytes, splat!(b' '))),
-                    control: equal!(|bytes| bytes, _mm256_min_epu8(bytes, splat!(b' ' - 1))),
-                }
-            }
-        }
-
-        #[inline(always)]
-        fn prefix_xor(self, mask: u64) -> u64 {
-            // SAFETY: `self` proves PCLMULQDQ. A carry-less product with all ones is the prefix parity.
-            unsafe {
-                _mm_cvtsi128_si64(_mm_clmulepi64_si128(_mm_set_epi64x(0, mask as i64), _mm_set1_epi8(-1), 0)) as u64
-            }
-        }
     }
 }

@@ -4,6 +4,7 @@
 
 use smallvec::SmallVec;
 
+use super::output::Output;
 use super::payload::Payload;
 use super::{Audience, Simd, Unreadable};
 
@@ -35,7 +36,7 @@ impl EventStream {
         mut chunk: &[u8],
         simd: Simd,
         audience: &mut dyn Audience,
-        out: &mut Vec<u8>,
+        out: &mut Output<'_>,
     ) -> Result<(), Unreadable> {
         while let [first, rest @ ..] = chunk {
             if std::mem::take(&mut self.after_carriage_return) && *first == b'\n' {
@@ -63,7 +64,7 @@ impl EventStream {
         self.data.finish()
     }
 
-    fn read_field(&mut self, text: &mut &[u8], out: &mut Vec<u8>) {
+    fn read_field(&mut self, text: &mut &[u8], out: &mut Output<'_>) {
         while self.line == Line::Starting
             && let Some(&byte) = text.split_off_first()
         {
@@ -74,7 +75,7 @@ impl EventStream {
         }
     }
 
-    fn classify(&mut self, out: &mut Vec<u8>) {
+    fn classify(&mut self, out: &mut Output<'_>) {
         self.line = match self.field.strip_suffix(b":").unwrap_or(&self.field) {
             b"data" => Line::Data,
             b"" | b"event" | b"id" | b"retry" => Line::Passed,
@@ -84,7 +85,7 @@ impl EventStream {
         self.field.clear();
     }
 
-    fn end_line(&mut self, out: &mut Vec<u8>) -> Result<(), Unreadable> {
+    fn end_line(&mut self, out: &mut Output<'_>) -> Result<(), Unreadable> {
         if !self.field.is_empty() {
             self.classify(out);
         }

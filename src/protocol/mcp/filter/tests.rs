@@ -24,21 +24,20 @@ fn run<'a>(
     key: &RuleSet,
     chunks: impl Iterator<Item = &'a [u8]> + Clone,
 ) -> (Vec<u8>, Result<(), Unreadable>) {
-    let [portable, best] = [Simd::Portable, Simd::best()].map(|simd| {
+    let mut runs = Simd::all().map(|simd| {
         let mut sent = Vec::new();
         let mut rules = Rules { definition: RuleSet::NONE, key, pins: None, read_only_tools: None };
         let outcome = Filter::new(labels, simd).and_then(|mut filter| {
             for chunk in chunks.clone() {
-                let mut out = Vec::new();
-                filter.feed(chunk, &mut rules, &mut out)?;
-                sent.extend(out);
+                sent.extend_from_slice(&filter.feed(chunk, &mut rules)?);
             }
             filter.finish()
         });
         (sent, outcome)
     });
-    assert_eq!(portable, best);
-    best
+    let portable = runs.next().unwrap();
+    runs.for_each(|other| assert_eq!(portable, other));
+    portable
 }
 
 /// Filters `body` whole and byte by byte, which must agree.
@@ -239,7 +238,7 @@ fn damaged_input_neither_panics_nor_leaks() {
             }
             parsed => {
                 assert_eq!(secrets_in(&sent), 0, "seed {seed}");
-                // The digits of a \u escape in a string that decides nothing are the client's to judge.
+                // An escape in a string that decides nothing is the client's to judge.
                 let is_tolerated = |error: serde_json::Error| {
                     ["escape", "unicode", "range"].iter().any(|word| error.to_string().contains(word))
                 };
@@ -379,7 +378,7 @@ fn a_memory_changes_nothing_however_the_list_has_changed() {
             let mut sent = Vec::new();
             let outcome = body
                 .chunks(size)
-                .try_for_each(|chunk| filter.feed(chunk, &mut audience, &mut sent))
+                .try_for_each(|chunk| filter.feed(chunk, &mut audience).map(|out| sent.extend_from_slice(&out)))
                 .and_then(|()| filter.finish());
             let (expected, plain_outcome) = run(Labels::default(), &key, body.chunks(size));
             assert_eq!(outcome.ok().map(|()| sent), plain_outcome.ok().map(|()| expected), "seed {seed}, turn {turn}");
@@ -414,4 +413,28 @@ fn a_file_of_any_size_passes_once_its_uri_is_known() {
         format!(r#"{{"result":{{"contents":[{{"uri":"a","blob":"{}"}}]}}}}"#, "A".repeat(MAX_ITEM_SIZE + (1 << 17)));
     let (sent, outcome) = run(JSON, &secrets(), body.as_bytes().chunks(1 << 16));
     assert!(outcome.is_ok() && sent == body.as_bytes());
+}
+
+#[test]
+fn a_string_ends_at_the_right_quote_after_any_run_of_backslashes() {
+    for seed in 0..2000 {
+        let mut random = Rng::with_seed(seed);
+        let text: String =
+            (0..random.usize(..200)).map(|_| random.choice(r#"\\\"a}"#.chars().collect::<Vec<_>>()).unwrap()).collect();
+        let kept = json!({"description": text, "name": "a"}).to_string();
+        let body = list(&format!(r#"{kept},{}"#, json!({"description": text, "name": "SECRET"})));
+        let (sent, outcome) = run(JSON, &secrets(), body.as_bytes().chunks(random.usize(1..300)));
+        assert_eq!((outcome, sent), (Ok(()), list(&kept).into_bytes()), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_chunk_with_nothing_to_hide_is_not_copied() {
+    let key = secrets();
+    let mut rules = Rules { definition: RuleSet::NONE, key: &key, pins: None, read_only_tools: None };
+    let result = json!({"id": 1, "result": {"content": [{"text": "a\n".repeat(500)}]}});
+    for (labels, body) in [(JSON, result.to_string()), (SSE, format!("event: message\r\ndata: {result}\r\n\r\n"))] {
+        let passed = Filter::new(labels, Simd::best()).unwrap().feed(body.as_bytes(), &mut rules).unwrap();
+        assert!(std::ptr::eq(&*passed, body.as_bytes()));
+    }
 }
