@@ -241,6 +241,8 @@ pub struct HttpServerOptions {
     pub min_version: u16,
     pub max_version: u16,
     pub ssl_ciphers: Vec<String>,
+    /// Sluice's own. Empty for all.
+    pub ssl_curves: Vec<String>,
     pub enable_http2: bool,
     pub enable_websockets: Option<bool>,
     pub enable_strict_routes: bool,

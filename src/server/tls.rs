@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use pingora::listeners::tls::Acceptor;
-use rustls::ServerConfig;
 use rustls::crypto::CryptoProvider;
 use rustls::server::{ClientHello, ParsedCertificate, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
+use rustls::{NamedGroup, ServerConfig};
 
 use crate::base::document::{self, AtField, Invalid};
 use crate::base::tls::{self, AnyClient, PROVIDER, TLS_1_2, TLS_1_3};
@@ -46,6 +46,8 @@ fn server_config(options: &HttpServerOptions, clients: AnyClient) -> Result<Serv
         };
         suite.tls13().is_some() || options.ssl_ciphers.is_empty() || options.ssl_ciphers.iter().any(is_named)
     });
+    let curves = document::each(&options.ssl_curves, |name| curve(name)).at("ssl_curves")?;
+    provider.kx_groups.retain(|group| curves.is_empty() || curves.contains(&group.name()));
     let builder = ServerConfig::builder_with_provider(Arc::new(provider)).with_protocol_versions(&versions);
     let builder =
         builder.map_err(|_| Invalid::new("ssl_ciphers", "expected an ECDHE cipher suite with AES-GCM or ChaCha20"))?;
@@ -54,6 +56,15 @@ fn server_config(options: &HttpServerOptions, clients: AnyClient) -> Result<Serv
     settings.alpn_protocols =
         options.enable_http2.then(|| b"h2".to_vec()).into_iter().chain([b"http/1.1".to_vec()]).collect();
     Ok(settings)
+}
+
+fn curve(name: &str) -> Result<NamedGroup, Invalid> {
+    match name {
+        "X25519" => Ok(NamedGroup::X25519),
+        "P-256" => Ok(NamedGroup::secp256r1),
+        "P-384" => Ok(NamedGroup::secp384r1),
+        _ => Err("expected X25519, P-256 or P-384".into()),
+    }
 }
 
 #[derive(Debug)]

@@ -185,3 +185,18 @@ async fn mcp_is_filtered_and_timed_over_http_2_on_either_side() {
         assert_eq!(Message { body, ..Message::default() }.tool_names(), ["a"]);
     }
 }
+
+#[test]
+fn only_the_listed_curves_are_used() {
+    use rustls::crypto::ring::kx_group::{SECP384R1, X25519};
+    let (authority, upstream) = (Authority::new(), Upstream::start());
+    let identity = authority.issue("a.test");
+    for (curves, expected) in [(json!([]), [Some(200), Some(200)]), (json!(["X25519", "P-256"]), [Some(200), None])] {
+        let gateway = start_with_open_api(with_tls(&[("", &identity)], json!({"ssl_curves": curves})), &upstream.url);
+        let status = |group| {
+            let mut connection = pki::connect(gateway.port, "a.test", authority.client_on_curve(group));
+            connection.exchange(&gateway.request("GET", "/")).map(|response| response.status)
+        };
+        assert_eq!([status(X25519), status(SECP384R1)], expected);
+    }
+}

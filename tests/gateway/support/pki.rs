@@ -94,6 +94,12 @@ impl Authority {
         self.client_with(rustls::ALL_VERSIONS, None)
     }
 
+    pub fn client_on_curve(&self, curve: &'static dyn rustls::crypto::SupportedKxGroup) -> ClientConfig {
+        let provider = rustls::crypto::CryptoProvider { kx_groups: vec![curve], ..(*provider()).clone() };
+        let builder = ClientConfig::builder_with_provider(Arc::new(provider)).with_safe_default_protocol_versions();
+        builder.unwrap().with_root_certificates(self.roots()).with_no_client_auth()
+    }
+
     pub fn client_with(
         &self,
         versions: &[&'static SupportedProtocolVersion],
