@@ -8,6 +8,7 @@ mod holder;
 mod keys;
 mod lifetime;
 mod merge;
+mod packed;
 mod policy;
 mod right;
 mod rights;

@@ -10,9 +10,10 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::{Duration, Instant};
 
 use foldhash::fast::RandomState;
-use quick_cache::Equivalent;
 use smallvec::SmallVec;
 
+use super::packed::{Packed, Packer};
+use crate::base::hash;
 use crate::config::Config;
 use crate::limits::Meters;
 use crate::store::{self, Health, Notice, Store};
@@ -27,6 +28,15 @@ const UNSUBSCRIBED_TIMEOUT: Duration = Duration::from_millis(900);
 
 /// A session's id, and what is stored under it.
 pub type StoredText = (Arc<str>, Arc<str>);
+
+/// What a session is compiled from.
+pub struct Source<'a> {
+    pub id: &'a str,
+    pub text: &'a str,
+    /// The text again, to be kept.
+    pub packed: &'a Arc<Packed>,
+    pub meters: &'a Meters,
+}
 
 /// How to find and compile one session.
 pub trait Lookup {
@@ -50,7 +60,7 @@ pub trait Lookup {
         None
     }
 
-    fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static;
+    fn compiler(&self) -> impl FnOnce(Source<'_>) -> Self::Compiled + Send + 'static;
 }
 
 #[derive(Debug, Clone)]
@@ -61,7 +71,8 @@ pub struct RecordName {
 }
 
 pub struct Cache<T> {
-    entries: quick_cache::sync::Cache<OwnedName, Arc<Entry<T>>>,
+    entries: quick_cache::sync::Cache<Name, Arc<Entry<T>>>,
+    packer: Arc<Packer>,
     versions: Box<[AtomicU32]>,
     /// Raised when notices may have been missed.
     epoch: AtomicU32,
@@ -83,7 +94,7 @@ struct Entry<T> {
 struct Found<T> {
     compiled: T,
     id: Arc<str>,
-    text: Arc<str>,
+    packed: Arc<Packed>,
     meters: Arc<Meters>,
 }
 
@@ -96,15 +107,12 @@ struct ReadStamp {
     deleted_at: Option<Instant>,
 }
 
-#[derive(Hash)]
-struct Name<'a>(&'a str, &'a str);
+/// A digest, which is a fraction of a token's size.
+type Name = [u8; 32];
 
-type OwnedName = (Box<str>, Box<str>);
-
-impl Equivalent<OwnedName> for Name<'_> {
-    fn equivalent(&self, (first, second): &OwnedName) -> bool {
-        self.0 == &**first && self.1 == &**second
-    }
+fn name_of((first, second): (&str, &str)) -> Name {
+    // No text has this byte.
+    hash::sha256_of_parts(&[first.as_bytes(), &[0xFF], second.as_bytes()])
 }
 
 impl<T: Clone + Send + Sync + 'static> Cache<T> {
@@ -112,6 +120,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         let settings = &config.local_session_cache;
         Self {
             entries: quick_cache::sync::Cache::new(settings.max_keys),
+            packer: Arc::default(),
             versions: (0..VERSION_SLOTS).map(|_| AtomicU32::new(0)).collect(),
             epoch: AtomicU32::new(0),
             hasher: RandomState::default(),
@@ -149,7 +158,8 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
         store: &Store,
         now: Instant,
     ) -> store::Result<Option<T>> {
-        let cached = self.entries.get(&Name(name.0, name.1));
+        let name = name_of(name);
+        let cached = self.entries.get(&name);
         if let Some(entry) = cached.as_ref().filter(|entry| self.is_fresh(entry, lookup.generation(), store, now)) {
             count::<L>(&METRICS.cache_hits);
             return Ok(entry.compiled());
@@ -185,7 +195,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
 
     async fn refresh<L: Lookup<Compiled = T>>(
         &self,
-        name: (&str, &str),
+        name: Name,
         cached: Option<Arc<Entry<T>>>,
         lookup: &L,
         store: &Store,
@@ -206,25 +216,27 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
                 if entry.generation == lookup.generation() {
                     return Ok(entry.compiled());
                 }
-                (entry.stamp.clone(), previous.map(|found| (found.id.clone(), found.text.clone())))
+                (entry.stamp.clone(), previous.and_then(|found| Some((found.id.clone(), found.packed.text()?.into()))))
             }
         };
 
         let is_same_generation = cached.as_ref().is_some_and(|entry| entry.generation == lookup.generation());
         let found = match (stored, previous) {
             (None, _) => None,
-            (Some((id, text)), Some(found)) if is_same_generation && found.id == id && found.text == text => {
+            (Some((id, text)), Some(found))
+                if is_same_generation && found.id == id && found.packed.text().as_deref() == Some(&text) =>
+            {
                 Some(found.clone())
             }
             (Some((id, text)), _) => {
                 let compile = lookup.compiler();
                 let meters = previous.map(|found| found.meters.clone()).unwrap_or_default();
+                let packer = self.packer.clone();
                 // A thousand patterns take milliseconds to compile, which other requests should not wait for.
-                let compiled = tokio::task::spawn_blocking(move || Found {
-                    compiled: compile(&id, &text, &meters),
-                    id,
-                    text,
-                    meters,
+                let compiled = tokio::task::spawn_blocking(move || {
+                    let packed = packer.pack(&text);
+                    let compiled = compile(Source { id: &id, text: &text, packed: &packed, meters: &meters });
+                    Found { compiled, id, packed, meters }
                 });
                 compiled.await.ok()
             }
@@ -239,9 +251,9 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
             is_being_refreshed: AtomicBool::new(false),
         });
         if entry.found.is_some() || L::KEEPS_ABSENCE {
-            self.entries.insert((name.0.into(), name.1.into()), entry.clone());
+            self.entries.insert(name, entry.clone());
         } else if cached.is_some() {
-            self.entries.remove(&Name(name.0, name.1));
+            self.entries.remove(&name);
         }
         Ok(entry.compiled())
     }

@@ -1,5 +1,7 @@
 //! What a key's holder must show besides the key's name.
 
+use std::sync::{Arc, LazyLock};
+
 use super::Session;
 use super::holder::SUBJECT_MARK;
 use crate::base::document::stored;
@@ -12,7 +14,7 @@ const BCRYPT_COST: u32 = 10;
 stored!(Password { password: String, hash_type: String });
 stored!(JwtData { secret: String });
 
-#[derive(Debug)]
+#[derive(Debug, Clone, Default, PartialEq)]
 pub struct Credentials {
     pub password: Option<Password>,
     pub hmac_secret: Secret,
@@ -25,7 +27,14 @@ pub struct Credentials {
 }
 
 impl Credentials {
-    pub fn of(session: &Session) -> Self {
+    /// Most keys have none, and share one value.
+    pub fn of(session: &Session) -> Arc<Self> {
+        static NONE: LazyLock<Arc<Credentials>> = LazyLock::new(Arc::default);
+        let credentials = Self::read(session);
+        if credentials == **NONE { NONE.clone() } else { Arc::new(credentials) }
+    }
+
+    fn read(session: &Session) -> Self {
         let password = Some(session.basic_auth_data.clone()).filter(|data| !data.password.is_empty());
         let bound =
             session.mtls_static_certificate_bindings.iter().chain([&session.certificate]).filter(|id| !id.is_empty());

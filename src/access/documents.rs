@@ -4,9 +4,8 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::cache::{Cache, Lookup, RecordName};
+use super::cache::{Cache, Lookup, RecordName, Source};
 use crate::config::Config;
-use crate::limits::Meters;
 use crate::store::{self, Notice, Store, Stored};
 
 pub trait CachedDocument: Sized + Send + Sync + 'static {
@@ -113,8 +112,8 @@ impl<T: CachedDocument> Lookup for ById<'_, T> {
         vec![RecordName { id: name.clone(), name }]
     }
 
-    fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {
+    fn compiler(&self) -> impl FnOnce(Source<'_>) -> Self::Compiled + Send + 'static {
         let config = self.config.clone();
-        move |_: &str, text: &Arc<str>, _: &Meters| T::compile(text, &config).map(Arc::new)
+        move |source: Source<'_>| T::compile(source.text, &config).map(Arc::new)
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde_json::{Map, Value};
 
 use super::credentials::Credentials;
+use super::packed::Packed;
 use super::{AccessRight, Holder, Policies, Right, Session, merge, token, values};
 use crate::base::clock;
 use crate::base::document::{AtField, Invalid};
@@ -29,22 +30,22 @@ pub struct Grant {
     /// Differs between any two grants that this process compiles.
     pub serial: u64,
     pub meta: Map<String, Value>,
-    pub tags: Vec<String>,
-    pub policy_ids: Vec<String>,
-    pub oauth_client_id: String,
-    pub credentials: Credentials,
+    pub tags: Box<[String]>,
+    pub policy_ids: Box<[String]>,
+    pub oauth_client_id: Box<str>,
+    pub credentials: Arc<Credentials>,
     pub monitor: Monitor,
     pub is_recorded_in_detail: bool,
     /// What the grant was looked up by, and the text that was found. `None` for a session that is only tried out.
-    pub(super) origin: Option<(Holder, Arc<str>)>,
+    pub(super) origin: Option<(Holder, Arc<Packed>)>,
     /// A key is stored for this subject, and nothing in it says so yet.
     pub(super) needs_subject_mark: bool,
     expires: i64,
     is_inactive: bool,
     /// A policy grants nothing on another organisation's APIs.
-    policy_org: Option<String>,
+    policy_org: Option<Box<str>>,
     /// Sorted by the API's id.
-    rights: Vec<(String, Arc<Right>)>,
+    rights: Box<[(Box<str>, Arc<Right>)]>,
     /// A master key's right on every API.
     everywhere: Option<Arc<Right>>,
 }
@@ -87,10 +88,11 @@ impl Grant {
             }
         }
         let policy_ids = session.policy_ids().to_vec();
-        let policy_org = policy_ids.first().and_then(|id| policies.get(id)).map(|policy| policy.terms.org_id.clone());
+        let policy_org =
+            policy_ids.first().and_then(|id| policies.get(id)).map(|policy| policy.terms.org_id.as_str().into());
         let key_limit = session.limit();
         let counters = CounterOwner { id: session.counter_id(owner.id), ..owner };
-        let mut rights = Vec::new();
+        let mut rights = Vec::with_capacity(session.access_rights.len());
         let mut pattern_memory = 0;
         for (api, right) in &session.access_rights {
             let right = Right::compile(api, right, &key_limit, counters).at(format_args!("access_rights.{api}"))?;
@@ -102,7 +104,7 @@ impl Grant {
                     format_args!("the patterns compile to more than the limit of {limit} MiB"),
                 ));
             }
-            rights.push((api.clone(), right));
+            rights.push((api.as_str().into(), right));
         }
         let needs_no_rights = is_vouched || (policy_org.is_none() && owner.config.allow_master_keys);
         let is_master = session.access_rights.is_empty() && needs_no_rights;
@@ -113,10 +115,10 @@ impl Grant {
             label,
             id: owner.id.to_owned().into(),
             serial: SERIALS.fetch_add(1, Relaxed),
-            rights,
+            rights: rights.into(),
             everywhere,
             policy_org,
-            policy_ids,
+            policy_ids: policy_ids.into(),
             credentials: Credentials::of(&session),
             monitor: session.monitor(owner.config.monitor.monitor_user_keys, owner.config),
             is_recorded_in_detail: session.enable_detailed_recording || session.enable_detail_recording,
@@ -124,8 +126,8 @@ impl Grant {
             needs_subject_mark: false,
             alias: session.alias,
             meta: session.meta_data,
-            tags: session.tags,
-            oauth_client_id: session.oauth_client_id,
+            tags: session.tags.into(),
+            oauth_client_id: session.oauth_client_id.into(),
             expires: session.expires,
             is_inactive: session.is_inactive,
         })
@@ -148,9 +150,8 @@ impl Grant {
 
     pub fn right_on(&self, api_id: &str, api_org: &str) -> Result<&Arc<Right>, Refusal> {
         self.check_validity()?;
-        let listed =
-            self.rights.binary_search_by(|(id, _)| id.as_str().cmp(api_id)).ok().map(|index| &self.rights[index].1);
-        let is_own_org = self.policy_org.as_ref().is_none_or(|org| org == api_org);
+        let listed = self.rights.binary_search_by(|(id, _)| (**id).cmp(api_id)).ok().map(|index| &self.rights[index].1);
+        let is_own_org = self.policy_org.as_deref().is_none_or(|org| org == api_org);
         listed.or(self.everywhere.as_ref()).filter(|_| is_own_org).ok_or(Refusal::NoAccess)
     }
 
@@ -164,7 +165,7 @@ impl Grant {
 
     /// The whole session, read anew, before its policies are applied.
     pub fn stored_session(&self) -> Option<Session> {
-        self.origin.as_ref().and_then(|(holder, text)| holder.session(text).ok())
+        self.origin.as_ref().and_then(|(holder, packed)| holder.session(&packed.text()?).ok())
     }
 
     /// `policy:ID` for the first policy whose right on the API `holds`, and otherwise `key`.

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::cache::{Lookup, RecordName, StoredText};
+use super::cache::{Lookup, RecordName, Source, StoredText};
 use super::grant::{CounterOwner, Grant};
 use super::keys::key_record_name;
+use super::packed::Packed;
 use super::{Policies, Session, Vouched, slips, token};
 use crate::base::document::{self, Invalid};
 use crate::config::{Config, Secret};
-use crate::limits::Meters;
 
 /// Marks the sessions that Tyk keeps for the subjects of JWTs.
 pub const SUBJECT_MARK: &str = "TykJWTSessionID";
@@ -54,7 +54,7 @@ impl Holder {
         }
     }
     /// What the grant needs to know of how it was found, with `text` as what is stored.
-    fn complete(self, grant: &mut Grant, text: &Arc<str>, config: &Config) {
+    fn complete(self, grant: &mut Grant, text: &str, packed: &Arc<Packed>, config: &Config) {
         let stored = document::parse(text.as_bytes()).unwrap_or_default();
         slips::log(&grant.label, slips::in_key(&stored));
         let mark = stored["sluice_subject"].as_str();
@@ -62,16 +62,18 @@ impl Holder {
             // Another key may share the subject's record, where hashes have 32 bits. Its name is still a secret.
             Self::Key { org, presented } => {
                 let tokens = token::readings(presented.expose(), org, config);
-                grant.credentials.is_name_public |= tokens.iter().any(|token| Some(token.as_str()) == mark);
+                if tokens.iter().any(|token| Some(token.as_str()) == mark) {
+                    Arc::make_mut(&mut grant.credentials).is_name_public = true;
+                }
             }
             Self::Subject(subject) => {
-                grant.needs_subject_mark = **text != *NOTHING_STORED && mark.is_none();
+                grant.needs_subject_mark = text != NOTHING_STORED && mark.is_none();
                 // The token stands for the whole name, where the id may be a short hash.
                 grant.identity = format!("{} {}", subject.token, subject.issuer);
             }
             Self::Vouched(_) => {}
         }
-        grant.origin = Some((self, text.clone()));
+        grant.origin = Some((self, packed.clone()));
     }
 
     /// A subject's rights come from its token. What is stored for it can only add metadata, or switch it off.
@@ -126,11 +128,11 @@ impl<F: Fn() -> Holder> Lookup for GrantLookup<'_, F> {
         }
     }
 
-    fn compiler(&self) -> impl FnOnce(&str, &Arc<str>, &Meters) -> Self::Compiled + Send + 'static {
+    fn compiler(&self) -> impl FnOnce(Source<'_>) -> Self::Compiled + Send + 'static {
         let holder = (self.holder)();
         let policies = self.policies.clone();
         let config = self.config.clone();
-        move |id: &str, text: &Arc<str>, meters: &Meters| {
+        move |Source { id, text, packed, meters }: Source<'_>| {
             let owner = CounterOwner { id, meters, config: &config };
             let is_vouched = matches!(holder, Holder::Vouched(_));
             let grant =
@@ -138,7 +140,7 @@ impl<F: Fn() -> Holder> Lookup for GrantLookup<'_, F> {
             let mut grant = grant
                 .inspect_err(|error| tracing::warn!(key = token::label_of(id, &config), %error, "a key is refused"))
                 .ok()?;
-            holder.complete(&mut grant, text, &config);
+            holder.complete(&mut grant, text, packed, &config);
             Some(Arc::new(grant))
         }
     }

@@ -25,8 +25,8 @@ pub struct Right {
     pub throttle: Option<Throttle>,
     rate: Option<Arc<Meter>>,
     /// `None` when every URL is allowed.
-    urls: Option<Endpoints<String>>,
-    endpoint_rates: Endpoints<Option<Arc<Meter>>>,
+    urls: Option<Box<Endpoints<String>>>,
+    endpoint_rates: Option<Box<Endpoints<Option<Arc<Meter>>>>>,
     named_rates: Option<Box<NamedRates>>,
     /// `None` for a master key.
     versions: Option<Vec<String>>,
@@ -87,6 +87,7 @@ impl Right {
             Ok(entry.methods.iter().map(row).collect::<Vec<_>>())
         });
 
+        let endpoint_rates = endpoint_rates.at("endpoints")?;
         let mut named_rates: Option<Box<NamedRates>> = None;
         let methods = right.json_rpc_methods.iter().map(|entry| (Kind::Method, entry));
         for (kind, entry) in methods.chain(right.mcp_primitives.iter().filter_map(|entry| Some((entry.kind?, entry)))) {
@@ -102,10 +103,12 @@ impl Right {
             throttle: (retries > 0 && !throttle.interval.is_zero()).then_some(throttle),
             rate: rate("", limit),
             urls: (!right.allowed_urls.is_empty())
-                .then(|| Endpoints::new(Purpose::Permit, urls))
+                .then(|| Endpoints::new(Purpose::Permit, urls).map(Box::new))
                 .transpose()
                 .at("allowed_urls")?,
-            endpoint_rates: Endpoints::new(Purpose::Guard, endpoint_rates.at("endpoints")?.into_iter().flatten())?,
+            endpoint_rates: (!endpoint_rates.is_empty())
+                .then(|| Endpoints::new(Purpose::Guard, endpoint_rates.into_iter().flatten()).map(Box::new))
+                .transpose()?,
             named_rates,
             versions: (!api.is_empty()).then(|| right.versions.clone()),
             graphql: (!document::is_default(&graphql)).then(|| Arc::new(graphql)),
@@ -113,8 +116,8 @@ impl Right {
     }
 
     pub(super) fn pattern_memory(&self) -> usize {
-        let urls = self.urls.as_ref().map_or(0, Endpoints::pattern_memory);
-        urls + self.endpoint_rates.pattern_memory() + self.mcp.pattern_memory()
+        let urls = self.urls.as_deref().map_or(0, Endpoints::pattern_memory);
+        urls + self.endpoint_rates.as_deref().map_or(0, Endpoints::pattern_memory) + self.mcp.pattern_memory()
     }
 
     /// `version` is `None` on an API that has no versions.
@@ -145,7 +148,7 @@ impl Right {
 
     /// An endpoint's own limit takes the place of the key's.
     pub fn rate(&self, endpoint: &Endpoint<'_>) -> Option<&Arc<Meter>> {
-        self.endpoint_rates.find(endpoint).unwrap_or(&self.rate).as_ref()
+        self.endpoint_rates.as_ref().and_then(|rates| rates.find(endpoint)).unwrap_or(&self.rate).as_ref()
     }
 
     /// The limit on one JSON-RPC method or MCP primitive, which counts besides the key's.

@@ -57,8 +57,14 @@ pub fn short(text: &str) -> String {
 }
 
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {
+    sha256_of_parts(&[bytes])
+}
+
+pub fn sha256_of_parts(parts: &[&[u8]]) -> [u8; 32] {
+    let mut context = ring::digest::Context::new(&ring::digest::SHA256);
+    parts.iter().for_each(|part| context.update(part));
     let mut digest = [0; 32];
-    digest.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, bytes).as_ref());
+    digest.copy_from_slice(context.finish().as_ref());
     digest
 }
 

@@ -136,7 +136,7 @@ impl AnalyticsRecord {
 
     pub fn finish(mut self, status: u16, client: IpAddr, grant: Option<&Grant>, [total, upstream]: [Duration; 2]) {
         let now = clock::since_epoch();
-        let text = |part: fn(&Grant) -> &String| grant.map_or("", |grant| part(grant));
+        let text = |part: fn(&Grant) -> &str| grant.map_or("", |grant| part(grant));
         let date = jiff::Timestamp::now().to_zoned(jiff::tz::TimeZone::UTC);
         let time = |time: Duration| [time.as_secs(), time.subsec_nanos().into()];
         let raw = |bytes| if self.is_detailed { BASE64_STANDARD.encode(bytes) } else { String::new() };
