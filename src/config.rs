@@ -8,7 +8,9 @@ mod opentelemetry;
 pub mod placeholders;
 mod references;
 mod secret;
+mod sections;
 mod servers_file;
+mod support;
 #[cfg(test)]
 mod tests;
 
@@ -30,54 +32,12 @@ pub use includes::Includes;
 pub use opentelemetry::TraceExport;
 pub use references::Resolved;
 pub use secret::Secret;
+pub use sections::{
+    CertificateFiles, DnsCache, HttpServerOptions, LogFormat, LogLevel, PolicySource, Seconds, SessionCache, Storage,
+    Switch,
+};
 pub use servers_file::ServersFile;
-
-/// Settings that protect traffic or change where definitions come from, and that Sluice lacks.
-const GUARDS: &[&str] = &[
-    "use_db_app_configs",
-    "slave_options.use_rpc",
-    "auth_override.force_auth_provider",
-    "auth_override.force_session_provider",
-    "security.control_api_use_mutual_tls",
-    "security.certificates.apis",
-    "security.certificates.control_api",
-];
-
-/// Settings that tune Tyk's internals, and have nothing to tune here.
-const HARMLESS: &[&str] = &[
-    "analytics_config.type",
-    "analytics_config.csv_dir",
-    "analytics_config.purge_delay",
-    "analytics_config.pool_size",
-    "analytics_config.records_buffer_size",
-    "uptime_tests.config.checker_pool_size",
-    "dns_cache.check_interval",
-    "dns_cache.multiple_ips_handle_strategy",
-    "dns_cache.enabled",
-    "optimisation_max_idle",
-    "optimisation_max_active",
-    "optimisations_use_async_session_write",
-    "db_app_conf_options",
-    "allow_explicit_policy_id",
-    "enable_custom_domains",
-    "enable_non_transactional_rate_limiter",
-    "enable_fixed_window_rate_limiter",
-    "drl_notification_frequency",
-    "drl_threshold",
-    "cached_session_eviction",
-    "flush_interval",
-    "span_processor_type",
-    "hide_generator_header",
-    "disable_dashboard_zeroconf",
-    "disable_ports_whitelist",
-    "max_idle_connections",
-    "coprocess_options.python_path_prefix",
-    "coprocess_options.python_version",
-];
-
-/// A section that Sluice reads nothing from, so that each of its settings is judged by itself.
-#[derive(Debug, Clone, Default, Deserialize, Serialize)]
-pub struct Unsupported {}
+use support::{GUARDS, HARMLESS, Unsupported};
 
 #[derive(Debug, Clone, Default, Deserialize, Serialize)]
 #[serde(default)]
@@ -199,121 +159,6 @@ pub struct Config {
     /// Only a gateway keeps what it downloads. A file that `check` wrote might belong to another user.
     #[serde(skip)]
     pub keeps_bundles: bool,
-}
-
-#[derive(Debug, Clone, Default, Deserialize, Serialize)]
-#[serde(default)]
-pub struct PolicySource {
-    pub policy_source: String,
-    pub policy_path: PathBuf,
-    pub policy_record_name: PathBuf,
-}
-
-#[derive(Debug, Clone, Default, Deserialize, Serialize)]
-#[serde(default)]
-pub struct Storage {
-    #[serde(rename = "type")]
-    pub kind: String,
-    pub host: String,
-    pub port: u16,
-    pub hosts: BTreeMap<String, String>,
-    pub addrs: Vec<String>,
-    pub master_name: String,
-    pub enable_cluster: bool,
-    pub username: String,
-    pub password: Secret,
-    pub sentinel_password: Secret,
-    pub database: u8,
-    pub use_ssl: bool,
-    pub ssl_insecure_skip_verify: bool,
-    pub ca_file: PathBuf,
-    pub cert_file: PathBuf,
-    pub key_file: PathBuf,
-}
-
-#[derive(Debug, Clone, Default, Deserialize, Serialize)]
-#[serde(default)]
-pub struct HttpServerOptions {
-    pub read_timeout: Seconds<120>,
-    pub write_timeout: Seconds<120>,
-    pub use_ssl: bool,
-    pub certificates: Vec<CertificateFiles>,
-    pub min_version: u16,
-    pub max_version: u16,
-    pub ssl_ciphers: Vec<String>,
-    /// Sluice's own. Empty for all.
-    pub ssl_curves: Vec<String>,
-    pub enable_http2: bool,
-    pub enable_websockets: Option<bool>,
-    pub enable_strict_routes: bool,
-    pub enable_path_prefix_matching: bool,
-    pub enable_path_suffix_matching: bool,
-    pub skip_url_cleaning: bool,
-    pub max_request_body_size: u64,
-}
-
-#[derive(Debug, Clone, Default, Deserialize, Serialize)]
-#[serde(default)]
-pub struct CertificateFiles {
-    pub domain_name: String,
-    pub cert_file: PathBuf,
-    pub key_file: PathBuf,
-}
-
-#[derive(Debug, Clone, Default, Deserialize, Serialize)]
-#[serde(default)]
-pub struct SessionCache {
-    pub disable_cached_session_state: bool,
-    pub cached_session_timeout: Seconds<10>,
-    pub max_keys: usize,
-}
-
-#[derive(Debug, Clone, Default, Deserialize, Serialize)]
-#[serde(default)]
-pub struct DnsCache {
-    pub ttl: Seconds<10>,
-}
-
-#[derive(Debug, Clone, Default, Deserialize, Serialize)]
-#[serde(default)]
-pub struct Switch {
-    pub enabled: bool,
-}
-
-#[derive(Debug, Clone, Copy, Default, Deserialize, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum LogLevel {
-    Error,
-    #[serde(alias = "warning")]
-    Warn,
-    #[default]
-    #[serde(alias = "")]
-    Info,
-    Debug,
-}
-
-#[derive(Debug, Clone, Copy, Default, Deserialize, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum LogFormat {
-    #[default]
-    #[serde(alias = "", alias = "default", alias = "legacy")]
-    Text,
-    Json,
-}
-
-/// A time in seconds. As in Tyk, zero or less stands for the default.
-#[derive(Debug, Clone, Copy, Default, Deserialize, Serialize)]
-#[serde(transparent)]
-pub struct Seconds<const DEFAULT: u64>(f64);
-
-impl<const DEFAULT: u64> Seconds<DEFAULT> {
-    pub fn is_set(self) -> bool {
-        self.0 > 0.0
-    }
-
-    pub fn get(self) -> Duration {
-        if self.is_set() { crate::base::clock::seconds(self.0) } else { Duration::from_secs(DEFAULT) }
-    }
 }
 
 impl Config {
@@ -481,15 +326,5 @@ impl Config {
             0 => 16 << 20,
             limit => limit,
         }
-    }
-}
-
-impl Storage {
-    pub fn is_redis(&self) -> bool {
-        !self.kind.is_empty()
-            || !self.host.is_empty()
-            || self.port != 0
-            || !self.addrs.is_empty()
-            || !self.hosts.is_empty()
     }
 }

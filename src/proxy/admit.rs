@@ -8,6 +8,7 @@ mod charge;
 mod destination;
 mod front;
 mod graph;
+mod head;
 mod hooks;
 mod judgement;
 mod origin;
@@ -20,7 +21,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, Response, header};
-use pingora::http::RequestHeader;
 use pingora::protocols::http::ServerSession;
 
 use super::context::RequestContext;
@@ -47,9 +47,8 @@ use crate::traffic::lists::EndpointAccess;
 use crate::traffic::variables::Variables;
 use crate::upstream::ServerKind;
 
-const MAX_HEADER_SIZE: usize = 64 << 10;
 /// Leaves room for what definitions add to the largest header.
-const MAX_CHANGED_HEADER_SIZE: usize = 2 * MAX_HEADER_SIZE;
+const MAX_CHANGED_HEADER_SIZE: usize = 2 * head::MAX_SIZE;
 /// The most of a body that Pingora can send on by itself after it has been read.
 const REPLAY_SIZE: usize = 64 << 10;
 
@@ -132,11 +131,11 @@ pub async fn admit(hub: &Hub, session: &mut ServerSession, ctx: &mut RequestCont
         session.set_keepalive(None);
     }
 
-    check_header(session.req_header())?;
+    head::check(session.req_header())?;
     let path = RequestPath::normalise(session.req_header().uri.path(), options.skip_url_cleaning)?;
-    let kind = settle_kind(session);
+    let kind = head::settle_kind(session);
     match session.req_header().version {
-        http::Version::HTTP_2 => join_cookies(session.req_header_mut()),
+        http::Version::HTTP_2 => head::join_cookies(session.req_header_mut()),
         http::Version::HTTP_10 => session.set_ignore_info_resp(true),
         _ => {}
     }
@@ -409,37 +408,4 @@ impl<'a> Admission<'a> {
             _ => Outcome::Forward,
         })
     }
-}
-
-fn check_header(request: &RequestHeader) -> Result<(), Refusal> {
-    if headers::size(&request.headers) + request.raw_path().len() > MAX_HEADER_SIZE {
-        return Err(Refusal::HeaderTooLarge { limit: MAX_HEADER_SIZE });
-    }
-    if !request.raw_path_is_utf8() {
-        return Err(Refusal::bad_request("The path and the query must be UTF-8"));
-    }
-    Ok(())
-}
-
-/// HTTP/2 may send each cookie by itself, and HTTP/1 allows one line only.
-fn join_cookies(request: &mut RequestHeader) {
-    let crumbs: Vec<_> = request.headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
-    if crumbs.len() > 1 {
-        let joined = crumbs.join(&b"; "[..]);
-        let _ = request.insert_header(header::COOKIE, joined);
-    }
-}
-
-/// Leaves no `Upgrade` but a WebSocket's, since nothing that follows a switch of protocols is judged.
-fn settle_kind(session: &mut ServerSession) -> ExchangeKind {
-    let has_body = !session.is_body_empty();
-    let request = session.req_header_mut();
-    let kind = ExchangeKind::of(&request.method, request.version, &request.headers, has_body);
-    if request.headers.contains_key(header::UPGRADE) {
-        request.remove_header(&header::UPGRADE);
-    }
-    if kind == ExchangeKind::WebSocket {
-        let _ = request.insert_header(header::UPGRADE, "websocket");
-    }
-    kind
 }
