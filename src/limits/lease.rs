@@ -26,6 +26,8 @@ const LEAST_STANDING: u64 = 4;
 const MOST_STANDING: u64 = 128;
 /// A standing block is at most this many times the requests seen.
 const STANDING_GROWTH: u64 = 8;
+/// How long other nodes may take to answer a recall. The embedded store's notices take the longest.
+const RECALL_PATIENCE: Duration = Duration::from_millis(250);
 /// How long a refusal is repeated without asking whether another node has returned permits.
 const LONGEST_EXHAUSTION: Duration = Duration::from_millis(50);
 
@@ -42,6 +44,7 @@ pub struct Lease {
     exhaustion: Option<Box<Exhaustion>>,
     /// The counter as the store last showed it, less what has been admitted on the node's own authority.
     known: Option<LastCount>,
+    recall: Option<Box<Recall>>,
     owed: u64,
     /// What is left of a block, which the store has certainly not taken back, and when that was worked out.
     unreturned: Option<Box<(LeaseReturn, Instant)>>,
@@ -79,6 +82,13 @@ struct Exhaustion {
     permits: u64,
     until: Instant,
     retry_at: Instant,
+}
+
+/// This node's latest recall of the others' standing blocks.
+#[derive(Debug)]
+struct Recall {
+    answered_by: Instant,
+    window_ends_at: Instant,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -168,7 +178,8 @@ impl Lease {
             // A rolling log frees permits one by one. Waiting a little lets several be fetched at once.
             let least = if counter.window == Window::Rolling { counter.period / 500 } else { Duration::ZERO };
             let until = now + reply.resets_in.max(least).min(LONGEST_EXHAUSTION);
-            self.exhaustion = Some(Box::new(Exhaustion { permits: request.need, until, retry_at: resets_at }));
+            let exhaustion = Exhaustion { permits: request.need, until, retry_at: resets_at };
+            self.exhaustion = (!self.awaits_returns(now)).then(|| Box::new(exhaustion));
             return Err(reply.resets_in);
         }
         // The store's clock ran between `sent` and `now`, so each bound takes the safe end.
@@ -275,6 +286,36 @@ impl Lease {
         }
     }
 
+    /// Whether all nodes' standing blocks must go back, since the count is near the limit. Ask before [`Self::answered`].
+    ///
+    /// Mostly one visit takes it there. But the limit may have been lowered, or a Tyk node may have counted.
+    pub fn calls_for_recall(
+        &mut self,
+        counter: &Counter,
+        request: &LeaseRequest,
+        reply: LeaseReply,
+        now: Instant,
+    ) -> bool {
+        let Some(divisor) = counter.standing_divisor else { return false };
+        let mark = counter.limit - counter.limit / 4;
+        let before = reply.used.saturating_sub(reply.granted + request.owed);
+        let is_refused = reply.granted < request.need;
+        let is_news = self.recall.as_ref().is_none_or(|recall| now >= recall.window_ends_at)
+            && (is_refused || (!self.has_met_store() && reply.used > mark));
+        let is_due = is_news || (before..reply.used).contains(&mark);
+        if is_due {
+            let is_worth_a_wait = counter.limit / u64::from(divisor.get()) >= LEAST_STANDING;
+            let answered_by = if is_worth_a_wait { now + RECALL_PATIENCE } else { now };
+            self.recall = Some(Box::new(Recall { answered_by, window_ends_at: now + reply.resets_in }));
+        }
+        is_due
+    }
+
+    /// Whether a refusal may yet be undone by the blocks that are on their way back.
+    pub fn awaits_returns(&self, now: Instant) -> bool {
+        self.recall.as_ref().is_some_and(|recall| now < recall.answered_by)
+    }
+
     /// Makes a standing block due to go back.
     pub fn recall(&mut self, now: Instant) {
         if self.is_standing(now) {
@@ -333,15 +374,6 @@ impl Lease {
         let is_worthwhile = demand.seen() > 1 && share >= LEAST_STANDING && self.is_far_from_limit(counter, now);
         is_worthwhile.then(|| share.min(demand.seen() * STANDING_GROWTH).min(MOST_STANDING))
     }
-}
-
-/// Whether this visit has taken the count so near the limit that all standing blocks must go back.
-pub fn calls_for_recall(counter: &Counter, request: &LeaseRequest, reply: LeaseReply) -> bool {
-    let may_stand =
-        counter.standing_divisor.is_some_and(|divisor| counter.limit / u64::from(divisor.get()) >= LEAST_STANDING);
-    let before = reply.used.saturating_sub(reply.granted + request.owed);
-    let after = reply.used.saturating_add(request.need.saturating_sub(reply.granted));
-    may_stand && (before..after).contains(&(counter.limit - counter.limit / 4))
 }
 
 impl Block {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 
-use super::lease::{self, Lease, Receipt, Taken};
+use super::lease::{Lease, Receipt, Taken};
 use super::smoothing::{Allowance, Smoothing, SmoothingStep};
 use super::unsettled::Listed;
 use super::{Exceeded, LimitStatus, Limiter, QuotaStatus};
@@ -23,6 +23,8 @@ const STANDING_SHARE_OF_RATE: Option<NonZeroU32> = NonZeroU32::new(16);
 const STANDING_SHARE_OF_QUOTA: Option<NonZeroU32> = NonZeroU32::new(1024);
 /// In a shorter window, a key is either busy or has too few requests to gain from a block.
 const LEAST_STANDING_PERIOD: Duration = Duration::from_secs(5);
+/// How often the store is asked again while recalled blocks come back.
+const RECALL_INTERVAL: Duration = Duration::from_millis(50);
 const REFUND_PATIENCE: Duration = Duration::from_secs(60);
 const REFUND_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -213,7 +215,13 @@ impl Meter {
         let fetched_meanwhile = self.state.lock().lease.take_after_waiting(permits, arrived, Instant::now());
         let taken = match (fetched_meanwhile, &self.smoothing) {
             (Some(taken), _) => taken,
-            (None, None) => self.ask_store(limiter, permits, self.counter.limit).await.0,
+            (None, None) => loop {
+                let (taken, _) = self.ask_store(limiter, permits, self.counter.limit).await;
+                if taken.is_ok() || !self.state.lock().lease.awaits_returns(Instant::now()) {
+                    break taken;
+                }
+                tokio::time::sleep(RECALL_INTERVAL).await;
+            },
             (None, Some(smoothing)) => {
                 let store = &limiter.store;
                 let counter = &self.counter;
@@ -276,7 +284,9 @@ impl Meter {
             self.state.lock().lease.observe(limit, count, Instant::now());
         }
         let reply = reply.and_then(Result::ok);
-        if reply.is_some_and(|reply| lease::calls_for_recall(&self.counter, &request, reply)) {
+        if reply.is_some_and(|reply| {
+            self.state.lock().lease.calls_for_recall(&self.counter, &request, reply, Instant::now())
+        }) {
             limiter.recall(&self.counter.name);
         }
 

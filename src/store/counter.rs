@@ -48,7 +48,7 @@ pub struct LeaseRequest {
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum LeaseReturn {
-    /// Ignored if the window is a newer one: it has longer to run than `window_left`, or it does not know `block`.
+    /// Ignored unless `block` is of the window that is open now, which has at most `window_left` to run.
     Fixed { unspent: u64, window_left: Duration, block: u64 },
     /// A block's entries are logged at the end of its hold. This moves the spent ones to when they were spent.
     Rolling { block: u64, size: u64, spent_ago: Vec<Duration> },

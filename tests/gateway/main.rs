@@ -68,6 +68,7 @@ mod server {
 mod store {
     mod faults;
     mod redis;
+    mod standing;
 }
 mod support;
 mod telemetry {

@@ -72,7 +72,7 @@ impl Cluster {
         }
         self.visits += 1;
         let reply = counters::lease(&self.store, &self.counter, &request, self.now as i64).unwrap();
-        if calls_for_recall(&self.counter, &request, reply) {
+        if self.nodes[node].calls_for_recall(&self.counter, &request, reply, now) {
             self.recall_at.get_or_insert(self.now + 5_000);
         }
         self.nodes[node].answered(&self.counter, &request, reply, now, now)
@@ -293,4 +293,17 @@ fn a_quotas_count_is_never_low_and_high_only_by_a_thousandth_for_each_node_and_c
         cluster.wait(61 * SECOND);
         assert!(cluster.count() - 600 <= crashes * (limit / 1024), "seed {seed}");
     }
+}
+
+#[test]
+fn a_block_is_not_returned_to_a_shorter_window_that_has_replaced_its_own() {
+    let mut cluster = Cluster::new(Window::Fixed, 100_000, 3600, 2).with_standing_blocks(1024);
+    cluster.send(0, 2, SECOND);
+    let earlier = cluster.counter.clone();
+    cluster.store.execute("DELETE FROM entries", []).unwrap();
+    cluster.counter = Counter { limit: 50, period: Duration::from_secs(600), ..earlier.clone() };
+    cluster.send(1, 30, SECOND / 2);
+    cluster.counter = earlier;
+    cluster.wait(60 * SECOND);
+    assert!(cluster.nodes[0].is_settled(cluster.instant()) && cluster.count() == 30);
 }

@@ -15,11 +15,13 @@ pub fn lease(connection: &Connection, counter: &Counter, request: &LeaseRequest,
 }
 
 fn fixed(connection: &Connection, counter: &Counter, request: &LeaseRequest, now: i64) -> Result<LeaseReply> {
+    // A block is named by its window's end, so that it is never returned to a later window.
+    let ends_at = |time_left| (now + micros(time_left)).unsigned_abs();
     let window = read_entry(connection, &counter.name, now)?;
     let time_left = window.as_ref().and_then(|window| window.lifetime);
     let mut used = window.and_then(|window| window.value.parse::<u64>().ok()).unwrap_or(0).saturating_add(request.owed);
-    if let (Some(LeaseReturn::Fixed { unspent, window_left, .. }), Some(time_left)) = (&request.returning, time_left)
-        && time_left <= *window_left
+    if let (Some(LeaseReturn::Fixed { unspent, block, .. }), Some(time_left)) = (&request.returning, time_left)
+        && *block == ends_at(time_left)
     {
         used = used.saturating_sub(*unspent);
     }
@@ -28,7 +30,7 @@ fn fixed(connection: &Connection, counter: &Counter, request: &LeaseRequest, now
     if time_left.is_some() || used + granted > 0 {
         write_entry(connection, &counter.name, &(used + granted).to_string(), Some(resets_in), now)?;
     }
-    Ok(LeaseReply { granted, used: used + granted, resets_in, block: 0 })
+    Ok(LeaseReply { granted, used: used + granted, resets_in, block: ends_at(resets_in) })
 }
 
 fn rolling(connection: &Connection, counter: &Counter, request: &LeaseRequest, now: i64) -> Result<LeaseReply> {

@@ -1,5 +1,6 @@
 -- One round trip to a fixed window: an integer that expires with the window. Times are in milliseconds.
 --
+-- A block is named by its window's end, so that it is never returned to a later window.
 -- A counter that never renews has no expiry, which would let Redis evict it. Its leases carry the id that is in a
 -- short-lived marker, so that one from before a reset is not returned to the new count.
 local counter, marker = KEYS[1], KEYS[2]
@@ -11,8 +12,11 @@ local ttl = redis.call('PTTL', counter)
 if ttl == -2 and want + owed == 0 then
   return { 0, 0, period, 0 }
 end
+local clock = redis.call('TIME')
+local now = clock[1] * 1000 + math.floor(clock[2] / 1000)
 if not marker then
-  if ttl < 0 or ttl > window_left then
+  -- Redis may be held up between two commands.
+  if ttl < 0 or ttl > window_left or math.abs(now + ttl - (tonumber(returned_block) or 0)) > 200 then
     unspent = 0
   end
 elseif ttl == -2 then
@@ -41,7 +45,6 @@ if marker then
   end
   local block = redis.call('GET', marker)
   if not block then
-    local clock = redis.call('TIME')
     block = string.format('%d', clock[1] * 1000000 + clock[2])
   end
   redis.call('SET', marker, block, 'PX', 120000)
@@ -51,4 +54,4 @@ if ttl < 0 or ttl > period then
   ttl = period
   redis.call('PEXPIRE', counter, ARGV[7])
 end
-return { granted, used + granted, ttl, 0 }
+return { granted, used + granted, ttl, now + ttl }
