@@ -179,7 +179,7 @@ impl UpstreamExchange {
         self.grpc_frames = GrpcFrames::default();
         let mut peer =
             self.api.upstream.transport.peer(&self.target, self.kind, &gateway.resolver, &gateway.certificates).await?;
-        peer.options.tracer = Some(deadline::tracer());
+
         peer.options.total_connection_timeout =
             peer.options.total_connection_timeout.min(Some(self.first_byte_timeout));
         Ok(peer)

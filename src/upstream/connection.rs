@@ -15,8 +15,8 @@ use pingora::protocols::{Digest, Stream};
 use pingora::{Error, ErrorType, Result};
 use tokio::io::{AsyncReadExt, AsyncWrite};
 
-use crate::protocol::http::body;
 use crate::protocol::http::response_reader::{InvalidResponse, ResponseReader};
+use crate::protocol::http::{body, headers};
 
 const READ_SIZE: usize = 256 << 10;
 /// A smaller read is copied, so that whoever keeps it does not keep a whole buffer.
@@ -34,6 +34,7 @@ pub struct Connection {
     pub is_reused: bool,
     queued: BytesMut,
     needs_flush: bool,
+    asks_to_close: bool,
     upload: Upload,
     response: ResponseReader,
 }
@@ -50,7 +51,15 @@ enum Upload {
 impl Connection {
     pub(super) fn new(stream: Stream, is_reused: bool) -> Self {
         let response = ResponseReader::new(&http::Method::GET);
-        Self { stream, is_reused, queued: BytesMut::new(), needs_flush: false, upload: Upload::Sized(0), response }
+        Self {
+            stream,
+            is_reused,
+            queued: BytesMut::new(),
+            needs_flush: false,
+            asks_to_close: false,
+            upload: Upload::Sized(0),
+            response,
+        }
     }
 
     pub fn socket(&self) -> RawFd {
@@ -71,6 +80,7 @@ impl Connection {
         request.header_to_h1_wire(&mut self.queued);
         self.queued.extend_from_slice(b"\r\n");
         self.response = ResponseReader::new(&request.method);
+        self.asks_to_close = headers::connection_says(&request.headers, "close");
         self.upload = match body::declared_length(&request.headers) {
             None if request.headers.contains_key(header::TRANSFER_ENCODING) => Upload::Chunked,
             length => Upload::Sized(length.unwrap_or(0)),
@@ -121,12 +131,13 @@ impl Connection {
 
     /// Nothing is left to do, in either direction.
     pub fn is_finished(&self) -> bool {
-        self.has_response_ended() && !self.is_writing() && matches!(self.upload, Upload::Complete | Upload::Failed(_))
+        let has_upload_ended = !self.is_writing() && matches!(self.upload, Upload::Complete | Upload::Failed(_));
+        (self.has_response_ended() && has_upload_ended) || self.response.declines_upload()
     }
 
     pub(super) fn into_reusable(self) -> Option<Stream> {
         let is_sent = matches!(self.upload, Upload::Complete) && !self.is_writing();
-        (is_sent && self.response.leaves_connection_usable()).then_some(self.stream)
+        (is_sent && !self.asks_to_close && self.response.leaves_connection_usable()).then_some(self.stream)
     }
 
     /// Waits until more of the response has arrived, or there is room for more of the request. Safe to cancel.

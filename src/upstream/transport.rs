@@ -17,8 +17,8 @@ use super::handshake::{Bridge, Handshake, Handshakes};
 use super::tunnel::{self, OutboundProxy};
 use super::{Resolver, Scheme, Target};
 use crate::base::document::{AtField, Invalid};
-use crate::base::hash;
 use crate::base::tls::TLS_1_3;
+use crate::base::{deadline, hash};
 use crate::config::{Config, Includes};
 use crate::identity::certificates::{self, CertificateRef, Certificates};
 use crate::protocol::http::exchange::ExchangeKind;
@@ -166,6 +166,7 @@ impl Transport {
         let verifies = self.verifies && self.pins.of(target).is_empty() && handshake == Handshake::Usual;
         let options = &mut peer.options;
         options.alpn = protocols;
+        options.tracer = Some(deadline::tracer());
         options.total_connection_timeout = Some(self.connect_timeout);
         options.idle_timeout = Some(POOL_IDLE_TIMEOUT);
         options.verify_cert = verifies;

@@ -152,6 +152,10 @@ pub fn connection_tokens(headers: &HeaderMap) -> impl Iterator<Item = &[u8]> {
     tokens(headers, header::CONNECTION)
 }
 
+pub fn connection_says(headers: &HeaderMap, word: &str) -> bool {
+    connection_tokens(headers).any(|token| token.eq_ignore_ascii_case(word.as_bytes()))
+}
+
 /// The items of a header that is a list with commas.
 pub fn tokens(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &[u8]> {
     let items = headers.get_all(name).into_iter().flat_map(|value| value.as_bytes().split(|byte| *byte == b','));

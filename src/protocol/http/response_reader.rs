@@ -36,6 +36,7 @@ pub struct ResponseReader {
     input: Bytes,
     answers_head: bool,
     keeps_alive: bool,
+    is_error: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,7 +54,13 @@ enum State {
 
 impl ResponseReader {
     pub fn new(asked: &Method) -> Self {
-        Self { state: State::Header, input: Bytes::new(), answers_head: asked == Method::HEAD, keeps_alive: false }
+        Self {
+            state: State::Header,
+            input: Bytes::new(),
+            answers_head: asked == Method::HEAD,
+            keeps_alive: false,
+            is_error: false,
+        }
     }
 
     pub fn feed(&mut self, bytes: Bytes) {
@@ -75,6 +82,11 @@ impl ResponseReader {
 
     pub fn is_done(&self) -> bool {
         self.state == State::Done
+    }
+
+    /// Whether the server has answered, and has no use for the rest of the request.
+    pub fn declines_upload(&self) -> bool {
+        self.is_done() && (self.is_error || !self.keeps_alive)
     }
 
     /// Bytes past a response's end would pass for the next response.
@@ -100,12 +112,16 @@ impl ResponseReader {
             None if is_chunked(&head.headers) => State::ChunkSize,
             None => State::UntilClose,
         };
+        self.is_error = head.status >= StatusCode::BAD_REQUEST;
         self.keeps_alive = self.state != State::UntilClose && keeps_alive(&head);
         Ok(Some(head))
     }
 
     /// All that has arrived of the body since the last call.
     pub fn body(&mut self) -> Result<Bytes, InvalidResponse> {
+        if self.awaits_header() {
+            return Ok(Bytes::new());
+        }
         let mut pieces = SmallVec::<[Bytes; 1]>::new();
         while !self.input.is_empty() {
             let next = match self.state {
@@ -235,10 +251,10 @@ fn is_chunked(head: &HeaderMap) -> bool {
 }
 
 fn keeps_alive(head: &ResponseHeader) -> bool {
-    let says = |word: &[u8]| headers::connection_tokens(&head.headers).any(|token| token.eq_ignore_ascii_case(word));
+    let says = |word| headers::connection_says(&head.headers, word);
     let is_persistent = match head.version {
-        Version::HTTP_10 => says(b"keep-alive") && !head.headers.contains_key(header::TRANSFER_ENCODING),
+        Version::HTTP_10 => says("keep-alive") && !head.headers.contains_key(header::TRANSFER_ENCODING),
         _ => true,
     };
-    is_persistent && !says(b"close") && head.status != StatusCode::SWITCHING_PROTOCOLS
+    is_persistent && !says("close") && head.status != StatusCode::SWITCHING_PROTOCOLS
 }

@@ -152,3 +152,66 @@ fn an_upstream_that_is_not_there_gets_a_502() {
     api.get("", "").send().assert_refused(502, "problem proxying");
     assert_eq!(gateway.metric(&["sluice_upstream_errors_total", "connect"]), 1.0);
 }
+
+#[test]
+fn large_bodies_arrive_whole_both_ways_while_others_wait_to_be_read() {
+    let gateway = Gateway::start(json!({"worker_threads": 1}));
+    let upstream = Upstream::start();
+    upstream.answer(|request| Reply::new(200, request.body.clone()));
+    let api = gateway.open_api(&upstream, json!({}));
+    let bodies = [1, 2, 3].map(|seed| {
+        let mut body = vec![0; 6 << 20];
+        fastrand::Rng::with_seed(seed).fill(&mut body);
+        body
+    });
+    let waiting = bodies.each_ref().map(|body| api.get("", "").method("PUT").body(body.clone()).open());
+    for (mut connection, body) in waiting.into_iter().zip(bodies).rev() {
+        assert!(connection.message().unwrap().body == body);
+    }
+}
+
+#[test]
+fn an_upstreams_connection_is_used_again_unless_it_has_said_too_much() {
+    let gateway = Gateway::start(json!({}));
+    let upstream = Upstream::start();
+    let api = gateway.open_api(&upstream, json!({}));
+    assert_eq!(
+        (api.get("", "").statuses(5), gateway.metric(&["sluice_upstream_connections_total"])),
+        (vec![200; 5], 1.0)
+    );
+
+    let twice = "HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\naHTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\nb";
+    upstream.answer(move |_| Reply::script(move |peer| drop((peer.write(twice), peer.message()))));
+    assert_eq!([(); 2].map(|()| api.get("", "").send().text()), ["a", "a"]);
+}
+
+#[test]
+fn a_connection_header_cannot_take_out_what_the_upstream_is_told_of_the_caller() {
+    let gateway = Gateway::start(json!({}));
+    let api = gateway.open_api(&Upstream::start(), json!({}));
+    for names in ["X-Forwarded-For", "host", "a b", "a,b,c,d,e,f,g,h,i,j"] {
+        assert_eq!(api.get("", "").header("Connection", names).status(), 400, "{names}");
+    }
+}
+
+#[test]
+fn a_connection_that_the_gateway_asked_to_close_is_not_used_again() {
+    let gateway = Gateway::start(json!({"proxy_close_connections": true}));
+    let upstream = Upstream::start();
+    upstream.answer(|_| Reply::script(|peer| drop((peer.write("HTTP/1.1 204 None\r\n\r\n"), pause(0.5)))));
+    assert_eq!(gateway.open_api(&upstream, json!({})).get("", "").method("POST").statuses(3), [204; 3]);
+}
+
+#[test]
+fn an_upload_ends_when_its_upstream_has_refused_it() {
+    let gateway = Gateway::start(json!({}));
+    let socket = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let upstream = Upstream::start().known_as(&format!("http://{}", socket.local_addr().unwrap()));
+    let upload = gateway.open_api(&upstream, json!({})).get("", "").method("PUT").header("Content-Length", "9");
+    let mut client = upload.open();
+    let mut server = Connection::over(socket.accept().unwrap().0);
+    server.write("HTTP/1.1 413 Too Large\r\nContent-Length: 0\r\n\r\n").unwrap();
+    assert_eq!(client.message().unwrap().status, 413);
+    assert!(server.message().unwrap().is_cut);
+    eventually(|| gateway.metric(&["sluice_requests_total", "413"]) == 1.0);
+}
