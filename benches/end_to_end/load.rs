@@ -16,6 +16,11 @@ pub struct Schedule {
     seconds: f64,
 }
 
+pub trait Measured {
+    /// Returns the CPU microseconds for one request.
+    fn run(&self, length: Duration) -> f64;
+}
+
 pub struct Load {
     /// The processes whose CPU time counts.
     pub pids: Vec<u32>,
@@ -45,10 +50,11 @@ impl Load {
     pub fn sent(&self) -> usize {
         self.turn.load(Relaxed)
     }
+}
 
-    /// Returns the CPU microseconds for one request.
-    pub fn run(&self, length: Duration) -> f64 {
-        let (until, cpu, first) = (Instant::now() + length, self.cpu(), self.sent());
+impl Measured for Load {
+    fn run(&self, length: Duration) -> f64 {
+        let (until, cpu, first) = (Instant::now() + length, cpu_seconds(&self.pids), self.sent());
         let client = || {
             let mut connection = Connection::open(self.port);
             while Instant::now() < until {
@@ -60,23 +66,23 @@ impl Load {
             }
         };
         std::thread::scope(|scope| (0..CONNECTIONS).for_each(|_| drop(scope.spawn(client))));
-        (self.cpu() - cpu) * 1e6 / (self.sent() - first) as f64
+        (cpu_seconds(&self.pids) - cpu) * 1e6 / (self.sent() - first) as f64
     }
+}
 
-    fn cpu(&self) -> f64 {
-        let ticks = |pid| {
-            let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-            let (_, fields) = stat.rsplit_once(')').unwrap();
-            fields.split_whitespace().skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>()
-        };
-        // Linux reports a hundred ticks a second, whatever its own rate.
-        self.pids.iter().map(ticks).sum::<f64>() / 100.0
-    }
+pub fn cpu_seconds(pids: &[u32]) -> f64 {
+    let ticks = |pid| {
+        let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
+        let (_, fields) = stat.rsplit_once(')').unwrap();
+        fields.split_whitespace().skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>()
+    };
+    // Linux reports a hundred ticks a second, whatever its own rate.
+    pids.iter().map(ticks).sum::<f64>() / 100.0
 }
 
 impl Schedule {
     /// Each load's median cost, and its median ratio to the first. They take turns, so that a slow spell hits all.
-    pub fn compare(self, loads: &[Load]) -> Vec<(f64, f64)> {
+    pub fn compare(self, loads: &[impl Measured]) -> Vec<(f64, f64)> {
         let round = |_| loads.iter().map(|load| load.run(Duration::from_secs_f64(self.seconds))).collect::<Vec<_>>();
         let rounds: Vec<_> = (0..self.rounds).map(round).collect();
         let median = |of: &dyn Fn(&Vec<f64>) -> f64| percentile(rounds.iter().map(of).collect(), 50);

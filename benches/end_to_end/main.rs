@@ -1,6 +1,6 @@
 //! CPU time per request through whole gateways, beside nginx passing the same bytes untouched.
 //!
-//! Needs Linux, two cores, nginx and redis-server. `docs/performance.md` describes the method.
+//! Needs Linux, two cores, nginx, redis-server and h2load. `docs/performance.md` describes the method.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark fails by panicking")]
 
@@ -14,6 +14,7 @@ mod scale;
 #[path = "../../tests/gateway/support/mod.rs"]
 #[allow(unused, reason = "the tests use more of it")]
 mod support;
+mod tls;
 
 use std::path::PathBuf;
 
@@ -28,9 +29,12 @@ struct Options {
     /// Another gateway that reads Tyk's files, to measure beside this build
     #[arg(long, value_name = "NAME=PATH")]
     gateway: Vec<String>,
-    /// Workloads, or `hub` and `scale` for the runs that compare this build with itself
+    /// Workloads, or `tls`, `hub` and `scale` for the runs of this build alone
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
+    /// Run the workloads on the embedded store, in place of Redis
+    #[arg(long)]
+    embedded: bool,
     #[command(flatten)]
     schedule: Schedule,
     /// Draw the ratios
@@ -41,37 +45,54 @@ struct Options {
     bench: bool,
 }
 
-/// Each workload's name, its file at the origin, and its JSON-RPC method if it has one.
-const WORKLOADS: [(&str, &str, &str); 5] = [
-    ("rest", "small.json", ""),
-    ("call", "small.json", "tools/call"),
-    ("list", "117.json", "tools/list"),
-    ("list-sse", "117.sse", "tools/list"),
-    ("list-1000", "1000.json", "tools/list"),
+#[derive(Clone, Copy)]
+enum Varies {
+    Nothing,
+    File,
+    Key,
+}
+
+const KEYS: usize = 10_000;
+
+/// Each workload's name, its file at the origin, its JSON-RPC method if it has one, and what differs between requests.
+const WORKLOADS: [(&str, &str, &str, Varies); 8] = [
+    ("rest", "small.json", "", Varies::Nothing),
+    ("call", "small.json", "tools/call", Varies::Nothing),
+    ("call-large", "large.json", "tools/call", Varies::Nothing),
+    ("list", "117.json", "tools/list", Varies::Nothing),
+    ("list-sse", "117.sse", "tools/list", Varies::Nothing),
+    ("list-fresh", "fresh-0.json", "tools/list", Varies::File),
+    ("list-1000", "1000.json", "tools/list", Varies::Nothing),
+    // Last, since the keys stay in memory.
+    ("call-keys", "small.json", "tools/call", Varies::Key),
 ];
 
 fn main() {
     let (options, rig) = (Options::parse(), Rig::start());
     let is_wanted = |name: &str| options.only.is_empty() || options.only.iter().any(|only| only == name);
     let others = options.gateway.iter().map(|entry| entry.split_once('=').expect("expected NAME=PATH"));
-    let nodes: Vec<_> = [("sluice", support::BINARY)]
-        .into_iter()
-        .chain(others)
-        .map(|(name, binary)| (name, Node::start(binary, json!({}))))
-        .collect();
+    let start = |binary| if options.embedded { Node::embedded(binary) } else { Node::start(binary, json!({})) };
+    let nodes: Vec<_> =
+        [("sluice", support::BINARY)].into_iter().chain(others).map(|(name, binary)| (name, start(binary))).collect();
     let callers: Vec<_> = nodes.iter().map(|(_, node)| node.callers(&rig)).collect();
 
     let mut bars = Vec::new();
     println!("{:10} {:8} {:>11} {:>8} {:>9}", "workload", "proxy", "CPU µs/req", "× nginx", "peak MiB");
-    for (workload, file, method) in WORKLOADS.into_iter().filter(|(name, ..)| is_wanted(name)) {
-        let mut loads = vec![Load::checked(vec![rig.proxy.pid()], vec![rig.request(file, method)], &rig.file(file))];
+    for (workload, file, method, varies) in WORKLOADS.into_iter().filter(|(name, ..)| is_wanted(name)) {
+        let files: Vec<_> = match varies {
+            Varies::File => (0..rig::FRESH_LISTS).map(|number| format!("fresh-{number}.json")).collect(),
+            Varies::Nothing | Varies::Key => vec![file.to_owned()],
+        };
+        let plain = files.iter().map(|file| rig.request(file, method)).collect();
+        let mut loads = vec![Load::checked(vec![rig.proxy.pid()], plain, &rig.file(file))];
         let expected = if method == "tools/list" { rig.filtered(file) } else { rig.file(file) };
-        loads.extend(
-            nodes
-                .iter()
-                .zip(&callers)
-                .map(|((_, node), callers)| Load::checked(node.pids(), vec![callers.request(file, method)], &expected)),
-        );
+        for ((_, node), callers) in nodes.iter().zip(&callers) {
+            let requests = match varies {
+                Varies::Key => callers.with_new_keys(file, method, KEYS),
+                Varies::Nothing | Varies::File => files.iter().map(|file| callers.request(file, method)).collect(),
+            };
+            loads.push(Load::checked(node.pids(), requests, &expected));
+        }
 
         let names = ["nginx"].into_iter().chain(nodes.iter().map(|(name, _)| *name));
         for ((name, load), (micros, ratio)) in names.zip(&loads).zip(options.schedule.compare(&loads)) {
@@ -84,6 +105,9 @@ fn main() {
     }
     if let Some(file) = &options.chart {
         std::fs::write(file, chart::draw(&bars)).unwrap();
+    }
+    if is_wanted("tls") {
+        tls::run(&rig, options.schedule);
     }
     if is_wanted("hub") {
         hub::run(&rig, options.schedule);

@@ -6,8 +6,13 @@ use std::process::{Child, Command, Stdio};
 use tempfile::TempDir;
 
 use crate::data;
-use crate::support::{Api, Connection, Gateway, Redis, Request, Upstream, Value, eventually, free_port, json, merged};
+use crate::support::pki::Identity;
+use crate::support::{
+    Api, BINARY, Connection, Gateway, Redis, Request, Upstream, Value, eventually, free_port, json, merged,
+};
 
+/// So many lists take turns that none is like the last.
+pub const FRESH_LISTS: usize = 16;
 const LOAD_CORE: &str = "0";
 const PROXY_CORE: &str = "1";
 
@@ -15,7 +20,7 @@ pub struct Rig {
     folder: TempDir,
     /// Only its URL is used, which is the origin's.
     pub upstream: Upstream,
-    _origin: Nginx,
+    origin: Nginx,
     pub proxy: Nginx,
 }
 
@@ -34,25 +39,33 @@ impl Rig {
                 .to_string(),
         );
         write("117.sse", format!("event: message\ndata: {}\n\n", data::list(117).collect::<String>()));
+        let list: Value = serde_json::from_str(&data::list(117).collect::<String>()).unwrap();
+        let document = serde_json::to_string_pretty(&list).unwrap();
+        let result = json!({"content": [{"type": "text", "text": document}]});
+        write("large.json", json!({"jsonrpc": "2.0", "id": 7, "result": result}).to_string());
+        for number in 0..FRESH_LISTS {
+            let mut list = list.clone();
+            let tools = list["result"]["tools"].as_array_mut().unwrap();
+            fastrand::Rng::with_seed(number as u64).shuffle(tools);
+            tools.iter_mut().for_each(|tool| tool["title"] = number.to_string().into());
+            write(&format!("fresh-{number}.json"), list.to_string());
+        }
         [100, 117, 125, 1000, 10_000]
             .into_iter()
             .for_each(|tools| write(&format!("{tools}.json"), data::list(tools).collect()));
 
-        let files = "sendfile on; open_file_cache max=16; types { application/json json; text/event-stream sse; }";
+        let files = "sendfile on; open_file_cache max=32; types { application/json json; text/event-stream sse; }";
         let origin = Nginx::start(
             &folder,
             LOAD_CORE,
             files,
+            "",
             &format!("root {}; error_page 405 =200 $uri;", folder.path().display()),
         );
-        let pool = format!(
-            "upstream origin {{ server 127.0.0.1:{}; keepalive 64; keepalive_requests 100000000; }}",
-            origin.port
-        );
-        let pass = "location / { proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection ''; proxy_buffer_size 64k; proxy_buffers 32 64k; }";
+
         let mut upstream = Upstream::start();
         upstream.url = format!("http://127.0.0.1:{}", origin.port);
-        Self { proxy: Nginx::start(&folder, PROXY_CORE, &pool, pass), upstream, _origin: origin, folder }
+        Self { proxy: Nginx::proxy(&folder, &origin, "", ""), upstream, origin, folder }
     }
 
     /// Through nginx.
@@ -84,14 +97,29 @@ pub struct Nginx {
 }
 
 impl Nginx {
-    fn start(folder: &TempDir, core: &str, http: &str, server: &str) -> Self {
+    pub fn proxy_with_tls(rig: &Rig, identity: &Identity) -> Self {
+        let [certificate, key] = [&identity.cert_file, &identity.key_file].map(|file| file.display());
+        let settings = format!("ssl_protocols TLSv1.3; ssl_certificate {certificate}; ssl_certificate_key {key};");
+        Self::proxy(&rig.folder, &rig.origin, "ssl http2", &settings)
+    }
+
+    fn proxy(folder: &TempDir, origin: &Self, listen: &str, settings: &str) -> Self {
+        let pool = format!(
+            "upstream origin {{ server 127.0.0.1:{}; keepalive 64; keepalive_requests 100000000; }}",
+            origin.port
+        );
+        let pass = "location / { proxy_pass http://origin; proxy_http_version 1.1; proxy_set_header Connection ''; proxy_buffer_size 64k; proxy_buffers 32 64k; }";
+        Self::start(folder, PROXY_CORE, &pool, listen, &format!("{settings} {pass}"))
+    }
+
+    fn start(folder: &TempDir, core: &str, http: &str, listen: &str, server: &str) -> Self {
         let port = free_port();
         let (conf, scratch) = (folder.path().join(format!("{port}.conf")), folder.path().display());
         let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
             .map(|name| format!("{name}_temp_path {scratch}/{name};"))
             .concat();
         let http = format!(
-            "http {{ access_log off; keepalive_requests 100000000; {temporary} {http} server {{ listen 127.0.0.1:{port}; {server} }} }}"
+            "http {{ access_log off; keepalive_requests 100000000; {temporary} {http} server {{ listen 127.0.0.1:{port} {listen}; {server} }} }}"
         );
         fs::write(
             &conf,
@@ -133,23 +161,18 @@ pub struct Callers<'a> {
 impl Node {
     pub fn start(binary: &str, settings: Value) -> Self {
         let redis = Redis::start(&["--save", ""]);
-        let base = json!({"worker_threads": 1, "log_level": "error", "app_path": "apps", "policies": {"policy_source": "file", "policy_path": "policies"}, "max_idle_connections_per_host": 500});
-        let (configure, conf): (fn(Value) -> Gateway, _) = if settings["servers"].is_null() {
-            (Gateway::configure, "tyk.conf")
-        } else {
-            (Gateway::declare, "sluice.yaml")
-        };
-        let gateway = configure(merged(merged(base, redis.settings()), settings));
-        ["apps", "policies"].into_iter().for_each(|folder| fs::create_dir(gateway.path(folder)).unwrap());
-        let binary = fs::canonicalize(binary).unwrap();
-        gateway.launch(
-            Command::new("taskset")
-                .args(["-c", PROXY_CORE])
-                .arg(binary)
-                .args(["--conf", conf])
-                .current_dir(gateway.path("")),
-        );
-        Self { gateway, redis }
+        Self { gateway: launch(binary, merged(redis.settings(), settings)), redis }
+    }
+
+    /// Its Redis lies idle.
+    pub fn embedded(binary: &str) -> Self {
+        Self { gateway: launch(binary, json!({})), redis: Redis::start(&["--save", ""]) }
+    }
+
+    /// Another process of this build, with the same APIs and keys.
+    pub fn another(&self, settings: Value) -> Gateway {
+        let apps = json!({"app_path": self.gateway.path("apps")});
+        launch(BINARY, merged(merged(self.redis.settings(), apps), settings))
     }
 
     pub fn pids(&self) -> Vec<u32> {
@@ -163,11 +186,38 @@ impl Node {
     }
 }
 
+fn launch(binary: &str, settings: Value) -> Gateway {
+    let base = json!({"worker_threads": 1, "log_level": "error", "app_path": "apps", "policies": {"policy_source": "file", "policy_path": "policies"}, "max_idle_connections_per_host": 500});
+    let (configure, conf): (fn(Value) -> Gateway, _) = if settings["servers"].is_null() {
+        (Gateway::configure, "tyk.conf")
+    } else {
+        (Gateway::declare, "sluice.yaml")
+    };
+    let gateway = configure(merged(base, settings));
+    ["apps", "policies"].into_iter().for_each(|folder| fs::create_dir(gateway.path(folder)).unwrap());
+    let binary = fs::canonicalize(binary).unwrap();
+    let mut command = Command::new("taskset");
+    gateway.launch(command.args(["-c", PROXY_CORE]).arg(binary).args(["--conf", conf]).current_dir(gateway.path("")));
+    gateway
+}
+
 impl Callers<'_> {
     pub fn request(&self, file: &str, method: &str) -> Request {
         let (api, key) = if method.is_empty() { &self.rest } else { &self.mcp };
         with_call(api.get(file, key), method)
     }
+
+    /// The same call with each of `count` new keys.
+    pub fn with_new_keys(&self, file: &str, method: &str, count: usize) -> Vec<Request> {
+        let (api, _) = &self.mcp;
+        let key = || api.key(allowing(data::ALLOWED.map(String::from)), usual_limits());
+        (0..count).map(|_| with_call(api.get(file, &key()), method)).collect()
+    }
+}
+
+/// What a quiet key might have.
+pub fn usual_limits() -> Value {
+    json!({"rate": 600, "per": 60, "quota_max": 100_000, "quota_renewal_rate": 86_400})
 }
 
 /// Counted on every request, and never reached.

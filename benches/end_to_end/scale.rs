@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::data;
-use crate::load::{Load, Schedule, percentile};
+use crate::load::{Load, Measured, Schedule, percentile};
 use crate::rig::{self, Node, Rig};
 use crate::support::*;
 
@@ -26,15 +26,23 @@ pub fn run(rig: &Rig, schedule: Schedule) {
     let fresh = || Node::start(BINARY, json!({"hash_keys": false}));
     let small = |node: &Node, requests| Load::checked(node.pids(), requests, &rig.file("small.json"));
 
-    for (title, limits) in
-        [("100,000 keys in turn", json!({})), ("100,000 keys in turn, each with limits", rig::limits())]
-    {
+    for (title, limits) in [
+        ("100,000 keys in turn", json!({})),
+        ("100,000 keys in turn, each with limits", rig::usual_limits()),
+        ("the same, with a rate per second", rig::limits()),
+    ] {
         let nodes = [fresh(), fresh()];
         compare(
             title,
-            [(&nodes[0], 1), (&nodes[1], KEYS)].map(|(node, count)| small(node, with_keys(node, rig, count, &limits))),
+            [(&nodes[0], 1, &rig::limits()), (&nodes[1], KEYS, &limits)]
+                .map(|(node, count, limits)| small(node, with_keys(node, rig, count, limits))),
         );
-        println!("  the node with many keys holds {:.0} MiB", rig::memory_kib(nodes[1].pids()[0], "VmRSS") / 1024.0);
+        let [few, many] = nodes.each_ref().map(|node| rig::memory_kib(node.pids()[0], "VmRSS"));
+        println!(
+            "  the node with many keys holds {:.0} MiB, or {:.2} KiB a key",
+            many / 1024.0,
+            (many - few) / KEYS as f64
+        );
         let commands = nodes[1].redis.run(&["INFO", "commandstats"]);
         if let Some(scripts) = commands.lines().find_map(|line| line.strip_prefix("cmdstat_evalsha:")) {
             println!("  its counter scripts, as Redis times them: {scripts}");

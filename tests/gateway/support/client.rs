@@ -161,9 +161,9 @@ impl Connection {
 pub struct Request {
     pub port: u16,
     method: String,
-    path: String,
-    headers: Vec<(String, String)>,
-    body: Vec<u8>,
+    pub path: String,
+    pub headers: Vec<(String, String)>,
+    pub body: Vec<u8>,
 }
 
 impl Request {
