@@ -14,6 +14,9 @@ use super::simd::{BLOCK, Classes, Classifier, Simd};
 
 pub const MAX_DEPTH: u32 = u128::BITS;
 
+/// So many blocks are marked before any is checked, since checking branches on masks that take long to make.
+const BATCH: usize = 32;
+
 /// Positions count from the start of the document. A string's range includes its quotes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Token {
@@ -49,6 +52,18 @@ struct Nesting {
     in_object: u64,
     /// A bracket lies in the container that it opens or closes.
     reported: u64,
+}
+
+/// A block, and where its strings are.
+#[derive(Default, Clone, Copy)]
+struct Marked {
+    /// Of the block in its batch.
+    index: usize,
+    classes: Classes,
+    /// Those that are not escaped.
+    quotes: u64,
+    /// From each opening quote up to, and without, its closing quote.
+    in_string: u64,
 }
 
 impl Scanner {
@@ -106,26 +121,43 @@ impl Scanner {
         simd.run(Scan { scanner: self, chunk, on_token })
     }
 
-    /// `bytes` holds `length` bytes of input, and then spaces, which carry every state across unchanged.
+    /// `blocks` hold `length` bytes of input, and then spaces, which carry every state across unchanged.
+    #[inline(always)]
+    fn batch<E: From<Unreadable>>(
+        &mut self,
+        blocks: &[[u8; BLOCK]],
+        length: usize,
+        marked: &mut [Marked; BATCH],
+        classifier: impl Classifier,
+        on_token: &mut impl FnMut(Token) -> Result<(), E>,
+    ) -> Result<(), E> {
+        let block_length = length.min(BLOCK);
+        let mut count = 0;
+        for (index, bytes) in blocks.iter().enumerate() {
+            let classes = classifier.classify(bytes);
+            let quotes = classes.quote & !self.escaped(classes.backslash, block_length);
+            let is_plain_text = self.in_string & (quotes | classes.control == 0);
+            let in_string = classifier.prefix_xor(quotes) ^ spread(self.in_string);
+            self.in_string = in_string >> 63 == 1;
+            marked[count % BATCH] = Marked { index, classes, quotes, in_string };
+            count += usize::from(!is_plain_text);
+        }
+        for block in &marked[..count] {
+            self.block(&blocks[block.index], block_length, block, on_token)?;
+        }
+        self.position += length;
+        Ok(())
+    }
+
     #[inline(always)]
     fn block<E: From<Unreadable>>(
         &mut self,
         bytes: &[u8; BLOCK],
         length: usize,
-        classifier: impl Classifier,
+        &Marked { index, classes, quotes, in_string }: &Marked,
         on_token: &mut impl FnMut(Token) -> Result<(), E>,
     ) -> Result<(), E> {
-        let start = self.position;
-        self.position += length;
-        let classes = classifier.classify(bytes);
-
-        let quotes = classes.quote & !self.escaped(classes.backslash, length);
-        if self.in_string && quotes | classes.control == 0 {
-            return Ok(());
-        }
-        // From each opening quote up to, and without, its closing quote.
-        let in_string = classifier.prefix_xor(quotes) ^ spread(self.in_string);
-        self.in_string = in_string >> 63 == 1;
+        let start = self.position + index * BLOCK;
         let opening_quotes = quotes & in_string;
         let closing_quotes = quotes & !in_string;
         let outside = !(in_string | quotes);
@@ -239,11 +271,12 @@ impl<E: From<Unreadable>, V: FnMut(Token) -> Result<(), E>> super::simd::Job for
         // A local copy lets the compiler keep the state in registers across the calls to `on_token`.
         let mut scanner = self.scanner.clone();
         let (blocks, tail) = self.chunk.as_chunks::<BLOCK>();
-        let mut padded = [b' '; BLOCK];
-        padded[..tail.len()].copy_from_slice(tail);
-        for index in 0..self.chunk.len().div_ceil(BLOCK) {
-            let (bytes, length) = blocks.get(index).map_or((&padded, tail.len()), |block| (block, BLOCK));
-            scanner.block(bytes, length, classifier, &mut self.on_token)?;
+        let mut padded = [[b' '; BLOCK]];
+        padded[0][..tail.len()].copy_from_slice(tail);
+        let whole = blocks.chunks(BATCH).map(|batch| (batch, batch.len() * BLOCK));
+        let mut marked = [Marked::default(); BATCH];
+        for (batch, length) in whole.chain((!tail.is_empty()).then_some((&padded[..], tail.len()))) {
+            scanner.batch(batch, length, &mut marked, classifier, &mut self.on_token)?;
         }
         *self.scanner = scanner;
         Ok(())
