@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use foldhash::fast::RandomState;
 use smallvec::SmallVec;
+use tokio::sync::Semaphore;
 
 use super::packed::{Packed, Packer};
 use crate::base::hash;
@@ -25,6 +26,9 @@ const VERSION_SLOTS: usize = 1 << 14;
 const REREADS_PER_SECOND: u32 = 200;
 /// How long an entry is trusted while other nodes' notices do not arrive.
 const UNSUBSCRIBED_TIMEOUT: Duration = Duration::from_millis(900);
+
+/// Each thread that compiles keeps a megabyte of the allocator's pages, so a flood of new keys gets few.
+static COMPILERS: Semaphore = Semaphore::const_new(2);
 
 /// A session's id, and what is stored under it.
 pub type StoredText = (Arc<str>, Arc<str>);
@@ -232,8 +236,10 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
                 let compile = lookup.compiler();
                 let meters = previous.map(|found| found.meters.clone()).unwrap_or_default();
                 let packer = self.packer.clone();
+                let turn = COMPILERS.acquire().await;
                 // A thousand patterns take milliseconds to compile, which other requests should not wait for.
                 let compiled = tokio::task::spawn_blocking(move || {
+                    let _turn = turn;
                     let packed = packer.pack(&text);
                     let compiled = compile(Source { id: &id, text: &text, packed: &packed, meters: &meters });
                     Found { compiled, id, packed, meters }
