@@ -1,7 +1,6 @@
 //! Batches. Each request of one goes through the whole gateway as a subrequest, and only to the batch's own API.
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt};
 use http::{Response, StatusCode, header};
 use pingora::http::RequestHeader;
 use pingora::proxy::Session;
