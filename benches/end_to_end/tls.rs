@@ -67,7 +67,9 @@ impl Measured for H2load<'_> {
         };
         let mut command = Command::new("h2load");
         command.args(options.split(' ')).args([&format!("-n{count}"), "-d", self.body]);
-        for (name, value) in self.request.headers.iter().filter(|(name, _)| name != "Host") {
+        for (name, value) in
+            self.request.headers.iter().filter(|(name, _)| !matches!(name.as_str(), "Host" | "Content-Length"))
+        {
             command.args(["-H", &format!("{name}: {value}")]);
         }
         command.arg(format!("https://127.0.0.1:{}{}", self.port, self.request.path));
