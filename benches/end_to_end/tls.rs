@@ -61,8 +61,8 @@ impl Measured for H2load<'_> {
         let (count, options) = match self.curves {
             None => ((seconds * 20_000.0) as usize, "-c4 -m4".to_owned()),
             Some(curves) => {
-                let count = (seconds * 200.0) as usize;
-                (count, format!("--h1 -c{count} -r4 --rate-period=20ms --groups={curves}"))
+                let count = (seconds * 500.0) as usize;
+                (count, format!("--h1 -c{count} -r5 --rate-period=10ms --groups={curves}"))
             }
         };
         let mut command = Command::new("h2load");
