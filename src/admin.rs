@@ -1,6 +1,7 @@
 //! The management API: an axum router, served by Pingora.
 
 mod approvals;
+mod assets;
 mod caches;
 mod certificates;
 mod console;
@@ -131,7 +132,7 @@ impl Admin {
             return probe.answer(&self.gateway, &header.method);
         }
         if let Some(asset) =
-            console::asset(header.uri.path()).filter(|_| self.port != Port::Metrics && self.is_for_control_host(header))
+            assets::find(header.uri.path()).filter(|_| self.port != Port::Metrics && self.is_for_control_host(header))
         {
             return Ok(asset);
         }

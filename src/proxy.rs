@@ -15,6 +15,7 @@ mod notifications;
 mod oauth;
 mod redirect;
 mod relay;
+mod reply;
 mod response;
 mod response_plan;
 mod served;
@@ -83,8 +84,8 @@ impl Proxy {
             Err(refusal) => Err(refusal),
         };
         match answer {
-            Ok(response) => Box::pin(response::answer(session, ctx, response)).await,
-            Err(refusal) => Box::pin(response::refuse(&self.gateway, session, ctx, &refusal)).await,
+            Ok(response) => Box::pin(reply::answer(session, ctx, response)).await,
+            Err(refusal) => Box::pin(reply::refuse(&self.gateway, session, ctx, &refusal)).await,
         }
     }
 }
@@ -280,7 +281,7 @@ impl ProxyHttp for Proxy {
             ctx.accounting.set_cause(terms.cause);
         } else {
             session.set_keepalive(None);
-            let _ = response::refuse(&self.gateway, session, ctx, &refusal).await;
+            let _ = reply::refuse(&self.gateway, session, ctx, &refusal).await;
         }
         FailToProxy { error_code: terms.status.as_u16(), can_reuse_downstream: false }
     }

@@ -9,7 +9,7 @@ use pingora::protocols::http::{HttpTask, ServerSession};
 use pingora::{Error, ErrorType, Result};
 
 use super::context::RequestContext;
-use super::response;
+use super::reply;
 use crate::gateway::Gateway;
 use crate::protocol::http::headers::Headers;
 use crate::protocol::mcp::message;
@@ -34,7 +34,7 @@ pub async fn open_unreviewed(session: &mut ServerSession, ctx: &mut RequestConte
         Version::HTTP_2 => {}
         _ => session.set_keepalive(None),
     }
-    response::add_own_headers(ctx, &mut head);
+    reply::add_own_headers(ctx, &mut head);
     ctx.accounting.responded(head.status, &head.headers);
     if let Some(api) = ctx.admission.api() {
         ctx.accounting.opened_stream(&api.metrics, ctx.arrival.started().elapsed());

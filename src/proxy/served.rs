@@ -9,7 +9,7 @@ use pingora::protocols::http::ServerSession;
 use tokio::sync::mpsc;
 
 use super::context::RequestContext;
-use super::{event_stream, response};
+use super::{event_stream, reply};
 use crate::gateway::Gateway;
 use crate::hub::{Hub, Reply, Request};
 use crate::protocol::http::headers;
@@ -50,8 +50,8 @@ pub async fn answer(hub: &Hub, session: &mut ServerSession, ctx: &mut RequestCon
         ctx.response.count_hidden(reply.hidden_items);
     }
     match outcome {
-        Ok(reply) => response::answer(session, ctx, whole(reply, &request.method)).await,
-        Err(refusal) => Box::pin(response::refuse(gateway, session, ctx, &refusal)).await,
+        Ok(reply) => reply::answer(session, ctx, whole(reply, &request.method)).await,
+        Err(refusal) => Box::pin(reply::refuse(gateway, session, ctx, &refusal)).await,
     }
 }
 

@@ -8,7 +8,7 @@ use super::{Admission, Via};
 use crate::definition::{Api, Version};
 use crate::limits::{Bill, Charged, LimitStatus, Monitor, QuotaStatus};
 use crate::protocol::mcp::Kind;
-use crate::proxy::response;
+use crate::proxy::reply;
 use crate::refusal::Refusal;
 use crate::report::events::Event;
 
@@ -55,7 +55,7 @@ impl Admission<'_> {
         drop(bill);
 
         if let Some((kind, message)) = status.step.map(Event::of_smoothing_step) {
-            response::raise(gateway, self.request.session, ctx, kind, message);
+            reply::raise(gateway, self.request.session, ctx, kind, message);
         }
         let observe = |monitor: Option<&Monitor>, quota: Option<QuotaStatus>, key: &str| {
             let Some(threshold) = monitor.zip(quota).and_then(|(monitor, quota)| monitor.observe(quota)) else {
