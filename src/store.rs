@@ -18,7 +18,7 @@ use crate::base::document::Invalid;
 use crate::config::{Config, Storage};
 use crate::telemetry::METRICS;
 
-pub use counter::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Window};
+pub use counter::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Sharing, Standing, Window};
 pub use mailbox::{Mailbox, Mailboxes};
 pub use notice::Notice;
 use writes::Writes;
@@ -203,7 +203,8 @@ impl Store {
                 .await?
                 .map_or((0, None), |count| (count.value.parse().unwrap_or(0), count.lifetime)),
         };
-        Ok(LeaseReply { granted: 0, used, resets_in: lifetime.unwrap_or(counter.period), block: 0 })
+        let resets_in = lifetime.unwrap_or(counter.period);
+        Ok(LeaseReply { granted: 0, used, resets_in, block: 0, sharing: Sharing::Unchanged })
     }
 
     pub async fn get(&self, name: &str) -> Result<Option<Stored>> {

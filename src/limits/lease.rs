@@ -1,4 +1,4 @@
-//! One node's share of one counter. Pure arithmetic: the caller brings the time and talks to the store.
+//! One node's part of one counter. Pure arithmetic: the caller brings the time and talks to the store.
 //!
 //! The store counts a block of permits before the node spends any, so nodes together never exceed the limit, and a
 //! crash can only waste permits. A block is spent only inside the window that it was counted in, and what is left
@@ -7,32 +7,31 @@
 //! A busy key's block is brief: it is sized to last one hold at the node's pace. A quiet key's is standing: small,
 //! kept for a minute, and given only while half of the limit is left. Whichever node takes the count past three
 //! quarters recalls all standing blocks, so that none keeps a permit from a node that needs it.
+//!
+//! Where windows are too short for that, a quiet key gets a share in the same way: a few permits of every window.
 
+mod block;
 #[cfg(test)]
 mod tests;
 
 use std::time::{Duration, Instant};
 
 use super::demand::Demand;
-use crate::store::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Window};
+use crate::store::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Sharing, Standing, Window};
+use block::{Block, CLOCK_SLACK};
 
 const LONGEST_HOLD: Duration = Duration::from_secs(1);
-/// A block from which nothing was taken for this long goes back.
-const IDLE: Duration = Duration::from_millis(60);
-/// Shorter than the life of the marker in `fixed_window.lua`.
-const STANDING_HOLD: Duration = Duration::from_secs(60);
 /// A smaller block saves too few visits to be worth an inexact count.
 const LEAST_STANDING: u64 = 4;
 const MOST_STANDING: u64 = 128;
-/// A standing block is at most this many times the requests seen.
+/// What is standing is at most this many times the requests seen.
 const STANDING_GROWTH: u64 = 8;
+/// A share is at most this fraction of the limit, or else one permit.
+const SHARE_DIVISOR: u64 = 16;
 /// How long other nodes may take to answer a recall. The embedded store's notices take the longest.
 const RECALL_PATIENCE: Duration = Duration::from_millis(250);
 /// How long a refusal is repeated without asking whether another node has returned permits.
 const LONGEST_EXHAUSTION: Duration = Duration::from_millis(50);
-
-/// The store counts in whole milliseconds.
-const CLOCK_SLACK: Duration = Duration::from_millis(2);
 
 #[derive(Debug, Default)]
 pub struct Lease {
@@ -48,33 +47,6 @@ pub struct Lease {
     owed: u64,
     /// What is left of a block, which the store has certainly not taken back, and when that was worked out.
     unreturned: Option<Box<(LeaseReturn, Instant)>>,
-}
-
-#[derive(Debug)]
-struct Block {
-    id: u64,
-    left: u64,
-    usable_until: Instant,
-    last_taken: Instant,
-    /// No earlier than the true end of the block's window.
-    window_ends_by: Instant,
-    kind: BlockKind,
-}
-
-#[derive(Debug)]
-enum BlockKind {
-    Brief,
-    Standing,
-    /// Of a rolling window.
-    Logged(Box<Log>),
-}
-
-#[derive(Debug)]
-struct Log {
-    size: u64,
-    spent_at: Vec<Instant>,
-    /// The store logged the permits at the end of the hold, and wants their true times.
-    is_late: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -102,6 +74,7 @@ pub struct Receipt {
     /// `None` for permits that the node granted on its own.
     serial: Option<u64>,
     permits: u64,
+    spent_at: Instant,
 }
 
 /// Permits, or how long to wait for them.
@@ -115,7 +88,7 @@ impl Lease {
     pub fn note_demand(&mut self, counter: &Counter, permits: u64, now: Instant) {
         let [brief, standing] = self.demand.get_or_insert([Demand::new(now); 2]);
         brief.note(hold(counter), permits, now);
-        standing.note(STANDING_HOLD, permits, now);
+        standing.note(Counter::STANDING_HOLD, permits, now);
     }
 
     /// `None` when only the store can tell.
@@ -125,9 +98,8 @@ impl Lease {
 
     /// A request that waited for a block may use it however late the block came, as may the one that fetched it.
     pub fn take_after_waiting(&mut self, permits: u64, arrived: Instant, now: Instant) -> Option<Taken> {
-        if let Some(block) = self.block.as_mut().filter(|block| block.left >= permits && arrived < block.usable_until) {
-            block.spend(permits, now);
-            return Some(Ok(Receipt { serial: Some(self.serial), permits }));
+        if self.block.as_mut().is_some_and(|block| block.take(permits, arrived, now)) {
+            return Some(Ok(Receipt { serial: Some(self.serial), permits, spent_at: now }));
         }
         let exhaustion = self
             .exhaustion
@@ -142,7 +114,11 @@ impl Lease {
             self.owed = 0;
         }
         let brief = self.brief_size(counter, now);
-        let standing = self.standing_size(counter, now).filter(|size| hears_recalls && *size >= brief);
+        let size = self.standing_size(counter, now).filter(|size| hears_recalls && *size >= brief);
+        let (standing, share) = match counter.standing {
+            Standing::Share => (None, size.filter(|_| need > 0 && self.owed == 0)),
+            _ => (size, None),
+        };
         let want = if need == 0 { 0 } else { standing.unwrap_or(brief).max(need) };
         let returning = match self.unreturned.as_deref() {
             Some((earlier, at)) => earlier.after(now.saturating_duration_since(*at)),
@@ -156,6 +132,7 @@ impl Lease {
             want,
             hold: hold(counter),
             is_standing,
+            share: share.unwrap_or(0),
             owed: self.owed,
             returning,
         }
@@ -182,47 +159,32 @@ impl Lease {
             self.exhaustion = (!self.awaits_returns(now)).then(|| Box::new(exhaustion));
             return Err(reply.resets_in);
         }
-        // The store's clock ran between `sent` and `now`, so each bound takes the safe end.
-        let has_spare = reply.granted > request.need;
-        let is_standing = request.is_standing && has_spare && reply.used <= counter.limit / 2;
-        let (kind, usable_for) = match counter.window {
-            Window::Fixed if is_standing => (BlockKind::Standing, STANDING_HOLD.min(reply.resets_in)),
-            Window::Fixed => (BlockKind::Brief, request.hold.min(reply.resets_in)),
-            Window::Rolling => {
-                let log = Log { size: reply.granted, spent_at: Vec::new(), is_late: has_spare };
-                (BlockKind::Logged(Box::new(log)), if has_spare { request.hold } else { Duration::ZERO })
-            }
-        };
-        let block = self.block.insert(Block {
-            id: reply.block,
-            left: reply.granted,
-            usable_until: sent + usable_for,
-            last_taken: now,
-            window_ends_by: resets_at + CLOCK_SLACK,
-            kind,
-        });
+        let block = self.block.insert(Block::new(counter, request, reply, sent, now));
         block.spend(request.need, now);
         self.serial += 1;
-        Ok(Receipt { serial: Some(self.serial), permits: request.need })
+        Ok(Receipt { serial: Some(self.serial), permits: request.need, spent_at: now })
     }
 
     /// With the store away, counts against what was last known, and remembers the debt.
     pub fn unanswered(&mut self, counter: &Counter, request: &LeaseRequest, now: Instant) -> Taken {
         let is_credited = self.unreturned.take().is_some();
-        let unspent = match &request.returning {
-            _ if is_credited => 0,
-            Some(LeaseReturn::Fixed { unspent, .. }) => *unspent,
-            Some(LeaseReturn::Rolling { size, spent_ago, .. }) => size - spent_ago.len() as u64,
-            None => 0,
+        let (unspent, uncounted) = match &request.returning {
+            Some(LeaseReturn::Share { spent_ago, .. }) => {
+                (0, spent_ago.iter().filter(|ago| **ago < counter.period).count() as u64)
+            }
+            _ if is_credited => (0, 0),
+            Some(LeaseReturn::Fixed { unspent, .. }) => (*unspent, 0),
+            Some(LeaseReturn::Rolling { size, spent_ago, .. }) => (size - spent_ago.len() as u64, 0),
+            None => (0, 0),
         };
         let known = match self.known.filter(|known| now < known.resets_at) {
             Some(known) => LastCount { remaining: known.remaining + unspent, ..known },
-            None => LastCount { remaining: request.limit, resets_at: now + counter.period },
+            None => LastCount { remaining: request.limit.saturating_sub(uncounted), resets_at: now + counter.period },
         };
         let known = self.known.insert(known);
         known.remaining = known.remaining.checked_sub(request.need).ok_or(known.resets_at - now)?;
         self.owed += request.need;
-        Ok(Receipt { serial: None, permits: request.need })
+        Ok(Receipt { serial: None, permits: request.need, spent_at: now })
     }
 
     /// After [`Self::unanswered`], for a request that certainly did nothing: its block is returned with the next.
@@ -250,6 +212,9 @@ impl Lease {
             self.owed = self.owed.saturating_sub(request.owed);
             return Some(LeaseReturn::Rolling { block: reply.block, size: reply.granted, spent_ago: Vec::new() });
         }
+        if reply.sharing == Sharing::Granted {
+            return Some(LeaseReturn::Share { block: reply.block, spent_ago: Vec::new() });
+        }
         let counted = request.owed + reply.granted;
         let unspent = counted.saturating_sub(self.owed);
         self.owed = self.owed.saturating_sub(counted);
@@ -264,11 +229,7 @@ impl Lease {
     pub fn put_back(&mut self, receipt: Receipt) {
         match (receipt.serial, &mut self.block, &mut self.known) {
             (Some(serial), Some(block), _) if serial == self.serial => {
-                block.left += receipt.permits;
-                // Dropping the earliest times leaves the log no earlier than the truth.
-                if let BlockKind::Logged(log) = &mut block.kind {
-                    log.spent_at.drain(..log.spent_at.len().min(receipt.permits as usize));
-                }
+                block.put_back(receipt.permits, receipt.spent_at)
             }
             (None, _, Some(known)) => {
                 known.remaining += receipt.permits;
@@ -282,11 +243,11 @@ impl Lease {
     pub fn distrust(&mut self, now: Instant) {
         self.exhaustion = None;
         if let Some(block) = &mut self.block {
-            block.usable_until = now;
+            block.stop_using(now);
         }
     }
 
-    /// Whether all nodes' standing blocks must go back, since the count is near the limit. Ask before [`Self::answered`].
+    /// Whether all that is standing must go back, since the count is near the limit. Ask before [`Self::answered`].
     ///
     /// Mostly one visit takes it there. But the limit may have been lowered, or a Tyk node may have counted.
     pub fn calls_for_recall(
@@ -296,17 +257,24 @@ impl Lease {
         reply: LeaseReply,
         now: Instant,
     ) -> bool {
-        let Some(divisor) = counter.standing_divisor else { return false };
-        let mark = counter.limit - counter.limit / 4;
-        let before = reply.used.saturating_sub(reply.granted + request.owed);
-        let is_refused = reply.granted < request.need;
-        let is_news = self.recall.as_ref().is_none_or(|recall| now >= recall.window_ends_at)
-            && (is_refused || (!self.has_met_store() && reply.used > mark));
-        let is_due = is_news || (before..reply.used).contains(&mark);
+        let is_first_in_window = self.recall.as_ref().is_none_or(|recall| now >= recall.window_ends_at);
+        let (is_due, patience) = match (counter.standing, reply.sharing) {
+            (Standing::Block { divisor }, _) => {
+                let mark = counter.recall_mark();
+                let before = reply.used.saturating_sub(reply.granted + request.owed);
+                let is_surprise = reply.granted < request.need || (!self.has_met_store() && reply.used > mark);
+                let is_due = (is_first_in_window && is_surprise) || (before..reply.used).contains(&mark);
+                let is_worth_a_wait = counter.limit / u64::from(divisor.get()) >= LEAST_STANDING;
+                (is_due, if is_worth_a_wait { RECALL_PATIENCE } else { Duration::ZERO })
+            }
+            // A share that is still out after that is a crashed node's, and not worth a wait.
+            (Standing::Share, Sharing::Closed { ago }) => {
+                (is_first_in_window && request.need > 0, RECALL_PATIENCE.saturating_sub(ago))
+            }
+            (Standing::Share | Standing::Never, _) => return false,
+        };
         if is_due {
-            let is_worth_a_wait = counter.limit / u64::from(divisor.get()) >= LEAST_STANDING;
-            let answered_by = if is_worth_a_wait { now + RECALL_PATIENCE } else { now };
-            self.recall = Some(Box::new(Recall { answered_by, window_ends_at: now + reply.resets_in }));
+            self.recall = Some(Box::new(Recall { answered_by: now + patience, window_ends_at: now + reply.resets_in }));
         }
         is_due
     }
@@ -316,7 +284,7 @@ impl Lease {
         self.recall.as_ref().is_some_and(|recall| now < recall.answered_by)
     }
 
-    /// Makes a standing block due to go back.
+    /// Makes a standing block or a share due to go back.
     pub fn recall(&mut self, now: Instant) {
         if self.is_standing(now) {
             self.distrust(now);
@@ -329,13 +297,12 @@ impl Lease {
 
     /// Whether all that is unsettled is a block that the node may go on keeping.
     pub fn is_standing(&self, now: Instant) -> bool {
-        let stands = |block: &Block| matches!(block.kind, BlockKind::Standing) && now < block.usable_until;
-        self.owed == 0 && self.block.as_ref().is_some_and(stands)
+        self.owed == 0 && self.block.as_ref().is_some_and(|block| block.is_standing(now))
     }
 
     pub fn is_due(&self, now: Instant) -> bool {
-        let is_stale = |block: &Block| now >= block.usable_until || now >= block.last_taken + IDLE;
-        !self.is_settled(now) && !self.is_standing(now) && self.block.as_ref().is_none_or(is_stale)
+        let is_stale = self.block.as_ref().is_none_or(|block| block.is_stale(now));
+        !self.is_settled(now) && !self.is_standing(now) && is_stale
     }
 
     pub fn has_met_store(&self) -> bool {
@@ -349,7 +316,7 @@ impl Lease {
 
     /// The permits left in the window as far as this node knows, and when it ends.
     pub fn remaining_until(&self) -> Option<(u64, Instant)> {
-        let leased = self.block.as_ref().map_or(0, |block| block.left);
+        let leased = self.block.as_ref().map_or(0, Block::left);
         self.known.map(|known| (known.remaining + leased, known.resets_at))
     }
 
@@ -369,42 +336,18 @@ impl Lease {
 
     /// `None` also for a key's first request, since many a key has no second.
     fn standing_size(&self, counter: &Counter, now: Instant) -> Option<u64> {
-        let [_, demand] = self.demand?;
-        let share = self.remaining(counter, now) / u64::from(counter.standing_divisor?.get());
-        let is_worthwhile = demand.seen() > 1 && share >= LEAST_STANDING && self.is_far_from_limit(counter, now);
-        is_worthwhile.then(|| share.min(demand.seen() * STANDING_GROWTH).min(MOST_STANDING))
-    }
-}
-
-impl Block {
-    fn spend(&mut self, permits: u64, now: Instant) {
-        self.left -= permits;
-        self.last_taken = now;
-        if let BlockKind::Logged(log) = &mut self.kind {
-            log.spent_at.extend(std::iter::repeat_n(now, permits as usize));
-        }
-    }
-
-    fn is_settled(&self, now: Instant) -> bool {
-        match &self.kind {
-            BlockKind::Logged(log) => self.left == 0 && !log.is_late,
-            BlockKind::Brief | BlockKind::Standing => self.left == 0 || now > self.window_ends_by,
-        }
-    }
-
-    fn into_return(self, now: Instant) -> Option<LeaseReturn> {
-        if self.is_settled(now) {
+        let [in_second, in_minute] = self.demand?.map(Demand::seen);
+        if in_minute < 2 || !self.is_far_from_limit(counter, now) {
             return None;
         }
-        Some(match self.kind {
-            BlockKind::Logged(log) => {
-                let spent_ago = log.spent_at.iter().map(|spent| now.saturating_duration_since(*spent)).collect();
-                LeaseReturn::Rolling { block: self.id, size: log.size, spent_ago }
+        let (most, seen) = match counter.standing {
+            Standing::Never => return None,
+            Standing::Block { divisor } => {
+                let most = self.remaining(counter, now) / u64::from(divisor.get());
+                (Some(most).filter(|most| *most >= LEAST_STANDING)?, in_minute)
             }
-            BlockKind::Brief | BlockKind::Standing => {
-                let window_left = self.window_ends_by.saturating_duration_since(now);
-                LeaseReturn::Fixed { unspent: self.left, block: self.id, window_left }
-            }
-        })
+            Standing::Share => ((counter.limit / SHARE_DIVISOR).max(1), in_second),
+        };
+        Some(most.min(seen * STANDING_GROWTH).min(MOST_STANDING))
     }
 }

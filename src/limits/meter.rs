@@ -16,13 +16,17 @@ use super::unsettled::Listed;
 use super::{Exceeded, LimitStatus, Limiter, QuotaStatus};
 use crate::base::clock::{self, CENTURY};
 use crate::config::Config;
-use crate::store::{self, Counter, Health, LeaseReply, LeaseRequest, LeaseReturn, Store, Window};
+use crate::store::{self, Counter, Health, LeaseReply, LeaseRequest, LeaseReturn, Standing, Store, Window};
 
-const STANDING_SHARE_OF_RATE: Option<NonZeroU32> = NonZeroU32::new(16);
+const RATE_BLOCK: Standing = Standing::Block { divisor: NonZeroU32::new(16).unwrap() };
 /// Far smaller, since people and Tyk nodes read a quota's count.
-const STANDING_SHARE_OF_QUOTA: Option<NonZeroU32> = NonZeroU32::new(1024);
+const QUOTA_BLOCK: Standing = Standing::Block { divisor: NonZeroU32::new(1024).unwrap() };
 /// In a shorter window, a key is either busy or has too few requests to gain from a block.
-const LEAST_STANDING_PERIOD: Duration = Duration::from_secs(5);
+const LEAST_BLOCK_PERIOD: Duration = Duration::from_secs(5);
+/// A shorter window would be over before a recall is answered.
+const LEAST_SHARE_PERIOD: Duration = Duration::from_secs(1);
+/// Of a lower limit, even one permit is too much for a crash to waste.
+const LEAST_SHARE_LIMIT: u64 = 8;
 /// How often the store is asked again while recalled blocks come back.
 const RECALL_INTERVAL: Duration = Duration::from_millis(50);
 const REFUND_PATIENCE: Duration = Duration::from_secs(60);
@@ -70,17 +74,21 @@ impl Meters {
         let (window, suffix) = if is_rolling { (Window::Rolling, "") } else { (Window::Fixed, ".WINDOW") };
         let period = clock::seconds(rate.per / rate.rate.min(1.0)).max(Duration::from_millis(1));
         let limit = (rate.rate as u64).clamp(1, MAX_LIMIT);
-        let standing_divisor = STANDING_SHARE_OF_RATE.filter(|_| !is_rolling && period >= LEAST_STANDING_PERIOD);
+        let standing = match window {
+            Window::Fixed if period >= LEAST_BLOCK_PERIOD => RATE_BLOCK,
+            Window::Fixed if period >= LEAST_SHARE_PERIOD && limit >= LEAST_SHARE_LIMIT => Standing::Share,
+            _ => Standing::Never,
+        };
         let name = (name("rate-limit", parts) + suffix).into();
-        Some(self.meter(kind, Counter { name, window, limit, period, standing_divisor }, smoothing))
+        Some(self.meter(kind, Counter { name, window, limit, period, standing }, smoothing))
     }
 
     pub fn quota(&self, kind: LimitKind, parts: &[&str], quota: Quota) -> Option<Arc<Meter>> {
         let limit = u64::try_from(quota.max).ok().filter(|max| *max > 0)?.min(MAX_LIMIT);
         let period = if quota.renewal > 0 { clock::seconds(quota.renewal as f64) } else { CENTURY };
-        let standing_divisor = STANDING_SHARE_OF_QUOTA.filter(|_| period >= LEAST_STANDING_PERIOD);
+        let standing = if period >= LEAST_BLOCK_PERIOD { QUOTA_BLOCK } else { Standing::Never };
         let name = Quota::counter_name(parts).into();
-        Some(self.meter(kind, Counter { name, window: Window::Fixed, limit, period, standing_divisor }, None))
+        Some(self.meter(kind, Counter { name, window: Window::Fixed, limit, period, standing }, None))
     }
 
     /// Makes each meter ask the store before it admits or refuses again.

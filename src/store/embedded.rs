@@ -3,6 +3,7 @@
 pub mod counters;
 mod leases;
 pub mod schema;
+mod shares;
 
 use std::path::Path;
 use std::sync::Arc;

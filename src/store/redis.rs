@@ -1,6 +1,7 @@
 //! The Redis backend: standalone, Sentinel or Cluster.
 
 mod connection;
+mod counters;
 mod link;
 mod node;
 mod settings;
@@ -17,9 +18,7 @@ use fred::types::scripts::Script;
 use tokio::sync::broadcast;
 
 use super::notice::Codec;
-use super::{
-    Backend, Counter, Health, LeaseReply, LeaseRequest, LeaseReturn, Notice, Result, ScoreChange, Stored, Window,
-};
+use super::{Backend, Counter, Health, LeaseReply, LeaseRequest, Notice, Result, ScoreChange, Stored};
 use crate::base::clock;
 use crate::base::document::Invalid;
 use connection::{Command, PATIENCE};
@@ -28,8 +27,6 @@ use node::LONGEST_WAIT;
 pub use settings::Settings;
 use subscription::{CHANNEL, Subscription};
 
-static FIXED_WINDOW: LazyLock<Script> = LazyLock::new(|| Script::from_lua(include_str!("redis/fixed_window.lua")));
-static ROLLING_WINDOW: LazyLock<Script> = LazyLock::new(|| Script::from_lua(include_str!("redis/rolling_window.lua")));
 static SWAP: LazyLock<Script> = LazyLock::new(|| Script::from_lua(include_str!("redis/swap.lua")));
 
 const SCAN_PAGE: &str = "1000";
@@ -157,35 +154,7 @@ impl Backend for Redis {
     }
 
     async fn lease(&self, counter: &Counter, request: &LeaseRequest) -> Result<LeaseReply> {
-        let mut arguments =
-            [request.limit, request.need, request.due, request.want, request.divisor(counter), request.owed]
-                .map(integer)
-                .to_vec();
-        let mut names = vec![&*counter.name];
-        let marker = (!counter.renews()).then(|| marker_of(&counter.name, self.link.is_cluster())).flatten();
-        names.extend(marker.as_deref());
-        let (script, unit): (_, fn(u64) -> Duration) = match counter.window {
-            Window::Fixed => {
-                arguments.push(integer(milliseconds(counter.period)));
-                (&FIXED_WINDOW, Duration::from_millis)
-            }
-            Window::Rolling => {
-                arguments.extend([counter.period, request.hold].map(|span| integer(span.as_micros())));
-                (&ROLLING_WINDOW, Duration::from_micros)
-            }
-        };
-        match &request.returning {
-            None => arguments.extend([integer(0), integer(0)]),
-            Some(LeaseReturn::Fixed { unspent, window_left, block }) => {
-                arguments.extend([integer(*unspent), integer(window_left.as_millis()), integer(*block)])
-            }
-            Some(LeaseReturn::Rolling { block, size, spent_ago }) => {
-                arguments.extend([integer(*block), integer(*size)]);
-                arguments.extend(spent_ago.iter().map(|ago| integer(ago.as_micros())));
-            }
-        }
-        let (granted, used, resets_in, block) = self.run(script, &names, &arguments, LONGEST_WAIT).await?;
-        Ok(LeaseReply { granted, used, resets_in: unit(resets_in), block })
+        counters::lease(self, counter, request).await
     }
 
     async fn count_rolling(&self, counter: &Counter) -> Result<u64> {
@@ -223,12 +192,4 @@ impl Backend for Redis {
     fn lacks_a_shard(&self) -> bool {
         self.link.masters().iter().any(|master| !master.is_up())
     }
-}
-
-/// The name beside a counter that never expires, which tells its leases from those of before a reset.
-/// `None` for a name whose braces keep any other out of its slot.
-fn marker_of(counter: &str, is_cluster: bool) -> Option<String> {
-    let slot = |name: &str| fred::util::redis_keyslot(name.as_bytes());
-    let candidates = [format!("sluice-lease.{{{counter}}}"), format!("sluice-lease.{counter}")];
-    candidates.into_iter().find(|marker| !is_cluster || slot(marker) == slot(counter))
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use super::{Backend, Counter, LeaseRequest, Result, Window};
+use super::{Backend, Counter, LeaseRequest, Result, Standing, Window};
 
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -43,7 +43,7 @@ impl Writes {
     async fn probe(self: Arc<Self>, backend: Weak<dyn Backend>) {
         let counter = Counter {
             name: "sluice-probe".into(),
-            standing_divisor: None,
+            standing: Standing::Never,
             window: Window::Fixed,
             limit: 1 << 32,
             period: PROBE_INTERVAL,

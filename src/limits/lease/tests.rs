@@ -1,5 +1,8 @@
 //! Many nodes on a fake clock, against the embedded store's real counters.
 
+mod shares;
+
+use std::collections::BTreeSet;
 use std::num::NonZeroU32;
 
 use fastrand::Rng;
@@ -23,6 +26,8 @@ struct Cluster {
     recall_at: Option<u64>,
     visits: usize,
     admitted: Vec<u64>,
+    /// Of the fixed windows that the store has had.
+    window_ends: BTreeSet<u64>,
 }
 
 impl Cluster {
@@ -35,7 +40,7 @@ impl Cluster {
                 window,
                 limit,
                 period: Duration::from_secs(period_seconds),
-                standing_divisor: None,
+                standing: Standing::Never,
             },
             store,
             is_store_up: true,
@@ -46,11 +51,12 @@ impl Cluster {
             recall_at: None,
             visits: 0,
             admitted: Vec::new(),
+            window_ends: BTreeSet::new(),
         }
     }
 
     fn with_standing_blocks(mut self, divisor: u32) -> Self {
-        self.counter.standing_divisor = NonZeroU32::new(divisor);
+        self.counter.standing = Standing::Block { divisor: NonZeroU32::new(divisor).unwrap() };
         self
     }
 
@@ -72,6 +78,8 @@ impl Cluster {
         }
         self.visits += 1;
         let reply = counters::lease(&self.store, &self.counter, &request, self.now as i64).unwrap();
+        let mut read_end = self.store.prepare_cached("SELECT expires_at FROM entries WHERE name = 'c'").unwrap();
+        self.window_ends.extend(read_end.query_row([], |row| row.get(0)).map(i64::unsigned_abs));
         if self.nodes[node].calls_for_recall(&self.counter, &request, reply, now) {
             self.recall_at.get_or_insert(self.now + 5_000);
         }
@@ -182,7 +190,7 @@ fn one_node_can_use_what_another_leased_and_left() {
 }
 
 #[test]
-fn a_busy_key_seldom_visits_the_store_and_a_quiet_one_with_a_short_window_always_does() {
+fn a_busy_key_seldom_visits_the_store_and_a_quiet_one_with_nothing_standing_always_does() {
     for window in [Window::Fixed, Window::Rolling] {
         let mut cluster = Cluster::new(window, 1_000_000, 1, 1);
         cluster.send(0, 10, SECOND / 4);

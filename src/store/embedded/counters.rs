@@ -4,17 +4,23 @@ use std::time::Duration;
 
 use rusqlite::{Connection, OptionalExtension, Result, params};
 
-use super::{micros, read_entry, write_entry};
-use crate::store::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Window};
+use super::{micros, read_entry, shares, write_entry};
+use crate::store::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Sharing, Standing, Window};
 
 pub fn lease(connection: &Connection, counter: &Counter, request: &LeaseRequest, now: i64) -> Result<LeaseReply> {
     match counter.window {
+        Window::Fixed if counter.standing == Standing::Share => shares::lease(connection, counter, request, now),
         Window::Fixed => fixed(connection, counter, request, now),
         Window::Rolling => rolling(connection, counter, request, now),
     }
 }
 
-fn fixed(connection: &Connection, counter: &Counter, request: &LeaseRequest, now: i64) -> Result<LeaseReply> {
+pub(super) fn fixed(
+    connection: &Connection,
+    counter: &Counter,
+    request: &LeaseRequest,
+    now: i64,
+) -> Result<LeaseReply> {
     // A block is named by its window's end, so that it is never returned to a later window.
     let ends_at = |time_left| (now + micros(time_left)).unsigned_abs();
     let window = read_entry(connection, &counter.name, now)?;
@@ -30,7 +36,7 @@ fn fixed(connection: &Connection, counter: &Counter, request: &LeaseRequest, now
     if time_left.is_some() || used + granted > 0 {
         write_entry(connection, &counter.name, &(used + granted).to_string(), Some(resets_in), now)?;
     }
-    Ok(LeaseReply { granted, used: used + granted, resets_in, block: ends_at(resets_in) })
+    Ok(LeaseReply { granted, used: used + granted, resets_in, block: ends_at(resets_in), sharing: Sharing::Unchanged })
 }
 
 fn rolling(connection: &Connection, counter: &Counter, request: &LeaseRequest, now: i64) -> Result<LeaseReply> {
@@ -66,5 +72,6 @@ fn rolling(connection: &Connection, counter: &Counter, request: &LeaseRequest, n
             connection.prepare_cached(sql)?.query_row(params![name, now, must_go - 1], |row| row.get(0)).optional()?;
         resets_in = wait.map_or(resets_in, |wait: i64| Duration::from_micros(wait.unsigned_abs()).min(resets_in));
     }
-    Ok(LeaseReply { granted, used: used.unsigned_abs() + granted, resets_in, block: block.unsigned_abs() })
+    let used = used.unsigned_abs() + granted;
+    Ok(LeaseReply { granted, used, resets_in, block: block.unsigned_abs(), sharing: Sharing::Unchanged })
 }

@@ -5,7 +5,7 @@
 -- short-lived marker, so that one from before a reset is not returned to the new count.
 local counter, marker = KEYS[1], KEYS[2]
 local limit, need, due, want = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
-local share, owed, period = tonumber(ARGV[5]), tonumber(ARGV[6]), tonumber(ARGV[7])
+local divisor, owed, period = tonumber(ARGV[5]), tonumber(ARGV[6]), tonumber(ARGV[7])
 local unspent, window_left, returned_block = tonumber(ARGV[8]), tonumber(ARGV[9]), ARGV[10]
 
 local ttl = redis.call('PTTL', counter)
@@ -33,7 +33,7 @@ used = used - surplus
 
 local left, granted = limit - used, 0
 if left >= need then
-  granted = math.max(need, math.min(due, left), math.min(want, math.floor(left / share)))
+  granted = math.max(need, math.min(due, left), math.min(want, math.floor(left / divisor)))
 end
 if granted - want - surplus ~= 0 then
   redis.call('INCRBY', counter, string.format('%d', granted - want - surplus))

@@ -2,7 +2,7 @@
 -- Times here are in microseconds, which Lua's numbers hold exactly.
 local log = KEYS[1]
 local limit, need, due, want = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4])
-local share, owed, period, hold = tonumber(ARGV[5]), tonumber(ARGV[6]), tonumber(ARGV[7]), tonumber(ARGV[8])
+local divisor, owed, period, hold = tonumber(ARGV[5]), tonumber(ARGV[6]), tonumber(ARGV[7]), tonumber(ARGV[8])
 local returned_block, returned_size, spent = tonumber(ARGV[9]), tonumber(ARGV[10]), #ARGV - 10
 
 local clock = redis.call('TIME')
@@ -40,7 +40,7 @@ redis.call('ZREMRANGEBYSCORE', log, '-inf', entry(now - period, 0))
 local used = redis.call('ZCARD', log)
 local left, granted, wait = limit - used, 0, period
 if left >= need then
-  granted = math.max(need, math.min(due, left), math.min(want, math.floor(left / share)))
+  granted = math.max(need, math.min(due, left), math.min(want, math.floor(left / divisor)))
   local stamp = entry(granted > need and now + hold or now, 0)
   run('ZADD', 0, granted, function(index)
     return stamp, entry(now, index)

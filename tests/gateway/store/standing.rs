@@ -66,3 +66,43 @@ fn a_quota_that_is_lowered_neither_loses_nor_gains_by_the_blocks_from_before() {
         assert_eq!(total, left, "{query}");
     }
 }
+
+fn key_with_a_share(api: &Api<'_>, rate: u32) -> String {
+    let key = api.key(json!({}), json!({"rate": rate, "per": 3}));
+    assert_eq!(api.get("", &key).statuses(2), [200; 2]);
+    key
+}
+
+#[test]
+fn a_quiet_key_keeps_a_share_of_a_short_rate_across_windows_until_the_node_stops() {
+    let redis = Redis::start(&[]);
+    let gateway = Gateway::start(redis.settings());
+    let api = gateway.api(&Upstream::start(), json!({}));
+    let key = key_with_a_share(&api, 64);
+    let has = |pattern| !redis.run(&["KEYS", pattern]).trim().is_empty();
+    eventually(|| !has("rate-limit-*"));
+    assert_eq!(api.get("", &key).statuses(3), [200; 3]);
+    assert!(has("sluice-shares.*") && !has("rate-limit-*"));
+
+    gateway.signal(Signal::TERM);
+    eventually(|| !has("sluice-shares.*"));
+    assert_eq!(redis.run(&["GET", redis.run(&["KEYS", "rate-limit-*"]).trim()]).trim(), "3");
+}
+
+#[test]
+fn a_burst_gets_exactly_a_short_rate_whichever_nodes_hold_shares() {
+    let redis = Redis::start(&[]);
+    for settings in [redis.settings(), json!({})] {
+        let first = Gateway::start(settings);
+        let api = first.api(&Upstream::start(), json!({}));
+        let second = first.sibling();
+        let key = key_with_a_share(&api, 32);
+        let there = Api { gateway: &second, id: api.id.clone() }.get("", &key);
+        assert_eq!(there.statuses(2), [200; 2]);
+        pause(3.1);
+        let mut total = admitted(&api.get("", &key).statuses(1)) + admitted(&there.statuses(36));
+        pause(0.5);
+        total += admitted(&there.statuses(4));
+        assert_eq!(total, 32);
+    }
+}
