@@ -3,7 +3,9 @@
 mod demand;
 mod lease;
 mod meter;
+mod meters;
 mod monitor;
+mod queue;
 mod smoothing;
 mod unsettled;
 
@@ -15,10 +17,12 @@ use lease::Receipt;
 use smallvec::SmallVec;
 use unsettled::Unsettled;
 
+use crate::base::clock::Moment;
 use crate::base::panic;
 use crate::store::{Health, Notice, Store};
 
-pub use meter::{LimitKind, Meter, Meters, Quota, Rate};
+pub use meter::{LimitKind, Meter};
+pub use meters::{Meters, Quota, Rate};
 pub use monitor::Monitor;
 pub use smoothing::{Smoothing, SmoothingStep};
 
@@ -108,7 +112,7 @@ impl Limiter {
         tokio::spawn(async move {
             for shard in (0..unsettled::SHARDS).cycle() {
                 tokio::time::sleep(SWEEP_INTERVAL).await;
-                sweeper.unsettled.review(shard, !sweeper.hears_recalls(), Instant::now());
+                sweeper.unsettled.review(shard, !sweeper.hears_recalls(), Moment::now());
                 let _ = panic::contain(sweeper.sweep(false)).await;
             }
         });
@@ -116,7 +120,8 @@ impl Limiter {
     }
 
     /// Takes the whole bill or none of it.
-    pub async fn charge(&self, bill: &Bill<'_>, mut now: Instant, status: &mut LimitStatus) -> Result<(), Exceeded> {
+    pub async fn charge(&self, bill: &Bill<'_>, now: Instant, status: &mut LimitStatus) -> Result<(), Exceeded> {
+        let mut now = Moment::from(now);
         let mut throttle = bill.throttle;
         loop {
             let mut receipts = Receipts::new();
@@ -128,7 +133,7 @@ impl Limiter {
                 (LimitKind::KeyRate, Some(Throttle { interval, retries: retries @ 1.. })) => {
                     *retries -= 1;
                     Box::pin(tokio::time::sleep(*interval)).await;
-                    now = Instant::now();
+                    now = Moment::now();
                 }
                 _ => return Err(exceeded),
             }
@@ -139,7 +144,7 @@ impl Limiter {
     async fn take_all<'a>(
         &self,
         bill: &Bill<'a>,
-        mut now: Instant,
+        mut now: Moment,
         receipts: &mut Receipts<'a>,
         status: &mut LimitStatus,
     ) -> Result<(), Exceeded> {
@@ -153,7 +158,7 @@ impl Limiter {
             if !meter.is_far_from_limit(now) {
                 // Boxed, so that the common path's future stays small.
                 Box::pin(self.visit(std::mem::take(&mut wanted), receipts, status)).await?;
-                now = Instant::now();
+                now = Moment::now();
             }
         }
         if wanted.is_empty() { Ok(()) } else { Box::pin(self.visit(wanted, receipts, status)).await }
@@ -182,7 +187,7 @@ impl Limiter {
 
     /// A recall names its counter as a change names a key.
     pub fn on_notice(&self, notice: &Notice) {
-        let now = Instant::now();
+        let now = Moment::now();
         match notice {
             Notice::KeysChanged(names) => {
                 names.iter().for_each(|name| drop(self.unsettled.recall(meter::id_of(name), now)))
@@ -193,13 +198,13 @@ impl Limiter {
 
     /// Returns every lease and writes back every debt, so that the store's counts are exact for this node.
     pub async fn settle(&self) {
-        self.unsettled.recall_all(Instant::now());
+        self.unsettled.recall_all(Moment::now());
         self.sweep(true).await;
     }
 
     /// Like [`Self::settle`], for one counter.
     pub async fn settle_counter(&self, name: &str) {
-        for meter in self.unsettled.recall(meter::id_of(name), Instant::now()) {
+        for meter in self.unsettled.recall(meter::id_of(name), Moment::now()) {
             meter.settle(self, true).await;
         }
     }
@@ -218,7 +223,7 @@ impl Limiter {
 
     async fn sweep(&self, everything: bool) {
         let settle = async |meter: Arc<Meter>| meter.settle(self, everything).await;
-        futures::stream::iter(self.unsettled.brief(Instant::now()))
+        futures::stream::iter(self.unsettled.brief(Moment::now()))
             .for_each_concurrent(CONCURRENT_RETURNS, settle)
             .await;
     }

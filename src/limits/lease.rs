@@ -14,9 +14,10 @@ mod block;
 #[cfg(test)]
 mod tests;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::demand::Demand;
+use crate::base::clock::Moment;
 use crate::store::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Sharing, Standing, Window};
 use block::{Block, CLOCK_SLACK};
 
@@ -46,27 +47,27 @@ pub struct Lease {
     recall: Option<Box<Recall>>,
     owed: u64,
     /// What is left of a block, which the store has certainly not taken back, and when that was worked out.
-    unreturned: Option<Box<(LeaseReturn, Instant)>>,
+    unreturned: Option<Box<(LeaseReturn, Moment)>>,
 }
 
 #[derive(Debug, Clone, Copy)]
 struct Exhaustion {
     permits: u64,
-    until: Instant,
-    retry_at: Instant,
+    until: Moment,
+    retry_at: Moment,
 }
 
 /// This node's latest recall of the others' standing blocks.
 #[derive(Debug)]
 struct Recall {
-    answered_by: Instant,
-    window_ends_at: Instant,
+    answered_by: Moment,
+    window_ends_at: Moment,
 }
 
 #[derive(Debug, Clone, Copy)]
 struct LastCount {
     remaining: u64,
-    resets_at: Instant,
+    resets_at: Moment,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -74,7 +75,7 @@ pub struct Receipt {
     /// `None` for permits that the node granted on its own.
     serial: Option<u64>,
     permits: u64,
-    spent_at: Instant,
+    spent_at: Moment,
 }
 
 /// Permits, or how long to wait for them.
@@ -85,19 +86,19 @@ fn hold(counter: &Counter) -> Duration {
 }
 
 impl Lease {
-    pub fn note_demand(&mut self, counter: &Counter, permits: u64, now: Instant) {
+    pub fn note_demand(&mut self, counter: &Counter, permits: u64, now: Moment) {
         let [brief, standing] = self.demand.get_or_insert([Demand::new(now); 2]);
         brief.note(hold(counter), permits, now);
         standing.note(Counter::STANDING_HOLD, permits, now);
     }
 
     /// `None` when only the store can tell.
-    pub fn take(&mut self, permits: u64, now: Instant) -> Option<Taken> {
+    pub fn take(&mut self, permits: u64, now: Moment) -> Option<Taken> {
         self.take_after_waiting(permits, now, now)
     }
 
     /// A request that waited for a block may use it however late the block came, as may the one that fetched it.
-    pub fn take_after_waiting(&mut self, permits: u64, arrived: Instant, now: Instant) -> Option<Taken> {
+    pub fn take_after_waiting(&mut self, permits: u64, arrived: Moment, now: Moment) -> Option<Taken> {
         if self.block.as_mut().is_some_and(|block| block.take(permits, arrived, now)) {
             return Some(Ok(Receipt { serial: Some(self.serial), permits, spent_at: now }));
         }
@@ -105,11 +106,11 @@ impl Lease {
             .exhaustion
             .as_ref()
             .filter(|exhaustion| permits >= exhaustion.permits && arrived < exhaustion.until)?;
-        Some(Err(exhaustion.retry_at.saturating_duration_since(now)))
+        Some(Err(exhaustion.retry_at - now))
     }
 
     /// Gives up the current block, and says what to ask of the store. Follow with `answered` or `unanswered`.
-    pub fn request(&mut self, counter: &Counter, need: u64, hears_recalls: bool, now: Instant) -> LeaseRequest {
+    pub fn request(&mut self, counter: &Counter, need: u64, hears_recalls: bool, now: Moment) -> LeaseRequest {
         if self.known.is_some_and(|known| now >= known.resets_at) {
             self.owed = 0;
         }
@@ -121,7 +122,7 @@ impl Lease {
         };
         let want = if need == 0 { 0 } else { standing.unwrap_or(brief).max(need) };
         let returning = match self.unreturned.as_deref() {
-            Some((earlier, at)) => earlier.after(now.saturating_duration_since(*at)),
+            Some((earlier, at)) => earlier.after(now - *at),
             None => self.block.take().and_then(|block| block.into_return(now)),
         };
         let is_standing = standing.is_some();
@@ -143,8 +144,8 @@ impl Lease {
         counter: &Counter,
         request: &LeaseRequest,
         reply: LeaseReply,
-        sent: Instant,
-        now: Instant,
+        sent: Moment,
+        now: Moment,
     ) -> Taken {
         let resets_at = now + reply.resets_in;
         self.owed -= request.owed.min(self.owed);
@@ -166,7 +167,7 @@ impl Lease {
     }
 
     /// With the store away, counts against what was last known, and remembers the debt.
-    pub fn unanswered(&mut self, counter: &Counter, request: &LeaseRequest, now: Instant) -> Taken {
+    pub fn unanswered(&mut self, counter: &Counter, request: &LeaseRequest, now: Moment) -> Taken {
         let is_credited = self.unreturned.take().is_some();
         let (unspent, uncounted) = match &request.returning {
             Some(LeaseReturn::Share { spent_ago, .. }) => {
@@ -188,12 +189,12 @@ impl Lease {
     }
 
     /// After [`Self::unanswered`], for a request that certainly did nothing: its block is returned with the next.
-    pub fn keep_return(&mut self, request: LeaseRequest, sent: Instant) {
+    pub fn keep_return(&mut self, request: LeaseRequest, sent: Moment) {
         self.unreturned = request.returning.map(|returning| Box::new((returning, sent)));
     }
 
     /// With a store that can be read and not written, follows what the counter says.
-    pub fn observe(&mut self, limit: u64, count: LeaseReply, now: Instant) {
+    pub fn observe(&mut self, limit: u64, count: LeaseReply, now: Moment) {
         let remaining = limit.saturating_sub(count.used).saturating_sub(self.owed);
         // A window that the store could not open runs on this node alone.
         let own_end = self.known.map(|known| known.resets_at).filter(|end| now < *end);
@@ -240,7 +241,7 @@ impl Lease {
     }
 
     /// Stops trusting what was learnt of the counter, which may just have been reset.
-    pub fn distrust(&mut self, now: Instant) {
+    pub fn distrust(&mut self, now: Moment) {
         self.exhaustion = None;
         if let Some(block) = &mut self.block {
             block.stop_using(now);
@@ -255,7 +256,7 @@ impl Lease {
         counter: &Counter,
         request: &LeaseRequest,
         reply: LeaseReply,
-        now: Instant,
+        now: Moment,
     ) -> bool {
         let is_first_in_window = self.recall.as_ref().is_none_or(|recall| now >= recall.window_ends_at);
         let (is_due, patience) = match (counter.standing, reply.sharing) {
@@ -280,27 +281,27 @@ impl Lease {
     }
 
     /// Whether a refusal may yet be undone by the blocks that are on their way back.
-    pub fn awaits_returns(&self, now: Instant) -> bool {
+    pub fn awaits_returns(&self, now: Moment) -> bool {
         self.recall.as_ref().is_some_and(|recall| now < recall.answered_by)
     }
 
     /// Makes a standing block or a share due to go back.
-    pub fn recall(&mut self, now: Instant) {
+    pub fn recall(&mut self, now: Moment) {
         if self.is_standing(now) {
             self.distrust(now);
         }
     }
 
-    pub fn is_settled(&self, now: Instant) -> bool {
+    pub fn is_settled(&self, now: Moment) -> bool {
         self.owed == 0 && self.unreturned.is_none() && self.block.as_ref().is_none_or(|block| block.is_settled(now))
     }
 
     /// Whether all that is unsettled is a block that the node may go on keeping.
-    pub fn is_standing(&self, now: Instant) -> bool {
+    pub fn is_standing(&self, now: Moment) -> bool {
         self.owed == 0 && self.block.as_ref().is_some_and(|block| block.is_standing(now))
     }
 
-    pub fn is_due(&self, now: Instant) -> bool {
+    pub fn is_due(&self, now: Moment) -> bool {
         let is_stale = self.block.as_ref().is_none_or(|block| block.is_stale(now));
         !self.is_settled(now) && !self.is_standing(now) && is_stale
     }
@@ -310,21 +311,21 @@ impl Lease {
     }
 
     /// Whether the store is all but sure to grant a request.
-    pub fn is_far_from_limit(&self, counter: &Counter, now: Instant) -> bool {
+    pub fn is_far_from_limit(&self, counter: &Counter, now: Moment) -> bool {
         self.has_met_store() && self.remaining(counter, now) > counter.limit.div_ceil(2)
     }
 
     /// The permits left in the window as far as this node knows, and when it ends.
-    pub fn remaining_until(&self) -> Option<(u64, Instant)> {
+    pub fn remaining_until(&self) -> Option<(u64, Moment)> {
         let leased = self.block.as_ref().map_or(0, Block::left);
         self.known.map(|known| (known.remaining + leased, known.resets_at))
     }
 
-    fn remaining(&self, counter: &Counter, now: Instant) -> u64 {
+    fn remaining(&self, counter: &Counter, now: Moment) -> u64 {
         self.remaining_until().filter(|(_, resets_at)| now < *resets_at).map_or(counter.limit, |(left, _)| left)
     }
 
-    fn brief_size(&self, counter: &Counter, now: Instant) -> u64 {
+    fn brief_size(&self, counter: &Counter, now: Moment) -> u64 {
         let Some([demand, _]) = self.demand else { return 0 };
         let forecast = |horizon| demand.forecast(hold(counter), horizon, now);
         match (counter.window, self.known) {
@@ -335,7 +336,7 @@ impl Lease {
     }
 
     /// `None` also for a key's first request, since many a key has no second.
-    fn standing_size(&self, counter: &Counter, now: Instant) -> Option<u64> {
+    fn standing_size(&self, counter: &Counter, now: Moment) -> Option<u64> {
         let [in_second, in_minute] = self.demand?.map(Demand::seen);
         if in_minute < 2 || !self.is_far_from_limit(counter, now) {
             return None;

@@ -1,32 +1,19 @@
 //! A meter is one limit as this node counts it: a counter in the store, and the lease on it.
 
 use std::hash::BuildHasher;
-use std::num::NonZeroU32;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
-use smallvec::SmallVec;
 
 use super::lease::{Lease, Receipt, Taken};
+use super::queue::Queue;
 use super::smoothing::{Allowance, Smoothing, SmoothingStep};
 use super::unsettled::Listed;
 use super::{Exceeded, LimitStatus, Limiter, QuotaStatus};
-use crate::base::clock::{self, CENTURY};
-use crate::config::Config;
-use crate::store::{self, Counter, Health, LeaseReply, LeaseRequest, LeaseReturn, Standing, Store, Window};
+use crate::base::clock::{self, Moment};
+use crate::store::{self, Counter, Health, LeaseReply, LeaseRequest, LeaseReturn, Store};
 
-const RATE_BLOCK: Standing = Standing::Block { divisor: NonZeroU32::new(16).unwrap() };
-/// Far smaller, since people and Tyk nodes read a quota's count.
-const QUOTA_BLOCK: Standing = Standing::Block { divisor: NonZeroU32::new(1024).unwrap() };
-/// In a shorter window, a key is either busy or has too few requests to gain from a block.
-const LEAST_BLOCK_PERIOD: Duration = Duration::from_secs(5);
-/// A shorter window would be over before a recall is answered.
-const LEAST_SHARE_PERIOD: Duration = Duration::from_secs(1);
-/// Of a lower limit, even one permit is too much for a crash to waste.
-const LEAST_SHARE_LIMIT: u64 = 8;
 /// How often the store is asked again while recalled blocks come back.
 const RECALL_INTERVAL: Duration = Duration::from_millis(50);
 const REFUND_PATIENCE: Duration = Duration::from_secs(60);
@@ -42,142 +29,48 @@ pub enum LimitKind {
     OrgQuota,
 }
 
-/// `rate` requests in `per` seconds. Unless both are above zero, there is no limit.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Rate {
-    pub rate: f64,
-    pub per: f64,
-    pub smoothing: Option<Smoothing>,
-}
-
-/// Unless `max` is above zero there is no limit, and unless `renewal` is, the quota never renews.
-#[derive(Debug, Clone, Copy)]
-pub struct Quota {
-    pub max: i64,
-    pub renewal: i64,
-}
-
-/// The meters of one owner. Asking twice for the same limit gives the same meter, and so the same lease.
-#[derive(Debug, Default)]
-pub struct Meters(Mutex<SmallVec<[Arc<Meter>; 2]>>);
-
-impl Meters {
-    /// `parts` name the counter, as Tyk names it.
-    pub fn rate(&self, kind: LimitKind, parts: &[&str], rate: Rate, config: &Config) -> Option<Arc<Meter>> {
-        if rate.rate <= 0.0 || rate.per <= 0.0 {
-            return None;
-        }
-        let smoothing = rate.smoothing.filter(|smoothing| config.enable_rate_limit_smoothing && smoothing.is_active());
-        let is_rolling =
-            config.enable_redis_rolling_limiter || config.enable_sentinel_rate_limiter || smoothing.is_some();
-        // Tyk keeps a sorted set under the plain name, so a fixed window's integer needs another.
-        let (window, suffix) = if is_rolling { (Window::Rolling, "") } else { (Window::Fixed, ".WINDOW") };
-        let period = clock::seconds(rate.per / rate.rate.min(1.0)).max(Duration::from_millis(1));
-        let limit = (rate.rate as u64).clamp(1, MAX_LIMIT);
-        let standing = match window {
-            Window::Fixed if period >= LEAST_BLOCK_PERIOD => RATE_BLOCK,
-            Window::Fixed if period >= LEAST_SHARE_PERIOD && limit >= LEAST_SHARE_LIMIT => Standing::Share,
-            _ => Standing::Never,
-        };
-        let name = (name("rate-limit", parts) + suffix).into();
-        Some(self.meter(kind, Counter { name, window, limit, period, standing }, smoothing))
-    }
-
-    pub fn quota(&self, kind: LimitKind, parts: &[&str], quota: Quota) -> Option<Arc<Meter>> {
-        let limit = u64::try_from(quota.max).ok().filter(|max| *max > 0)?.min(MAX_LIMIT);
-        let period = if quota.renewal > 0 { clock::seconds(quota.renewal as f64) } else { CENTURY };
-        let standing = if period >= LEAST_BLOCK_PERIOD { QUOTA_BLOCK } else { Standing::Never };
-        let name = Quota::counter_name(parts).into();
-        Some(self.meter(kind, Counter { name, window: Window::Fixed, limit, period, standing }, None))
-    }
-
-    /// Makes each meter ask the store before it admits or refuses again.
-    pub fn distrust(&self) {
-        let mut meters = self.0.lock();
-        for meter in meters.iter() {
-            meter.state.lock().lease.distrust(Instant::now());
-        }
-        meters.retain(|meter| Arc::strong_count(meter) > 1);
-    }
-
-    fn meter(&self, kind: LimitKind, counter: Counter, smoothing: Option<Smoothing>) -> Arc<Meter> {
-        let smoothing = smoothing.map(Box::new);
-        let mut meters = self.0.lock();
-        if let Some(meter) = meters.iter().find(|meter| meter.counter == counter && meter.smoothing == smoothing) {
-            return meter.clone();
-        }
-
-        let meter = Arc::new(Meter {
-            kind,
-            counter_id: id_of(&counter.name),
-            counter,
-            smoothing,
-            state: Mutex::default(),
-            round_trip: Default::default(),
-            awaited: AtomicU64::new(0),
-        });
-        meters.push(meter.clone());
-        meter
-    }
-}
-
-/// The largest whole number that Redis's scripts count exactly.
-const MAX_LIMIT: u64 = 1 << 53;
-
-impl Quota {
-    pub fn counter_name(parts: &[&str]) -> String {
-        name("quota", parts)
-    }
-}
-
 /// The same for all meters of one counter.
 pub(super) fn id_of(name: &str) -> u64 {
     static HASHER: LazyLock<std::hash::RandomState> = LazyLock::new(Default::default);
     HASHER.hash_one(name)
 }
 
-fn name(prefix: &str, parts: &[&str]) -> String {
-    parts.iter().filter(|part| !part.is_empty()).fold(prefix.to_owned(), |name, part| name + "-" + part)
+#[derive(Debug)]
+pub struct Meter {
+    counter_id: u64,
+    counter: Counter,
+    smoothed: Option<Box<Smoothed>>,
+    state: Mutex<State>,
 }
 
 #[derive(Debug)]
-pub struct Meter {
-    kind: LimitKind,
-    counter_id: u64,
-    counter: Counter,
-    smoothing: Option<Box<Smoothing>>,
-    state: Mutex<State>,
-    /// Held for the length of a round trip to the store, so that one serves all who wait.
-    round_trip: tokio::sync::Mutex<Option<Box<Allowance>>>,
-    /// The permits that requests are waiting for.
-    awaited: AtomicU64,
+struct Smoothed {
+    smoothing: Smoothing,
+    allowance: tokio::sync::Mutex<Allowance>,
 }
 
-/// One request's part of [`Meter::awaited`], which ends also when its client leaves.
-struct Awaiting<'a>(&'a AtomicU64, u64);
-
-impl<'a> Awaiting<'a> {
-    fn new(awaited: &'a AtomicU64, permits: u64) -> Self {
-        awaited.fetch_add(permits, Relaxed);
-        Self(awaited, permits)
-    }
-}
-
-impl Drop for Awaiting<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(self.1, Relaxed);
-    }
-}
-
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct State {
+    kind: LimitKind,
     lease: Lease,
     listed: Listed,
+    queue: Queue,
     /// The end of the window in seconds since 1970, as the store last gave it.
     renews_at: i64,
 }
 
 impl Meter {
+    pub(super) fn new(kind: LimitKind, counter: Counter, smoothing: Option<Smoothing>) -> Self {
+        let smoothed = |smoothing| Box::new(Smoothed { smoothing, allowance: Allowance::new(&smoothing).into() });
+        let state =
+            State { kind, lease: Lease::default(), listed: Listed::default(), queue: Queue::default(), renews_at: 0 };
+        Self { counter_id: id_of(&counter.name), counter, smoothed: smoothing.map(smoothed), state: state.into() }
+    }
+
+    pub(super) fn counts(&self, counter: &Counter, smoothing: Option<Smoothing>) -> bool {
+        self.counter == *counter && self.smoothed.as_ref().map(|smoothed| smoothed.smoothing) == smoothing
+    }
+
     pub(super) fn counter_id(&self) -> u64 {
         self.counter_id
     }
@@ -187,19 +80,19 @@ impl Meter {
         work(lease, listed)
     }
 
-    pub(super) fn is_far_from_limit(&self, now: Instant) -> bool {
-        self.smoothing.is_none() && self.state.lock().lease.is_far_from_limit(&self.counter, now)
+    pub(super) fn is_far_from_limit(&self, now: Moment) -> bool {
+        self.smoothed.is_none() && self.state.lock().lease.is_far_from_limit(&self.counter, now)
     }
 
     pub(super) fn take_leased(
         &self,
         permits: u64,
-        now: Instant,
+        now: Moment,
         status: &mut LimitStatus,
     ) -> Option<Result<Receipt, Exceeded>> {
         let mut state = self.state.lock();
         // Smoothing steers by the store's count, so its permits are never taken ahead.
-        if self.smoothing.is_none() {
+        if self.smoothed.is_none() {
             state.lease.note_demand(&self.counter, permits, now);
         }
         let taken = state.lease.take(permits, now)?;
@@ -212,74 +105,98 @@ impl Meter {
         limiter: &Limiter,
         status: &mut LimitStatus,
     ) -> Result<Receipt, Exceeded> {
-        let arrived = Instant::now();
+        let arrived = Moment::now();
         // A meter from before the limit was changed may hold what would now be missed.
         if !self.state.lock().lease.has_met_store() {
             limiter.settle_counter(&self.counter.name).await;
         }
-        let awaiting = Awaiting::new(&self.awaited, permits);
-        let mut allowance = self.round_trip.lock().await;
-        drop(awaiting);
-        let fetched_meanwhile = self.state.lock().lease.take_after_waiting(permits, arrived, Instant::now());
-        let taken = match (fetched_meanwhile, &self.smoothing) {
-            (Some(taken), _) => taken,
-            (None, None) => loop {
-                let (taken, _) = self.ask_store(limiter, permits, self.counter.limit).await;
-                if taken.is_ok() || !self.state.lock().lease.awaits_returns(Instant::now()) {
-                    break taken;
-                }
-                tokio::time::sleep(RECALL_INTERVAL).await;
-            },
-            (None, Some(smoothing)) => {
-                let store = &limiter.store;
-                let counter = &self.counter;
-                let allowance = allowance.get_or_insert_with(|| Box::new(Allowance::new(smoothing)));
-                allowance.refresh(store, counter, smoothing).await;
-                let (taken, used) = self.ask_store(limiter, permits, allowance.current(counter)).await;
-                if let Some(used) = used {
-                    status.step = allowance.adjust(store, counter, smoothing, used).await;
-                }
-                match (taken, status.step) {
-                    (Err(_), Some(SmoothingStep::Up)) => {
-                        self.ask_store(limiter, permits, allowance.current(counter)).await.0
-                    }
-                    _ => taken,
-                }
-            }
+        let take = async {
+            let fetched_meanwhile = self.state.lock().lease.take_after_waiting(permits, arrived, Moment::now());
+            let taken = match (fetched_meanwhile, &self.smoothed) {
+                (Some(taken), _) => taken,
+                (None, None) => self.fetch(permits, limiter).await,
+                (None, Some(smoothed)) => self.fetch_smoothed(permits, limiter, smoothed, status).await,
+            };
+            limiter.unsettled.watch(self, Moment::now());
+            self.report(&self.state.lock(), taken, status)
         };
-        limiter.unsettled.watch(self, Instant::now());
-        self.report(&self.state.lock(), taken, status)
+        self.in_turn(permits, take).await
+    }
+
+    /// One round trip to the store at a time. `permits` are fetched by whoever goes before.
+    async fn in_turn<T>(&self, permits: u64, work: impl Future<Output = T>) -> T {
+        let waiting = self.state.lock().queue.join();
+        let turn = waiting.turn(permits).await;
+        let outcome = work.await;
+        drop(turn);
+        drop(waiting);
+        self.state.lock().queue.close_if_empty();
+        outcome
+    }
+
+    async fn fetch(self: &Arc<Self>, permits: u64, limiter: &Limiter) -> Taken {
+        loop {
+            let (taken, _) = self.ask_store(limiter, permits, self.counter.limit).await;
+            if taken.is_ok() || !self.state.lock().lease.awaits_returns(Moment::now()) {
+                return taken;
+            }
+            tokio::time::sleep(RECALL_INTERVAL).await;
+        }
+    }
+
+    async fn fetch_smoothed(
+        self: &Arc<Self>,
+        permits: u64,
+        limiter: &Limiter,
+        Smoothed { smoothing, allowance }: &Smoothed,
+        status: &mut LimitStatus,
+    ) -> Taken {
+        let store = &limiter.store;
+        let counter = &self.counter;
+        let mut allowance = allowance.lock().await;
+        allowance.refresh(store, counter, smoothing).await;
+        let (taken, used) = self.ask_store(limiter, permits, allowance.current(counter)).await;
+        if let Some(used) = used {
+            status.step = allowance.adjust(store, counter, smoothing, used).await;
+        }
+        match (taken, status.step) {
+            (Err(_), Some(SmoothingStep::Up)) => self.ask_store(limiter, permits, allowance.current(counter)).await.0,
+            _ => taken,
+        }
     }
 
     pub(super) fn put_back(self: &Arc<Self>, receipt: Receipt, limiter: &Limiter) {
         self.state.lock().lease.put_back(receipt);
-        limiter.unsettled.watch(self, Instant::now());
+        limiter.unsettled.watch(self, Moment::now());
     }
 
     pub(super) async fn settle(self: &Arc<Self>, limiter: &Limiter, even_if_in_use: bool) {
         let store = &limiter.store;
         let is_due = || {
             let lease = &self.state.lock().lease;
-            if even_if_in_use { !lease.is_settled(Instant::now()) } else { lease.is_due(Instant::now()) }
+            if even_if_in_use { !lease.is_settled(Moment::now()) } else { lease.is_due(Moment::now()) }
         };
         // A debt is written back when the store takes writes again.
         if is_due() && store.health() != Health::Down && (even_if_in_use || !store.refuses_writes()) {
-            let _round_trip = self.round_trip.lock().await;
-            if is_due() {
-                let _ = self.ask_store(limiter, 0, self.counter.limit).await;
-                limiter.unsettled.watch(self, Instant::now());
-            }
+            let settle = async {
+                if is_due() {
+                    let _ = self.ask_store(limiter, 0, self.counter.limit).await;
+                    limiter.unsettled.watch(self, Moment::now());
+                }
+            };
+            self.in_turn(0, settle).await;
         }
     }
 
     /// Also returns the store's count, if it answered.
     async fn ask_store(self: &Arc<Self>, limiter: &Limiter, need: u64, limit: u64) -> (Taken, Option<u64>) {
         let store = &limiter.store;
-        let sent = Instant::now();
+        let sent = Moment::now();
         let mut request = self.state.lock().lease.request(&self.counter, need, limiter.hears_recalls(), sent);
         request.limit = limit;
         if need > 0 {
-            request.due = need + self.awaited.load(Relaxed).min(LeaseRequest::MAX_ROLLING_BLOCK.saturating_sub(need));
+            let awaited = self.state.lock().queue.permits_awaited();
+            request.due = need + awaited.min(LeaseRequest::MAX_ROLLING_BLOCK.saturating_sub(need));
             request.want = request.want.max(request.due);
         }
         let reply = self.lease_in_time(store, &request).await;
@@ -289,17 +206,17 @@ impl Meter {
             && failure.is_some_and(|error| error.is_refusal)
             && let Ok(count) = store.count(&self.counter).await
         {
-            self.state.lock().lease.observe(limit, count, Instant::now());
+            self.state.lock().lease.observe(limit, count, Moment::now());
         }
         let reply = reply.and_then(Result::ok);
         if reply.is_some_and(|reply| {
-            self.state.lock().lease.calls_for_recall(&self.counter, &request, reply, Instant::now())
+            self.state.lock().lease.calls_for_recall(&self.counter, &request, reply, Moment::now())
         }) {
             limiter.recall(&self.counter.name);
         }
 
         let mut state = self.state.lock();
-        let now = Instant::now();
+        let now = Moment::now();
         let taken = match reply {
             Some(reply) => state.lease.answered(&self.counter, &request, reply, sent, now),
             None => state.lease.unanswered(&self.counter, &request, now),
@@ -308,8 +225,7 @@ impl Meter {
             state.lease.keep_return(request, sent);
         }
         if let Some((_, resets_at)) = state.lease.remaining_until().filter(|_| self.counter.renews()) {
-            state.renews_at =
-                clock::whole_seconds(clock::since_epoch() + resets_at.saturating_duration_since(now)) as i64;
+            state.renews_at = clock::whole_seconds(clock::since_epoch() + (resets_at - now)) as i64;
         }
         (taken, reply.map(|reply| reply.used))
     }
@@ -331,10 +247,8 @@ impl Meter {
         let store = store.clone();
         tokio::spawn(async move {
             let (Ok(reply), request) = trip.await else { return };
-            let round_trip = meter.round_trip.lock().await;
-            let returning = meter.state.lock().lease.answered_late(&meter.counter, &request, reply);
-            drop(round_trip);
-            if let Some(returning) = returning {
+            let note = async { meter.state.lock().lease.answered_late(&meter.counter, &request, reply) };
+            if let Some(returning) = meter.in_turn(0, note).await {
                 meter.refund(&store, &returning, &request).await;
             }
         });
@@ -343,9 +257,9 @@ impl Meter {
 
     /// A late answer can come before there is a connection to send on.
     async fn refund(&self, store: &Store, returning: &LeaseReturn, request: &LeaseRequest) {
-        let began = Instant::now();
-        while began.elapsed() < REFUND_PATIENCE {
-            let returning = returning.after(began.elapsed());
+        let began = Moment::now();
+        while Moment::now() < began + REFUND_PATIENCE {
+            let returning = returning.after(Moment::now() - began);
             let refund =
                 LeaseRequest { limit: request.limit, hold: request.hold, returning, ..LeaseRequest::default() };
             match store.lease(&self.counter, &refund).await {
@@ -357,11 +271,22 @@ impl Meter {
 
     fn report(&self, state: &State, taken: Taken, status: &mut LimitStatus) -> Result<Receipt, Exceeded> {
         let quota = |(remaining, _)| QuotaStatus { limit: self.counter.limit, remaining, renews_at: state.renews_at };
-        match self.kind {
+        match state.kind {
             LimitKind::KeyQuota => status.quota = state.lease.remaining_until().map(quota),
             LimitKind::OrgQuota => status.org_quota = state.lease.remaining_until().map(quota),
             _ => {}
         }
-        taken.map_err(|wait| Exceeded { kind: self.kind, retry_after: self.counter.renews().then_some(wait) })
+        taken.map_err(|wait| Exceeded { kind: state.kind, retry_after: self.counter.renews().then_some(wait) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A key has two, and the allocator's next size is a quarter more.
+    #[test]
+    fn a_meter_with_its_reference_counts_fits_in_256_bytes() {
+        assert!(size_of::<Meter>() + 2 * size_of::<usize>() <= 256, "{}", size_of::<Meter>());
     }
 }

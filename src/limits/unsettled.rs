@@ -1,11 +1,11 @@
 //! The meters that hold permits, or that owe the store some.
 
 use std::sync::Arc;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 
 use super::Meter;
+use crate::base::clock::Moment;
 
 /// Requests wait for a shard while it is looked through, so each is a small part of the whole.
 pub const SHARDS: usize = 64;
@@ -32,7 +32,7 @@ impl Unsettled {
     }
 
     /// Puts a meter on the list that its lease now calls for.
-    pub fn watch(&self, meter: &Arc<Meter>, now: Instant) {
+    pub fn watch(&self, meter: &Arc<Meter>, now: Moment) {
         let (is_new, is_standing) = meter.with_lease(|lease, listed| {
             let is_standing = lease.is_standing(now);
             let is_listed = if is_standing { &mut listed.is_standing } else { &mut listed.is_brief };
@@ -46,7 +46,7 @@ impl Unsettled {
     }
 
     /// Those whose permits are not standing ones. The others leave the list.
-    pub fn brief(&self, now: Instant) -> Vec<Arc<Meter>> {
+    pub fn brief(&self, now: Moment) -> Vec<Arc<Meter>> {
         let mut brief = self.brief.lock();
         brief.retain(|meter| {
             meter.with_lease(|lease, listed| {
@@ -58,7 +58,7 @@ impl Unsettled {
     }
 
     /// Those of one counter, whose standing blocks are due from now on.
-    pub fn recall(&self, counter_id: u64, now: Instant) -> Vec<Arc<Meter>> {
+    pub fn recall(&self, counter_id: u64, now: Moment) -> Vec<Arc<Meter>> {
         let mut meters: Vec<_> = {
             let shard = self.shard(counter_id).lock();
             shard.iter().filter(|(id, _)| *id == counter_id).map(|(_, meter)| meter.clone()).collect()
@@ -71,12 +71,12 @@ impl Unsettled {
         meters
     }
 
-    pub fn recall_all(&self, now: Instant) {
+    pub fn recall_all(&self, now: Moment) {
         (0..SHARDS).for_each(|shard| self.review(shard, true, now));
     }
 
     /// Moves the meters whose standing block has had its time to the brief ones.
-    pub fn review(&self, shard: usize, recalls: bool, now: Instant) {
+    pub fn review(&self, shard: usize, recalls: bool, now: Moment) {
         let has_ended = |(_, meter): &mut (u64, Arc<Meter>)| {
             meter.with_lease(|lease, listed| {
                 if recalls {

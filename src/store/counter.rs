@@ -1,6 +1,6 @@
 //! The terms on which a store hands out a counter's permits. `redis/*.lua` and `embedded/` carry them out.
 
-use std::num::NonZeroU32;
+use std::num::NonZeroU16;
 use std::time::Duration;
 
 use crate::base::clock::CENTURY;
@@ -23,7 +23,7 @@ pub enum Standing {
     Never,
     /// Permits of one window: at most this fraction of what is left.
     Block {
-        divisor: NonZeroU32,
+        divisor: NonZeroU16,
     },
     /// So many permits in any span of one period, which the store keeps out of every window meanwhile.
     Share,

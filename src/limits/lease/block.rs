@@ -1,8 +1,9 @@
 //! The permits that a node has in hand, and what it tells the store of them when it gives them up.
 
 use std::collections::VecDeque;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use crate::base::clock::Moment;
 use crate::store::{Counter, LeaseReply, LeaseRequest, LeaseReturn, Sharing, Window};
 
 /// A brief block from which nothing was taken for this long goes back.
@@ -14,10 +15,10 @@ pub const CLOCK_SLACK: Duration = Duration::from_millis(2);
 pub struct Block {
     id: u64,
     left: u64,
-    usable_until: Instant,
-    last_taken: Instant,
+    usable_until: Moment,
+    last_taken: Moment,
     /// No earlier than the store forgets the block.
-    lapses_by: Instant,
+    lapses_by: Moment,
     kind: Kind,
 }
 
@@ -34,20 +35,20 @@ enum Kind {
 #[derive(Debug)]
 struct Share {
     period: Duration,
-    spent_at: VecDeque<Instant>,
+    spent_at: VecDeque<Moment>,
 }
 
 #[derive(Debug)]
 struct Log {
     size: u64,
-    spent_at: Vec<Instant>,
+    spent_at: Vec<Moment>,
     /// The store logged the permits at the end of the hold, and wants their true times.
     is_late: bool,
 }
 
 impl Block {
     /// The store's clock ran between `sent` and `now`, so each bound takes the safe end.
-    pub fn new(counter: &Counter, request: &LeaseRequest, reply: LeaseReply, sent: Instant, now: Instant) -> Self {
+    pub fn new(counter: &Counter, request: &LeaseRequest, reply: LeaseReply, sent: Moment, now: Moment) -> Self {
         let has_spare = reply.granted > request.need;
         let is_standing = request.is_standing && has_spare && reply.used <= counter.limit / 2;
         let (kind, usable_for, lapses_in) = match counter.window {
@@ -79,7 +80,7 @@ impl Block {
     }
 
     /// Whether the block had the permits for a request, which has then spent them.
-    pub fn take(&mut self, permits: u64, arrived: Instant, now: Instant) -> bool {
+    pub fn take(&mut self, permits: u64, arrived: Moment, now: Moment) -> bool {
         if let Kind::Share(share) = &mut self.kind {
             while share.spent_at.pop_front_if(|spent| now >= *spent + share.period).is_some() {
                 self.left += 1;
@@ -92,7 +93,7 @@ impl Block {
         has_them
     }
 
-    pub fn spend(&mut self, permits: u64, now: Instant) {
+    pub fn spend(&mut self, permits: u64, now: Moment) {
         self.left -= permits;
         self.last_taken = now;
         let times = std::iter::repeat_n(now, permits as usize);
@@ -103,7 +104,7 @@ impl Block {
         }
     }
 
-    pub fn put_back(&mut self, permits: u64, spent_at: Instant) {
+    pub fn put_back(&mut self, permits: u64, spent_at: Moment) {
         match &mut self.kind {
             // Those that have come round meanwhile are back already.
             Kind::Share(share) => {
@@ -121,21 +122,21 @@ impl Block {
         }
     }
 
-    pub fn stop_using(&mut self, now: Instant) {
+    pub fn stop_using(&mut self, now: Moment) {
         self.usable_until = self.usable_until.min(now);
     }
 
     /// Whether the node may go on keeping the block, used or not.
-    pub fn is_standing(&self, now: Instant) -> bool {
+    pub fn is_standing(&self, now: Moment) -> bool {
         matches!(self.kind, Kind::Standing | Kind::Share(_)) && now < self.usable_until
     }
 
-    pub fn is_stale(&self, now: Instant) -> bool {
+    pub fn is_stale(&self, now: Moment) -> bool {
         now >= self.usable_until || now >= self.last_taken + IDLE
     }
 
     /// Whether the store has nothing to learn of it.
-    pub fn is_settled(&self, now: Instant) -> bool {
+    pub fn is_settled(&self, now: Moment) -> bool {
         match &self.kind {
             Kind::Logged(log) => self.left == 0 && !log.is_late,
             Kind::Share(_) => now > self.lapses_by,
@@ -143,11 +144,11 @@ impl Block {
         }
     }
 
-    pub fn into_return(self, now: Instant) -> Option<LeaseReturn> {
+    pub fn into_return(self, now: Moment) -> Option<LeaseReturn> {
         if self.is_settled(now) {
             return None;
         }
-        let ago = |spent: &Instant| now.saturating_duration_since(*spent);
+        let ago = |spent: &Moment| now - *spent;
         let block = self.id;
         Some(match self.kind {
             Kind::Logged(log) => {
@@ -158,7 +159,7 @@ impl Block {
                 LeaseReturn::Share { block, spent_ago }
             }
             Kind::Brief | Kind::Standing => {
-                let window_left = self.lapses_by.saturating_duration_since(now);
+                let window_left = self.lapses_by - now;
                 LeaseReturn::Fixed { unspent: self.left, block, window_left }
             }
         })

@@ -3,7 +3,7 @@
 mod shares;
 
 use std::collections::BTreeSet;
-use std::num::NonZeroU32;
+use std::num::NonZeroU16;
 
 use fastrand::Rng;
 use rusqlite::Connection;
@@ -18,7 +18,7 @@ struct Cluster {
     store: Connection,
     is_store_up: bool,
     nodes: Vec<Lease>,
-    epoch: Instant,
+    epoch: Moment,
     /// Microseconds since `epoch`.
     now: u64,
     next_sweep: u64,
@@ -45,7 +45,7 @@ impl Cluster {
             store,
             is_store_up: true,
             nodes: (0..nodes).map(|_| Lease::default()).collect(),
-            epoch: Instant::now(),
+            epoch: Moment::now(),
             now: 1,
             next_sweep: 0,
             recall_at: None,
@@ -55,8 +55,8 @@ impl Cluster {
         }
     }
 
-    fn with_standing_blocks(mut self, divisor: u32) -> Self {
-        self.counter.standing = Standing::Block { divisor: NonZeroU32::new(divisor).unwrap() };
+    fn with_standing_blocks(mut self, divisor: u16) -> Self {
+        self.counter.standing = Standing::Block { divisor: NonZeroU16::new(divisor).unwrap() };
         self
     }
 
@@ -66,7 +66,7 @@ impl Cluster {
         counters::lease(&self.store, &self.counter, &request, self.now as i64).unwrap().used
     }
 
-    fn instant(&self) -> Instant {
+    fn instant(&self) -> Moment {
         self.epoch + Duration::from_micros(self.now)
     }
 
