@@ -1,8 +1,8 @@
 //! A session with its policies, compiled: all that the request path knows of a key.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
 
 use serde_json::{Map, Value};
 
@@ -23,18 +23,12 @@ pub struct Grant {
     /// What the store calls the session. Without `hash_keys`, that is the key itself.
     pub id: Secret,
     /// Names the key in logs and events.
-    pub label: String,
-    pub alias: String,
-    /// Whom the key stands for. It outlasts the refresh of a token.
-    pub identity: String,
+    pub label: Box<str>,
+    pub alias: Box<str>,
     /// Differs between any two grants that this process compiles.
     pub serial: u64,
-    pub meta: Map<String, Value>,
-    pub tags: Box<[String]>,
     pub policy_ids: Box<[String]>,
-    pub oauth_client_id: Box<str>,
     pub credentials: Arc<Credentials>,
-    pub monitor: Monitor,
     pub is_recorded_in_detail: bool,
     /// What the grant was looked up by, and the text that was found. `None` for a session that is only tried out.
     pub(super) origin: Option<(Holder, Arc<Packed>)>,
@@ -48,6 +42,25 @@ pub struct Grant {
     rights: Box<[(Box<str>, Arc<Right>)]>,
     /// A master key's right on every API.
     everywhere: Option<Arc<Right>>,
+    extras: Option<Box<Extras>>,
+}
+
+/// What many keys have none of, and need no room for.
+#[derive(Debug, Default)]
+struct Extras {
+    /// Empty where it is the label.
+    identity: String,
+    meta: Map<String, Value>,
+    tags: Vec<String>,
+    oauth_client_id: String,
+    monitor: Monitor,
+}
+
+impl Extras {
+    fn is_empty(&self) -> bool {
+        let Self { identity, meta, tags, oauth_client_id, monitor } = self;
+        identity.is_empty() && meta.is_empty() && tags.is_empty() && oauth_client_id.is_empty() && monitor.is_idle()
+    }
 }
 
 /// The owner of the counters that a grant is compiled for.
@@ -110,32 +123,67 @@ impl Grant {
         let is_master = session.access_rights.is_empty() && needs_no_rights;
         let everywhere =
             if is_master { Some(Right::compile("", &AccessRight::default(), &key_limit, counters)?) } else { None };
+        let credentials = Credentials::of(&session);
+        let extras = Extras {
+            monitor: session.monitor(owner.config.monitor.monitor_user_keys, owner.config),
+            identity: session.sluice_identity,
+            meta: session.meta_data,
+            tags: session.tags,
+            oauth_client_id: session.oauth_client_id,
+        };
         Ok(Self {
-            identity: if session.sluice_identity.is_empty() { &label } else { &session.sluice_identity }.clone(),
-            label,
+            label: label.into(),
             id: owner.id.to_owned().into(),
             serial: SERIALS.fetch_add(1, Relaxed),
             rights: rights.into(),
             everywhere,
             policy_org,
             policy_ids: policy_ids.into(),
-            credentials: Credentials::of(&session),
-            monitor: session.monitor(owner.config.monitor.monitor_user_keys, owner.config),
+            credentials,
             is_recorded_in_detail: session.enable_detailed_recording || session.enable_detail_recording,
             origin: None,
             needs_subject_mark: false,
-            alias: session.alias,
-            meta: session.meta_data,
-            tags: session.tags.into(),
-            oauth_client_id: session.oauth_client_id.into(),
+            alias: session.alias.into(),
+            extras: (!extras.is_empty()).then(|| Box::new(extras)),
             expires: session.expires,
             is_inactive: session.is_inactive,
         })
     }
 
+    fn extras(&self) -> &Extras {
+        static NONE: LazyLock<Extras> = LazyLock::new(Extras::default);
+        self.extras.as_deref().unwrap_or_else(|| &NONE)
+    }
+
+    pub fn meta(&self) -> &Map<String, Value> {
+        &self.extras().meta
+    }
+
+    pub fn tags(&self) -> &[String] {
+        &self.extras().tags
+    }
+
+    pub fn oauth_client_id(&self) -> &str {
+        &self.extras().oauth_client_id
+    }
+
+    pub fn monitor(&self) -> &Monitor {
+        &self.extras().monitor
+    }
+
+    /// Whom the key stands for. It outlasts the refresh of a token.
+    pub fn identity(&self) -> &str {
+        let identity = &self.extras().identity;
+        if identity.is_empty() { &self.label } else { identity }
+    }
+
+    pub(super) fn set_identity(&mut self, identity: String) {
+        self.extras.get_or_insert_default().identity = identity;
+    }
+
     /// The identity without a JWT's issuer.
     pub fn former_identity(&self) -> &str {
-        if matches!(self.holder(), Some(Holder::Subject(_))) { &self.label } else { &self.identity }
+        if matches!(self.holder(), Some(Holder::Subject(_))) { &self.label } else { self.identity() }
     }
 
     pub fn check_validity(&self) -> Result<(), Refusal> {

@@ -17,7 +17,7 @@ const NOTHING_STORED: &str = "{}";
 
 #[derive(Debug, Clone)]
 pub enum Holder {
-    Key { org: String, presented: Secret },
+    Key { org: Box<str>, presented: Secret },
     Subject(Arc<Subject>),
     Vouched(Arc<Vouched>),
 }
@@ -69,7 +69,7 @@ impl Holder {
             Self::Subject(subject) => {
                 grant.needs_subject_mark = text != NOTHING_STORED && mark.is_none();
                 // The token stands for the whole name, where the id may be a short hash.
-                grant.identity = format!("{} {}", subject.token, subject.issuer);
+                grant.set_identity(format!("{} {}", subject.token, subject.issuer));
             }
             Self::Vouched(_) => {}
         }

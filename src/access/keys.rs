@@ -79,7 +79,7 @@ impl KeyStore {
         if presented.len() < self.config.min_token_length {
             return Err(Refusal::UnknownKey);
         }
-        let holder = || Holder::Key { org: org.to_owned(), presented: presented.to_owned().into() };
+        let holder = || Holder::Key { org: org.into(), presented: presented.to_owned().into() };
         self.look_up((org, presented), 0, holder, policies, now).await
     }
 

@@ -22,15 +22,29 @@ type NamedRates = [HashMap<String, Arc<Meter>>; 4];
 pub struct Right {
     pub mcp: RuleSet,
     pub quota: Option<Arc<Meter>>,
-    pub throttle: Option<Throttle>,
     rate: Option<Arc<Meter>>,
+    /// `None` for a master key.
+    versions: Option<Box<[Box<str>]>>,
+    extras: Option<Box<Extras>>,
+}
+
+/// What many rights have none of, and need no room for.
+#[derive(Debug)]
+struct Extras {
+    throttle: Option<Throttle>,
     /// `None` when every URL is allowed.
     urls: Option<Box<Endpoints<String>>>,
     endpoint_rates: Option<Box<Endpoints<Option<Arc<Meter>>>>>,
     named_rates: Option<Box<NamedRates>>,
-    /// `None` for a master key.
-    versions: Option<Vec<String>>,
-    pub graphql: Option<Arc<graphql::Rights>>,
+    graphql: Option<Arc<graphql::Rights>>,
+}
+
+impl Extras {
+    const NONE: &Self = &Self { throttle: None, urls: None, endpoint_rates: None, named_rates: None, graphql: None };
+
+    fn is_empty(&self) -> bool {
+        matches!(self, Self { throttle: None, urls: None, endpoint_rates: None, named_rates: None, graphql: None })
+    }
 }
 
 impl Right {
@@ -97,11 +111,8 @@ impl Right {
 
         let retries = u32::try_from(limit.throttle_retry_limit).unwrap_or(0);
         let throttle = Throttle { interval: clock::seconds(limit.throttle_interval), retries };
-        Ok(Arc::new(Self {
-            mcp,
-            quota: meters.quota(LimitKind::KeyQuota, &[scope, id], limit.as_quota()),
+        let extras = Extras {
             throttle: (retries > 0 && !throttle.interval.is_zero()).then_some(throttle),
-            rate: rate("", limit),
             urls: (!right.allowed_urls.is_empty())
                 .then(|| Endpoints::new(Purpose::Permit, urls).map(Box::new))
                 .transpose()
@@ -110,21 +121,39 @@ impl Right {
                 .then(|| Endpoints::new(Purpose::Guard, endpoint_rates.into_iter().flatten()).map(Box::new))
                 .transpose()?,
             named_rates,
-            versions: (!api.is_empty()).then(|| right.versions.clone()),
             graphql: (!document::is_default(&graphql)).then(|| Arc::new(graphql)),
+        };
+        Ok(Arc::new(Self {
+            mcp,
+            quota: meters.quota(LimitKind::KeyQuota, &[scope, id], limit.as_quota()),
+            rate: rate("", limit),
+            versions: (!api.is_empty()).then(|| right.versions.iter().map(|name| name.as_str().into()).collect()),
+            extras: (!extras.is_empty()).then(|| Box::new(extras)),
         }))
     }
 
+    fn extras(&self) -> &Extras {
+        self.extras.as_deref().unwrap_or(Extras::NONE)
+    }
+
+    pub fn throttle(&self) -> Option<Throttle> {
+        self.extras().throttle
+    }
+
+    pub fn graphql(&self) -> Option<&Arc<graphql::Rights>> {
+        self.extras().graphql.as_ref()
+    }
+
     pub(super) fn pattern_memory(&self) -> usize {
-        let urls = self.urls.as_deref().map_or(0, Endpoints::pattern_memory);
-        urls + self.endpoint_rates.as_deref().map_or(0, Endpoints::pattern_memory) + self.mcp.pattern_memory()
+        let urls = self.extras().urls.as_deref().map_or(0, Endpoints::pattern_memory);
+        urls + self.extras().endpoint_rates.as_deref().map_or(0, Endpoints::pattern_memory) + self.mcp.pattern_memory()
     }
 
     /// `version` is `None` on an API that has no versions.
     pub fn permit(&self, endpoint: &Endpoint<'_>, version: Option<&str>) -> Result<(), Refusal> {
         if version
             .zip(self.versions.as_ref())
-            .is_some_and(|(version, listed)| !listed.iter().any(|name| name == version))
+            .is_some_and(|(version, listed)| !listed.iter().any(|name| **name == *version))
         {
             return Err(Refusal::NoAccess);
         }
@@ -136,24 +165,25 @@ impl Right {
     }
 
     pub fn lists_urls(&self) -> bool {
-        self.urls.is_some()
+        self.extras().urls.is_some()
     }
 
     /// The entry of `allowed_urls` that the endpoint falls under, if there is such a list.
     pub fn url_rule(&self, endpoint: &Endpoint<'_>) -> Option<Rule<'_>> {
-        self.urls
+        self.extras()
+            .urls
             .as_ref()
             .map(|urls| Rule { list: RuleList::Allowed, pattern: urls.find(endpoint).map(String::as_str) })
     }
 
     /// An endpoint's own limit takes the place of the key's.
     pub fn rate(&self, endpoint: &Endpoint<'_>) -> Option<&Arc<Meter>> {
-        self.endpoint_rates.as_ref().and_then(|rates| rates.find(endpoint)).unwrap_or(&self.rate).as_ref()
+        self.extras().endpoint_rates.as_ref().and_then(|rates| rates.find(endpoint)).unwrap_or(&self.rate).as_ref()
     }
 
     /// The limit on one JSON-RPC method or MCP primitive, which counts besides the key's.
     pub fn named_rate(&self, kind: Kind, name: &str) -> Option<&Arc<Meter>> {
-        let rates = Some(&self.named_rates.as_ref()?[kind as usize]).filter(|rates| !rates.is_empty())?;
+        let rates = Some(&self.extras().named_rates.as_ref()?[kind as usize]).filter(|rates| !rates.is_empty())?;
         kind.find_by_any_spelling(name, |spelling| rates.get(spelling))
     }
 }

@@ -126,7 +126,7 @@ async fn primitives(
     let snapshot = gateway.snapshot();
     let api = mcp_api(&snapshot, &id)?;
     let caller = NamedCaller::named_in(&document, api, &gateway).await?.caller(&gateway, &snapshot.policies);
-    let values = caller.map(|caller| caller.grant.meta.clone()).unwrap_or_default();
+    let values = caller.map(|caller| caller.grant.meta().clone()).unwrap_or_default();
     let inventory = hub
         .inventory(api, &values)
         .await

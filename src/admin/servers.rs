@@ -45,7 +45,7 @@ async fn describe(hub: &Hub, api: &Arc<Api>, caller: Option<Caller>, policies: &
         server["state"] = "not granted".into();
         return Ok(server);
     }
-    let values = access.grant().map(|grant| grant.meta.clone()).unwrap_or_default();
+    let values = access.grant().map(|grant| grant.meta().clone()).unwrap_or_default();
     let (state, error) = match hub.inventory(api, &values).await {
         Ok(inventory) => {
             add_items(&mut server, &inventory, ApiAccess { offer: Some(inventory.offer.clone()), ..access }, policies);

@@ -55,7 +55,7 @@ pub async fn call(Extension(hub): super::WithHub, PathParams(id): PathParams, Js
         log.add(format!("{line}\n"));
     }
     if outcome.is_ok() {
-        let values = access.grant().map(|grant| grant.meta.clone()).unwrap_or_default();
+        let values = access.grant().map(|grant| grant.meta().clone()).unwrap_or_default();
         match hub.call(api, &values, &Object::parse(&params.to_string()).unwrap_or_default()).await {
             Ok(result) => answer["result"] = document::parse_within(result.as_bytes(), document::MAX_VALUES)?,
             Err(refusal) => answer["message"] = refusal.to_string().into(),

@@ -14,7 +14,7 @@ use crate::base::hash;
 /// Text that stays out of logs and is compared in constant time.
 #[derive(Clone, Default, PartialEq, Deserialize, Serialize)]
 #[serde(transparent)]
-pub struct Secret(String);
+pub struct Secret(Box<str>);
 
 impl Secret {
     pub fn expose(&self) -> &str {
@@ -33,7 +33,7 @@ impl Secret {
 
 impl From<String> for Secret {
     fn from(text: String) -> Self {
-        Self(text)
+        Self(text.into())
     }
 }
 
@@ -54,8 +54,10 @@ impl Config {
             ("storage.sentinel_password", &mut self.storage.sentinel_password),
         ] {
             let found = match secret.0.split_once("://") {
-                Some(("env", name)) => environment.get(&format!("TYK_SECRET_{}", name.to_uppercase())).cloned(),
-                Some(("secrets", name)) => self.secrets.get(name).map(|secret| secret.0.clone()),
+                Some(("env", name)) => {
+                    environment.get(&format!("TYK_SECRET_{}", name.to_uppercase())).cloned().map(Secret::from)
+                }
+                Some(("secrets", name)) => self.secrets.get(name).cloned(),
                 Some(("vault" | "consul" | "file", _)) => {
                     return Err(Invalid::new(
                         field,
@@ -64,7 +66,7 @@ impl Config {
                 }
                 _ => continue,
             };
-            secret.0 = found.ok_or_else(|| Invalid::new(field, "the secret that this refers to is not set"))?;
+            *secret = found.ok_or_else(|| Invalid::new(field, "the secret that this refers to is not set"))?;
         }
         Ok(())
     }
@@ -85,8 +87,8 @@ impl Config {
                 document::replace_file(&file, format!("{fresh}\n").as_bytes(), 0o600).map(|()| fresh)
             }
         };
-        self.secret.0 =
-            stored.map_err(|error| Diagnostic::new(&file, format!("cannot keep the secret here: {error}")))?;
+        let stored = stored.map_err(|error| Diagnostic::new(&file, format!("cannot keep the secret here: {error}")))?;
+        self.secret = stored.into();
         self.secret_file = Some(file.clone());
         Ok(Some(file))
     }

@@ -56,7 +56,7 @@ pub struct SessionOwners {
 }
 
 fn owner_of(grant: &Grant) -> Digest {
-    hash::sha256(grant.identity.as_bytes())
+    hash::sha256(grant.identity().as_bytes())
 }
 
 impl SessionOwners {

@@ -60,7 +60,7 @@ impl TaskOwners {
         OwnTasks {
             owners: self.clone(),
             servers,
-            owner: HashFunction::Sha256.hex(grant.map_or("", |grant| &grant.identity)),
+            owner: HashFunction::Sha256.hex(grant.map_or("", |grant| grant.identity())),
             listed: HashSet::new(),
         }
     }

@@ -71,7 +71,7 @@ impl Hub {
     ) -> Result<Reply, Refusal> {
         let party = &request.client.party;
         let api = &request.access.api;
-        let link = self.link(party, api, &request.access.grant().ok_or(Refusal::MissingKey)?.meta)?;
+        let link = self.link(party, api, request.access.grant().ok_or(Refusal::MissingKey)?.meta())?;
         rename(&mut params, method, request.target.as_deref().ok_or(Refusal::Internal)?);
         // The gateway does not offer tasks, so a server must not start one.
         params.remove("task");

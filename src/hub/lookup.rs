@@ -52,7 +52,7 @@ impl Hub {
             None => MAX_AGE,
         };
         let none = KeyValues::new();
-        let link = self.own_link(&access.api, access.grant().map_or(&none, |grant| &grant.meta))?;
+        let link = self.own_link(&access.api, access.grant().map_or(&none, |grant| grant.meta()))?;
         let (offer, is_new) = self.offer(&link, Kind::Tool, |offer| offer.age() < max_age(offer)).await;
         // Any record may have been fetched by a caller whose rules did not need the pins to see it.
         if let Some(pinned) = access.pinned.as_ref().filter(|_| offer.take_unseen_by_pins() || is_new) {
@@ -110,7 +110,7 @@ impl Hub {
         kind: Kind,
         is_meant: impl Fn(&str) -> bool,
     ) -> Result<Option<String>, Refusal> {
-        let link = self.own_link(&access.api, &access.grant().ok_or(Refusal::MissingKey)?.meta)?;
+        let link = self.own_link(&access.api, access.grant().ok_or(Refusal::MissingKey)?.meta())?;
         let find = |offer: &Offer| offer.tools.iter().find(|item| is_meant(&item.name)).map(|item| item.name.clone());
         let (offer, _) =
             self.offer(&link, kind, |offer| offer.age() < MAX_AGE_TO_REFUSE || find(offer).is_some()).await;

@@ -26,7 +26,7 @@ impl Hub {
         let (server, rest) = names::split(kind, name).ok_or_else(unknown)?;
         let access = snapshot.catalog.api(server).and_then(|api| admitted(api, caller)).ok_or_else(unknown)?;
         if let Some(server) = &access.api.server {
-            server.check_values(&caller.grant.meta)?;
+            server.check_values(caller.grant.meta())?;
         }
         let prefix = &name[..name.len() - rest.len()];
         if kind == Kind::Resource || !names::is_shortened(prefix, rest) {
@@ -55,7 +55,7 @@ impl Hub {
         let mut members = Vec::new();
         for mut access in apis.filter_map(|api| admitted(api, caller)) {
             // A key that lacks a value for one server has the others.
-            let Ok(link) = self.link(&request.client.party, &access.api, &caller.grant.meta) else { continue };
+            let Ok(link) = self.link(&request.client.party, &access.api, caller.grant.meta()) else { continue };
             access.pinned = self.gateway.pins.documents.get(&access.api.id, now).await?;
             members.push((access, link));
         }

@@ -100,7 +100,7 @@ impl Hub {
         body: &[u8],
         now: Instant,
     ) -> Result<Client, Refusal> {
-        let identity = &access.grant().ok_or(Refusal::MissingKey)?.identity;
+        let identity = access.grant().ok_or(Refusal::MissingKey)?.identity();
         let is_modern = mcp::is_2026(headers);
         let revision =
             headers.get(PROTOCOL_VERSION).and_then(|revision| revision.to_str().ok()).unwrap_or_default().to_owned();

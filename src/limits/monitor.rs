@@ -18,6 +18,10 @@ impl Monitor {
         Self { thresholds: thresholds.into(), passed: AtomicUsize::new(0) }
     }
 
+    pub fn is_idle(&self) -> bool {
+        self.thresholds.is_empty()
+    }
+
     /// The highest threshold that has been passed since the last look.
     pub fn observe(&self, quota: QuotaStatus) -> Option<f64> {
         let used = || 100.0 * quota.limit.saturating_sub(quota.remaining) as f64 / quota.limit as f64;

@@ -142,13 +142,13 @@ impl AnalyticsRecord {
         let raw = |bytes| if self.is_detailed { BASE64_STANDARD.encode(bytes) } else { String::new() };
         if let Some(grant) = grant {
             let policies = grant.policy_ids.iter().map(|id| format!("pol-{id}"));
-            self.tags.extend(policies.chain(grant.tags.iter().cloned()).chain([format!("key-{}", grant.label)]));
+            self.tags.extend(policies.chain(grant.tags().iter().cloned()).chain([format!("key-{}", grant.label)]));
         }
         let [total, upstream] = [total, upstream].map(|span| span.as_millis() as u64);
         let mut record = json!({
             "Day": date.day(), "Month": date.month(), "Year": date.year(), "Hour": date.hour(),
             "TimeStamp": time(now), "ExpireAt": time(now + self.expire_after), "ResponseCode": status, "IPAddress": client,
-            "APIKey": text(|grant| &grant.label), "Alias": text(|grant| &grant.alias), "OauthID": text(|grant| &grant.oauth_client_id),
+            "APIKey": text(|grant| &grant.label), "Alias": text(|grant| &grant.alias), "OauthID": text(|grant| grant.oauth_client_id()),
             "RequestTime": total, "Latency": { "Total": total, "Upstream": upstream, "Gateway": total.saturating_sub(upstream) },
             "RawRequest": raw(&self.request), "RawResponse": raw(&self.response), "Tags": self.tags,
         });

@@ -116,7 +116,7 @@ impl Signature {
     }
 
     fn check(&self, token: &str, grant: &Grant, request: &InboundRequest<'_>) -> Result<(), Denial> {
-        let secret = self.secret.render(&Variables { meta: grant.meta.clone(), ..Variables::default() });
+        let secret = self.secret.render(&Variables { meta: grant.meta().clone(), ..Variables::default() });
         let offered = Secret::from(self.source.find(request).unwrap_or_default().to_ascii_lowercase());
         let now = clock::unix_now();
         let mut times = (0..=self.skew).flat_map(|offset| [now - offset, now + offset]);
@@ -139,7 +139,7 @@ pub async fn identify_oauth(
     if grant.credentials.is_name_public {
         return Err(Denial::OauthToken.into());
     }
-    let id = oauth::client_id(context.api_id, &grant.oauth_client_id);
+    let id = oauth::client_id(context.api_id, grant.oauth_client_id());
     context.clients.get(&id, context.now).await?.ok_or(Denial::OauthClientGone)?;
     Ok(Caller { oauth_client: Some(id), ..grant.into() })
 }

@@ -46,7 +46,7 @@ impl Admission<'_> {
         let address = self.cancellation_address(message.get("id").unwrap_or_default());
         let cancellation = self.gateway.mailboxes.open(&[&address]);
         let config = &self.gateway.config;
-        let identity = &self.ctx.admission.grant().ok_or(Refusal::MissingKey)?.identity;
+        let identity = self.ctx.admission.grant().ok_or(Refusal::MissingKey)?.identity();
         let ticket = self.gateway.approvals.enter(&call, identity, config.max_waiting_approvals).await?;
 
         let mut note = |decision: &str, reason: &str| {
@@ -126,8 +126,8 @@ impl Admission<'_> {
             server: api.id.clone(),
             tool,
             arguments_text: String::from_utf8_lossy(if arguments == b"null" { b"{}" } else { arguments }).into_owned(),
-            caller: grant.alias.clone(),
-            key_hash: grant.label.clone(),
+            caller: grant.alias.to_string(),
+            key_hash: grant.label.to_string(),
             client: self.ctx.arrival.client().to_string(),
             asked_at: now,
             arrived: clock::since_epoch(),
@@ -201,7 +201,7 @@ impl Admission<'_> {
     }
 
     fn cancellation_address(&self, request_id: &str) -> String {
-        let identity = self.ctx.admission.grant().map(|grant| &grant.identity);
+        let identity = self.ctx.admission.grant().map(|grant| grant.identity());
         let session = self.request.headers().get(SESSION_ID).map(headers::text);
         format!("waiting {identity:?} {session:?} {request_id}")
     }

@@ -35,7 +35,7 @@ impl Admission<'_> {
             let endpoint = self.request.endpoint();
             bill.add(right.and_then(|right| right.rate(&endpoint)), permits);
             bill.add(version.rates.find(&endpoint).unwrap_or(&api.rate).as_ref(), permits);
-            bill.throttle = right.and_then(|right| right.throttle);
+            bill.throttle = right.and_then(|right| right.throttle());
             let calls = self.rpc.calls.iter();
             for (kind, name) in calls.flat_map(|call| [Some((Kind::Method, &*call.method)), call.used()]).flatten() {
                 bill.add(access.right.as_ref().and_then(|right| right.named_rate(kind, name)), 1);
@@ -64,7 +64,7 @@ impl Admission<'_> {
             let meta = || json!({ "Message": "Quota trigger reached", "OrgID": api.org_id, "Key": key, "TriggerLimit": threshold as i64 });
             gateway.events.raise(&api.handlers, "TriggerExceeded", meta);
         };
-        observe(access.caller.as_ref().map(|caller| &caller.grant.monitor), status.quota, ctx.admission.key_label());
+        observe(access.caller.as_ref().map(|caller| caller.grant.monitor()), status.quota, ctx.admission.key_label());
         observe(org.as_ref().map(|org| &org.monitor), status.org_quota, "");
         if let Some(quota) = status.quota {
             ctx.admission.set_quota(quota);

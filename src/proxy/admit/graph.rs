@@ -22,7 +22,7 @@ impl Admission<'_> {
         api: &Api,
         graph: &Arc<Graph>,
     ) -> Result<Option<Box<Response<Bytes>>>, Refusal> {
-        let rights = self.current()?.right.as_ref().and_then(|right| right.graphql.clone());
+        let rights = self.current()?.right.as_ref().and_then(|right| right.graphql().cloned());
         if self.kind == ExchangeKind::WebSocket {
             // Frames are not read, so they would get around the key's rights.
             return if graph.is_open_to(rights.as_deref()) { Ok(None) } else { Err(Refusal::UpgradeForbidden) };

@@ -82,11 +82,11 @@ impl<'a> Admission<'a> {
             return Err(Refusal::NoRoute);
         }
         self.request.query.clear();
-        server.check_values(&self.current()?.grant().ok_or(Refusal::MissingKey)?.meta)
+        server.check_values(self.current()?.grant().ok_or(Refusal::MissingKey)?.meta())
     }
 
     pub(super) fn add_server_headers(&mut self, server: &Server) -> Result<(), Refusal> {
-        let headers = server.headers_for(&self.current()?.grant().ok_or(Refusal::MissingKey)?.meta)?;
+        let headers = server.headers_for(self.current()?.grant().ok_or(Refusal::MissingKey)?.meta())?;
         for (name, value) in &headers {
             self.request.set(name.clone(), value.clone());
         }

@@ -84,7 +84,7 @@ impl<'a> Admission<'a> {
         if let Some(caller) = &self.current()?.caller {
             variables.has_caller = true;
             // What a script has just put there stands.
-            variables.meta.clone_from(&caller.grant.meta);
+            variables.meta.clone_from(caller.grant.meta());
             variables::change_meta(&mut variables.meta, &variables.meta_from_scripts);
             if let Some(claims) = caller.claims.as_ref().filter(|_| api.has_context) {
                 variables.add_claims(&claims.all);

@@ -137,7 +137,7 @@ impl Accounting {
                 cause,
                 api = admission.api_id(),
                 key = admission.key_label(),
-                alias = admission.grant().map(|grant| grant.alias.as_str()),
+                alias = admission.grant().map(|grant| &*grant.alias),
                 milliseconds = took.as_micros() as f64 / 1000.0,
                 "request"
             );

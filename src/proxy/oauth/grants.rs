@@ -181,7 +181,7 @@ impl OauthEndpoints<'_> {
         let session = user.stored_session().ok_or(INVALID_GRANT)?;
         let sluice_user_password = password_digest(&session);
         let session =
-            Session { basic_auth_data: Password::default(), sluice_identity: user.identity.clone(), ..session };
+            Session { basic_auth_data: Password::default(), sluice_identity: user.identity().to_owned(), ..session };
         let session = self.session(client, &document::write(&session).to_string())?;
         Ok(Session { sluice_user: user.id.expose().to_owned(), sluice_user_password, ..session })
     }
