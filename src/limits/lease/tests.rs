@@ -315,3 +315,22 @@ fn a_block_is_not_returned_to_a_shorter_window_that_has_replaced_its_own() {
     cluster.wait(60 * SECOND);
     assert!(cluster.nodes[0].is_settled(cluster.instant()) && cluster.count() == 30);
 }
+
+#[test]
+fn what_goes_back_after_the_period_has_grown_does_not_cut_the_longer_window_short() {
+    for (period, standing) in [(1, Standing::Share), (60, Standing::Block { divisor: NonZeroU16::new(16).unwrap() })] {
+        let mut cluster = Cluster::new(Window::Fixed, 100, period, 2);
+        cluster.counter.standing = standing;
+        cluster.send(0, 3, 100);
+        let earlier = cluster.counter.clone();
+        cluster.store.execute("DELETE FROM entries WHERE name = 'c'", []).unwrap();
+        let longer = Counter { period: Duration::from_secs(3600), standing: Standing::Never, ..earlier.clone() };
+        cluster.counter = longer.clone();
+        cluster.send(1, 120, 100);
+        cluster.counter = earlier;
+        cluster.round_trip(0, 0).unwrap();
+        cluster.counter = longer;
+        cluster.wait(61 * SECOND);
+        assert!(cluster.take(1, 1).is_err(), "{period}");
+    }
+}

@@ -33,10 +33,12 @@ pub(super) fn fixed(
     }
     let granted = request.grant(counter, used);
     let resets_in = time_left.map_or(counter.period, |left| left.min(counter.period));
+    // A shorter period cuts the window short. One that only returns permits may be a minute out of date.
+    let lifetime = time_left.filter(|_| request.need == 0).unwrap_or(resets_in);
     if time_left.is_some() || used + granted > 0 {
-        write_entry(connection, &counter.name, &(used + granted).to_string(), Some(resets_in), now)?;
+        write_entry(connection, &counter.name, &(used + granted).to_string(), Some(lifetime), now)?;
     }
-    Ok(LeaseReply { granted, used: used + granted, resets_in, block: ends_at(resets_in), sharing: Sharing::Unchanged })
+    Ok(LeaseReply { granted, used: used + granted, resets_in, block: ends_at(lifetime), sharing: Sharing::Unchanged })
 }
 
 fn rolling(connection: &Connection, counter: &Counter, request: &LeaseRequest, now: i64) -> Result<LeaseReply> {

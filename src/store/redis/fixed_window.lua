@@ -50,8 +50,9 @@ if marker then
   redis.call('SET', marker, block, 'PX', 120000)
   return { granted, used + granted, period, tonumber(block) }
 end
-if ttl < 0 or ttl > period then
+-- A shorter period cuts the window short. One that only returns permits may be a minute out of date.
+if ttl < 0 or (ttl > period and need > 0) then
   ttl = period
   redis.call('PEXPIRE', counter, ARGV[7])
 end
-return { granted, used + granted, ttl, now + ttl }
+return { granted, used + granted, math.min(ttl, period), now + ttl }

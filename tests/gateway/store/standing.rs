@@ -106,3 +106,18 @@ fn a_burst_gets_exactly_a_short_rate_whichever_nodes_hold_shares() {
         assert_eq!(total, 32);
     }
 }
+
+#[test]
+fn a_share_from_before_the_period_grew_does_not_cut_the_longer_window_short() {
+    let redis = Redis::start(&[]);
+    let first = Gateway::start(redis.settings());
+    let api = first.api(&Upstream::start(), json!({}));
+    let second = first.sibling();
+    let key = key_with_a_share(&api, 64);
+    second.ok("PUT", &format!("/tyk/keys/{key}"), api.session(json!({}), json!({"rate": 64, "per": 3600})));
+    pause(3.1);
+    assert_eq!(admitted(&Api { gateway: &second, id: api.id.clone() }.get("", &key).statuses(70)), 64);
+    eventually(|| redis.run(&["KEYS", "sluice-shares.*"]).trim().is_empty());
+    let time_left: u64 = redis.run(&["TTL", redis.run(&["KEYS", "rate-limit-*"]).trim()]).trim().parse().unwrap();
+    assert!(time_left > 3000, "{time_left}");
+}
