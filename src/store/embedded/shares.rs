@@ -54,12 +54,12 @@ pub fn lease(connection: &Connection, counter: &Counter, request: &LeaseRequest,
         window = Some(charged);
     }
 
-    let held: u64 = ledger.shares.iter().map(|share| share.size).sum();
+    let half = request.limit / 2;
+    let held = ledger.shares.iter().map(|share| share.size).sum::<u64>().min(half);
     let count = window.map_or(0, |window| window.count);
-    let gets_share = request.share >= request.due.max(1)
-        && now >= ledger.closed_until
-        && count + held + request.share <= request.limit / 2;
-    let mut direct = LeaseRequest { limit: request.limit.saturating_sub(held), ..request.clone() };
+    let gets_share =
+        request.share >= request.due.max(1) && now >= ledger.closed_until && count + held + request.share <= half;
+    let mut direct = LeaseRequest { limit: request.limit - held, ..request.clone() };
     if gets_share {
         direct = LeaseRequest { need: 0, due: 0, want: 0, ..direct };
     }
@@ -94,7 +94,7 @@ fn open_window(connection: &Connection, counter: &Counter, now: i64) -> Result<O
 
 impl Ledger {
     fn add(&mut self, size: u64, lapses: i64) -> u64 {
-        let lapses = self.shares.last().map_or(lapses, |last| lapses.max(last.lapses + 1));
+        let lapses = self.shares.iter().fold(lapses, |lapses, share| lapses.max(share.lapses + 1));
         self.shares.push(Share { lapses, size });
         lapses.unsigned_abs()
     }
@@ -106,7 +106,7 @@ impl Ledger {
 
     /// The window with what a share has admitted since the one before, or `None` if that is nothing.
     fn charge(
-        &self,
+        &mut self,
         window: Option<OpenWindow>,
         counter: &Counter,
         spent_ago: &[Duration],
@@ -117,7 +117,11 @@ impl Ledger {
         let spent_at = spent_ago.iter().map(|ago| now - micros(*ago)).filter(|at| *at >= since);
         let first = spent_at.clone().min()?;
         let window = window.unwrap_or(OpenWindow { count: 0, ends: first + period });
-        Some(OpenWindow { count: window.count + spent_at.count() as u64, ..window })
+        let early = spent_at.clone().filter(|at| *at < window.ends - period).count() as u64;
+        if early > 0 {
+            self.shares.push(Share { lapses: first + period, size: early });
+        }
+        Some(OpenWindow { count: window.count + spent_at.count() as u64 - early, ..window })
     }
 
     fn close_if(&mut self, is_near_limit: bool, now: i64) -> Sharing {

@@ -2,8 +2,9 @@
 --
 -- A share lets a node admit so many requests in any span of one period without asking. While it is held, every window
 -- is that much smaller. When it comes back, what it has admitted since the last window is counted in the open one, or
--- opens one as of the first such request. Shares are given up to half of the limit, and for one hold not at all once
--- the count has come near the limit while some were out.
+-- opens one as of the first such request. What came before the open window takes room only for a period from its own
+-- start, as a share that nobody holds. Shares are given up to half of the limit, and for one hold not at all once the
+-- count has come near the limit while some were out.
 --
 -- The ledger is a row of numbers: until when shares are closed, the end of the last window that is over, the end of
 -- the latest window, and then each share's lapse, which is also its name, and size.
@@ -25,28 +26,38 @@ for number in string.gmatch(redis.call('GET', ledger) or '', '%d+') do
 end
 local closed_until, ended, ends = stored[1] or 0, stored[2] or 0, stored[3] or 0
 local shares, held, last_lapse, is_returned = {}, 0, 0, false
+local function keep(lapses, size)
+  shares[#shares + 1] = whole(lapses) .. ' ' .. whole(size)
+  held, last_lapse = held + size, math.max(last_lapse, lapses)
+end
 for index = 4, #stored - 1, 2 do
-  local lapses, size = stored[index], stored[index + 1]
-  if lapses == returned then
+  if stored[index] == returned and not is_returned then
     is_returned = true
-  elseif now < lapses then
-    shares[#shares + 1] = whole(lapses) .. ' ' .. whole(size)
-    held, last_lapse = held + size, lapses
+  elseif now < stored[index] then
+    keep(stored[index], stored[index + 1])
   end
 end
 
-local is_open = redis.call('PTTL', counter) ~= -2
+local time_left = redis.call('PTTL', counter)
+local is_open = time_left ~= -2
 if not is_open then
   ended = math.min(ends, now)
   ends = ended
 end
 if is_returned then
-  local since, spent, first = math.max(ended, now - period + 1), 0, now
+  local since = math.max(ended, now - period + 1)
+  local opened = is_open and now + time_left - period or since
+  local spent, early, first = 0, 0, now
   for index = FIRST_SPENT, #ARGV do
     local at = now - ARGV[index]
-    if at >= since then
+    if at >= opened and at >= since then
       spent, first = spent + 1, math.min(first, at)
+    elseif at >= since then
+      early, first = early + 1, math.min(first, at)
     end
+  end
+  if early > 0 then
+    keep(first + period, early)
   end
   if spent > 0 and is_open then
     redis.call('INCRBY', counter, whole(spent))
@@ -55,10 +66,13 @@ if is_returned then
   end
 end
 
+-- More than half is held only of a limit that has been lowered, and whoever holds that has stopped using it.
+local half = math.floor(limit / 2)
+held = math.min(held, half)
 local gets_share = wanted >= math.max(due, 1)
   and now >= closed_until
-  and (tonumber(redis.call('GET', counter)) or 0) + held + wanted <= math.floor(limit / 2)
-local direct = { math.max(limit - held, 0), unpack(ARGV, 2, 10) }
+  and (tonumber(redis.call('GET', counter)) or 0) + held + wanted <= half
+local direct = { limit - held, unpack(ARGV, 2, 10) }
 if gets_share then
   direct[2], direct[3], direct[4] = 0, 0, 0
 end
@@ -68,7 +82,7 @@ used = used + held
 local closed_ago = -1
 if gets_share then
   granted, used, block = wanted, used + wanted, math.max(now + hold + period, last_lapse + 1)
-  shares[#shares + 1] = whole(block) .. ' ' .. whole(wanted)
+  keep(block, wanted)
 elseif held > 0 then
   if (used > mark or granted < need) and now >= closed_until then
     closed_until = now + hold

@@ -98,6 +98,29 @@ fn a_client_that_keeps_within_the_rate_is_never_refused() {
 }
 
 #[test]
+fn a_client_that_moves_between_nodes_just_under_the_rate_is_never_refused() {
+    for nodes in 2..6 {
+        let mut cluster = cluster(96, nodes);
+        warm_up(&mut cluster);
+        for node in 1..nodes {
+            cluster.send(node, 6, SECOND / 93);
+        }
+        cluster.send(0, 300, SECOND / 93);
+        assert_eq!(cluster.admitted.len(), 6 * (nodes - 1) + 300);
+    }
+}
+
+#[test]
+fn a_crashed_nodes_share_leaves_half_of_a_limit_that_was_lowered_below_it() {
+    let mut cluster = cluster(1000, 2);
+    warm_up(&mut cluster);
+    cluster.nodes = vec![Lease::default()];
+    cluster.counter.limit = 10;
+    cluster.send(0, 20, 1000);
+    assert_eq!(cluster.admitted.len(), 5);
+}
+
+#[test]
 fn many_nodes_that_are_each_quiet_admit_98_percent_of_an_overload() {
     let mut random = Rng::with_seed(0);
     let mut cluster = cluster(50, 60);
