@@ -23,7 +23,6 @@ mod versions;
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use axum::Router;
 use axum::body::Body;
 use axum::extract::DefaultBodyLimit;
@@ -37,6 +36,7 @@ use pingora::protocols::http::ServerSession;
 use pingora::server::ShutdownWatch;
 use tower::ServiceExt;
 
+use crate::base::delegate::delegate_async;
 use crate::base::{deadline, panic};
 use crate::gateway::Gateway;
 use crate::hub::Hub;
@@ -196,8 +196,16 @@ fn is_guarded(path: &str) -> bool {
     path.starts_with("/tyk/") || path.starts_with("/sluice/")
 }
 
-#[async_trait]
 impl HttpServerApp for Admin {
+    delegate_async! {
+        fn process_new_http<'a, 's>(
+            self: &'a Arc<Admin>, session: ServerSession, shutdown: &'s ShutdownWatch
+        ) -> Option<ReusedHttpStream>;
+        fn http_cleanup<'a>(self: &'a Admin) -> ();
+    }
+}
+
+impl Admin {
     async fn process_new_http(
         self: &Arc<Self>,
         mut session: ServerSession,

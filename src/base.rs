@@ -3,6 +3,7 @@
 pub mod abort;
 pub mod clock;
 pub mod deadline;
+pub mod delegate;
 pub mod document;
 pub mod fairness;
 pub mod grpc;

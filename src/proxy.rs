@@ -26,7 +26,6 @@ use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use bytes::Bytes;
 use pingora::http::{RequestHeader, ResponseHeader};
 use pingora::modules::http::HttpModules;
@@ -36,6 +35,7 @@ use pingora::upstreams::peer::HttpPeer;
 use pingora::{Error, Result};
 
 use crate::admin::Admin;
+use crate::base::delegate::delegate_async;
 use crate::base::{deadline, fairness, panic};
 use crate::gateway::Gateway;
 use crate::hub::Hub;
@@ -44,6 +44,9 @@ use crate::refusal::Refusal;
 use admit::Outcome;
 use context::RequestContext;
 use forward::Forwarding;
+
+/// Boxed, since Pingora moves it into each of its nested futures.
+type Context = Box<RequestContext>;
 
 pub struct Proxy {
     gateway: Arc<Gateway>,
@@ -58,7 +61,7 @@ impl Proxy {
     }
 
     /// Returns false for an exchange that is left to Pingora.
-    async fn forward(&self, session: &mut Session, ctx: &mut Box<RequestContext>) -> Result<bool> {
+    async fn forward(&self, session: &mut Session, ctx: &mut Context) -> Result<bool> {
         if !ctx.exchange()?.is_plain_http1() {
             return Ok(false);
         }
@@ -66,12 +69,7 @@ impl Proxy {
     }
 
     /// For every outcome but the plain forwarding.
-    async fn answer(
-        &self,
-        session: &mut Session,
-        ctx: &mut Box<RequestContext>,
-        outcome: Result<Outcome, Refusal>,
-    ) -> Result<()> {
+    async fn answer(&self, session: &mut Session, ctx: &mut Context, outcome: Result<Outcome, Refusal>) -> Result<()> {
         let answer = match outcome {
             Ok(Outcome::Relay(body, notifications)) => {
                 return Box::pin(relay::relay(&self.gateway, session, ctx, body, notifications)).await;
@@ -90,24 +88,10 @@ impl Proxy {
     }
 }
 
-#[async_trait]
-impl ProxyHttp for Proxy {
-    /// Boxed, since Pingora moves it into each of its nested futures.
-    type CTX = Box<RequestContext>;
-
-    fn new_ctx(&self) -> Box<RequestContext> {
-        Box::default()
-    }
-
-    /// Leaves out Pingora's compression module, which would cost every request an allocation.
-    fn init_downstream_modules(&self, _: &mut HttpModules) {}
-
-    fn allow_spawning_subrequest(&self, _: &Session, _: &Box<RequestContext>) -> bool {
-        true
-    }
-
+/// The hooks that can wait, in the order in which they run.
+impl Proxy {
     /// Runs once the header has been read, also in a subrequest. `true` means that the request has been answered.
-    async fn request_filter(&self, session: &mut Session, ctx: &mut Box<RequestContext>) -> Result<bool> {
+    async fn request_filter(&self, session: &mut Session, ctx: &mut Context) -> Result<bool> {
         deadline::suspend();
         subrequest::resume(session, ctx);
         if ctx.exchange.is_some() {
@@ -127,7 +111,7 @@ impl ProxyHttp for Proxy {
     }
 
     /// Runs before each attempt, so also after a failure that is tried again.
-    async fn upstream_peer(&self, _: &mut Session, ctx: &mut Box<RequestContext>) -> Result<Box<HttpPeer>> {
+    async fn upstream_peer(&self, _: &mut Session, ctx: &mut Context) -> Result<Box<HttpPeer>> {
         if let (Some(spans), Some(exchange)) = (&mut ctx.accounting.spans, &ctx.exchange) {
             spans.attempt(exchange);
         }
@@ -142,7 +126,7 @@ impl ProxyHttp for Proxy {
         peer: &HttpPeer,
         socket: RawFd,
         digest: Option<&Digest>,
-        ctx: &mut Box<RequestContext>,
+        ctx: &mut Context,
     ) -> Result<()> {
         ctx.exchange()?.approve(&self.gateway, peer, digest).await?;
         ctx.exchange()?.connected(reused, peer, socket, !session.is_body_done());
@@ -153,7 +137,7 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         request: &mut RequestHeader,
-        ctx: &mut Box<RequestContext>,
+        ctx: &mut Context,
     ) -> Result<()> {
         ctx.exchange()?.prepare_request(session, request, &self.gateway.config)?;
         request.insert_header(REQUEST_ID, ctx.arrival.id())?;
@@ -171,7 +155,7 @@ impl ProxyHttp for Proxy {
         _: &mut Session,
         chunk: &mut Option<Bytes>,
         is_last: bool,
-        ctx: &mut Box<RequestContext>,
+        ctx: &mut Context,
     ) -> Result<()> {
         let chunk = chunk.as_deref().unwrap_or_default();
         fairness::count(chunk.len());
@@ -184,7 +168,7 @@ impl ProxyHttp for Proxy {
         &self,
         _: &mut Session,
         response: &mut ResponseHeader,
-        ctx: &mut Box<RequestContext>,
+        ctx: &mut Context,
     ) -> Result<()> {
         if let Some(spans) = &mut ctx.accounting.spans {
             spans.upstream_responded(response.status);
@@ -201,7 +185,7 @@ impl ProxyHttp for Proxy {
         &self,
         session: &mut Session,
         response: &mut ResponseHeader,
-        ctx: &mut Box<RequestContext>,
+        ctx: &mut Context,
     ) -> Result<()> {
         if ctx.admission.is_mcp() {
             response::settle_mcp_session(&self.gateway, session, response, ctx).await;
@@ -213,56 +197,8 @@ impl ProxyHttp for Proxy {
         Ok(())
     }
 
-    /// Cannot wait, nor change the header. An error aborts the response where the client can see it.
-    fn response_body_filter(
-        &self,
-        _: &mut Session,
-        chunk: &mut Option<Bytes>,
-        is_last: bool,
-        ctx: &mut Box<RequestContext>,
-    ) -> Result<Option<Duration>> {
-        response::forward_chunk(&self.gateway, ctx, chunk, is_last)?;
-        Ok(None)
-    }
-
-    /// A body that ends in trailers is never marked as ended.
-    fn upstream_response_trailer_filter(
-        &self,
-        _: &mut Session,
-        _: &mut http::HeaderMap,
-        ctx: &mut Box<RequestContext>,
-    ) -> Result<()> {
-        Ok(response::forward_chunk(&self.gateway, ctx, &mut None, true)?)
-    }
-
-    fn fail_to_connect(
-        &self,
-        _: &mut Session,
-        peer: &HttpPeer,
-        ctx: &mut Box<RequestContext>,
-        mut error: Box<Error>,
-    ) -> Box<Error> {
-        let failure = error.to_string();
-        error.set_retry(ctx.exchange().is_ok_and(|exchange| exchange.try_elsewhere(&self.gateway, peer, &failure)));
-        error
-    }
-
-    fn error_while_proxy(
-        &self,
-        _: &HttpPeer,
-        session: &mut Session,
-        mut error: Box<Error>,
-        ctx: &mut Box<RequestContext>,
-        reused: bool,
-    ) -> Box<Error> {
-        deadline::set_upstream_socket(None);
-        let may_resend = ctx.exchange().is_ok_and(|exchange| failure::may_resend(session, exchange, &error, reused));
-        error.set_retry(may_resend);
-        error
-    }
-
     /// Runs when any hook or either side has failed, and no attempt is left.
-    async fn fail_to_proxy(&self, session: &mut Session, error: &Error, ctx: &mut Box<RequestContext>) -> FailToProxy {
+    async fn fail_to_proxy(&self, session: &mut Session, error: &Error, ctx: &mut Context) -> FailToProxy {
         if failure::is_end_of_body(error, ctx) && response::finish(&self.gateway, session, ctx).await.is_ok() {
             return FailToProxy { error_code: 0, can_reuse_downstream: false };
         }
@@ -285,14 +221,103 @@ impl ProxyHttp for Proxy {
         }
         FailToProxy { error_code: terms.status.as_u16(), can_reuse_downstream: false }
     }
+}
 
-    // Pingora's messages quote the request line, which may hold a key. `failure` logs instead.
+impl ProxyHttp for Proxy {
+    type CTX = Context;
 
-    fn suppress_error_log(&self, _: &Session, _: &Box<RequestContext>, _: &Error) -> bool {
+    fn new_ctx(&self) -> Context {
+        Box::default()
+    }
+
+    /// Leaves out Pingora's compression module, which would cost every request an allocation.
+    fn init_downstream_modules(&self, _: &mut HttpModules) {}
+
+    fn allow_spawning_subrequest(&self, _: &Session, _: &Context) -> bool {
         true
     }
 
-    fn suppress_proxy_warn_log(&self, _: &Session, _: &Box<RequestContext>, _: &Error, _: ProxyWarnLogContext) -> bool {
+    delegate_async! {
+        fn request_filter<'p, 's, 'c>(self: &'p Proxy, session: &'s mut Session, ctx: &'c mut Context) -> Result<bool>;
+        fn upstream_peer<'p, 's, 'c>(
+            self: &'p Proxy, session: &'s mut Session, ctx: &'c mut Context
+        ) -> Result<Box<HttpPeer>>;
+        fn connected_to_upstream<'p, 's, 'u, 'd, 'c>(
+            self: &'p Proxy, session: &'s mut Session, reused: bool, peer: &'u HttpPeer, socket: RawFd,
+            digest: Option<&'d Digest>, ctx: &'c mut Context
+        ) -> Result<()>;
+        fn upstream_request_filter<'p, 's, 'r, 'c>(
+            self: &'p Proxy, session: &'s mut Session, request: &'r mut RequestHeader, ctx: &'c mut Context
+        ) -> Result<()>;
+        fn request_body_filter<'p, 's, 'b, 'c>(
+            self: &'p Proxy, session: &'s mut Session, chunk: &'b mut Option<Bytes>, is_last: bool, ctx: &'c mut Context
+        ) -> Result<()>;
+        fn upstream_response_filter<'p, 's, 'r, 'c>(
+            self: &'p Proxy, session: &'s mut Session, response: &'r mut ResponseHeader, ctx: &'c mut Context
+        ) -> Result<()>;
+        fn response_filter<'p, 's, 'r, 'c>(
+            self: &'p Proxy, session: &'s mut Session, response: &'r mut ResponseHeader, ctx: &'c mut Context
+        ) -> Result<()>;
+        fn fail_to_proxy<'p, 's, 'e, 'c>(
+            self: &'p Proxy, session: &'s mut Session, error: &'e Error, ctx: &'c mut Context
+        ) -> FailToProxy;
+    }
+
+    /// Cannot wait, nor change the header. An error aborts the response where the client can see it.
+    fn response_body_filter(
+        &self,
+        _: &mut Session,
+        chunk: &mut Option<Bytes>,
+        is_last: bool,
+        ctx: &mut Context,
+    ) -> Result<Option<Duration>> {
+        response::forward_chunk(&self.gateway, ctx, chunk, is_last)?;
+        Ok(None)
+    }
+
+    /// A body that ends in trailers is never marked as ended.
+    fn upstream_response_trailer_filter(
+        &self,
+        _: &mut Session,
+        _: &mut http::HeaderMap,
+        ctx: &mut Context,
+    ) -> Result<()> {
+        Ok(response::forward_chunk(&self.gateway, ctx, &mut None, true)?)
+    }
+
+    fn fail_to_connect(
+        &self,
+        _: &mut Session,
+        peer: &HttpPeer,
+        ctx: &mut Context,
+        mut error: Box<Error>,
+    ) -> Box<Error> {
+        let failure = error.to_string();
+        error.set_retry(ctx.exchange().is_ok_and(|exchange| exchange.try_elsewhere(&self.gateway, peer, &failure)));
+        error
+    }
+
+    fn error_while_proxy(
+        &self,
+        _: &HttpPeer,
+        session: &mut Session,
+        mut error: Box<Error>,
+        ctx: &mut Context,
+        reused: bool,
+    ) -> Box<Error> {
+        deadline::set_upstream_socket(None);
+        let may_resend = ctx.exchange().is_ok_and(|exchange| failure::may_resend(session, exchange, &error, reused));
+        error.set_retry(may_resend);
+        error
+    }
+
+    // Pingora's messages quote the request line, which may hold a key. `failure` logs instead.
+
+    fn suppress_error_log(&self, _: &Session, _: &Context, _: &Error) -> bool {
+        true
+    }
+
+    fn suppress_proxy_warn_log(&self, _: &Session, _: &Context, _: &Error, _: ProxyWarnLogContext) -> bool {
         true
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use async_trait::async_trait;
+use futures::future::BoxFuture;
 
 use super::{Gateway, ScriptHost};
 use crate::access::Vouched;
@@ -31,9 +31,14 @@ pub struct AuthHookCall<'a> {
     pub api: &'a Api,
 }
 
-#[async_trait]
 impl AuthHook for AuthHookCall<'_> {
-    async fn vouch(&self, request: &mut InboundRequest<'_>) -> Result<Arc<Vouched>, Refusal> {
+    fn vouch<'a>(&'a self, request: &'a mut InboundRequest<'_>) -> BoxFuture<'a, Result<Arc<Vouched>, Refusal>> {
+        Box::pin(self.look_up_or_ask(request))
+    }
+}
+
+impl AuthHookCall<'_> {
+    async fn look_up_or_ask(&self, request: &mut InboundRequest<'_>) -> Result<Arc<Vouched>, Refusal> {
         let check = self.api.hooks.auth.as_ref().ok_or(Denial::HookFailed)?;
         let Some(extractor) = &check.id_extractor else { return Ok(self.ask(&check.hook, request).await?.vouched) };
         let id = match (extractor.extract(request, &self.gateway.plugins.workers).await?, &check.hook.runner) {
@@ -54,9 +59,7 @@ impl AuthHook for AuthHookCall<'_> {
         }
         Ok(known.vouched)
     }
-}
 
-impl AuthHookCall<'_> {
     async fn ask(&self, hook: &Hook, request: &mut InboundRequest<'_>) -> Result<KnownCaller, Refusal> {
         let api = self.api;
         let shown = request.for_hook().await?;

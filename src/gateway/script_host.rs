@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use async_trait::async_trait;
+use futures::future::BoxFuture;
 use http::header;
 use parking_lot::Mutex;
 use serde::Deserialize;
@@ -42,9 +42,14 @@ struct HttpRequest {
     form_data: BTreeMap<String, String>,
 }
 
-#[async_trait]
 impl HostFunctions for ScriptHost<'_> {
-    async fn answer(&self, function: &str, arguments: &[Value]) -> Result<Value, String> {
+    fn answer<'a>(&'a self, function: &'a str, arguments: &'a [Value]) -> BoxFuture<'a, Result<Value, String>> {
+        Box::pin(self.call(function, arguments))
+    }
+}
+
+impl ScriptHost<'_> {
+    async fn call(&self, function: &str, arguments: &[Value]) -> Result<Value, String> {
         let text = |index: usize| arguments.get(index).map(document::as_text).unwrap_or_default();
         let parsed = |index| document::parse_within(text(index).as_bytes(), document::MAX_VALUES);
         let answer = async {

@@ -14,6 +14,8 @@ mod token;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures::future::BoxFuture;
+
 use crate::access::{Grant, KeyStore, Policies, Vouched};
 use crate::base::document::{AtField, Invalid};
 use crate::base::outbound::HttpClient;
@@ -22,7 +24,6 @@ use crate::identity::certificates::Certificates;
 use crate::identity::oauth::OauthClients;
 use crate::refusal::{Denial, Refusal};
 use crate::traffic::InboundRequest;
-use async_trait::async_trait;
 pub use basic::{check_password, decode_basic};
 pub use discovery::{ResourceMetadata, WELL_KNOWN};
 pub use jwt::Claims;
@@ -50,9 +51,8 @@ pub struct AuthContext<'a> {
 }
 
 /// An API's `auth_check`.
-#[async_trait]
 pub trait AuthHook: Sync {
-    async fn vouch(&self, request: &mut InboundRequest<'_>) -> Result<Arc<Vouched>, Refusal>;
+    fn vouch<'a>(&'a self, request: &'a mut InboundRequest<'_>) -> BoxFuture<'a, Result<Arc<Vouched>, Refusal>>;
 }
 
 impl AuthContext<'_> {

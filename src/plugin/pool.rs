@@ -3,7 +3,7 @@
 use std::process::Stdio;
 use std::time::Duration;
 
-use async_trait::async_trait;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -20,15 +20,13 @@ use crate::refusal::Refusal;
 const MAX_OUTPUT_SIZE: u64 = 64 << 20;
 
 /// What a script may ask of the gateway.
-#[async_trait]
 pub trait HostFunctions: Sync {
-    async fn answer(&self, function: &str, arguments: &[Value]) -> Result<Value, String>;
+    fn answer<'a>(&'a self, function: &'a str, arguments: &'a [Value]) -> BoxFuture<'a, Result<Value, String>>;
 }
 
-#[async_trait]
 impl HostFunctions for () {
-    async fn answer(&self, function: &str, _: &[Value]) -> Result<Value, String> {
-        Err(format!("{function} cannot be called from here"))
+    fn answer<'a>(&'a self, function: &'a str, _: &'a [Value]) -> BoxFuture<'a, Result<Value, String>> {
+        Box::pin(async move { Err(format!("{function} cannot be called from here")) })
     }
 }
 
