@@ -12,6 +12,7 @@ macro_rules! delegate_async {
             Self: 'future,
         {
             // The first argument's type implies the bounds, so that this needs no clause.
+            #[allow(clippy::too_many_arguments, reason = "they are the trait's")]
             fn boxed<$($life,)+ 'future>(
                 _: [&'future ($(&$life (),)+); 0],
                 this: $this,
