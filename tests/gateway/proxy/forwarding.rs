@@ -172,7 +172,8 @@ fn large_bodies_arrive_whole_both_ways_while_others_wait_to_be_read() {
 
 #[test]
 fn an_upstreams_connection_is_used_again_unless_it_has_said_too_much() {
-    let gateway = Gateway::start(json!({}));
+    // On a second thread, the next request could come before the connection is back in the pool.
+    let gateway = Gateway::start(json!({"worker_threads": 1}));
     let upstream = Upstream::start();
     let api = gateway.open_api(&upstream, json!({}));
     assert_eq!(
