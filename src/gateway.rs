@@ -212,6 +212,10 @@ impl Gateway {
             gateway
                 .wants_certificates
                 .store(snapshot.catalog.apis().any(|api| api.authentication.wants_certificates()), Relaxed);
+            let advice = snapshot.catalog.apis().filter_map(|api| api.advice_on_path());
+            for advice in advice.filter(|advice| warned.insert(advice.clone())) {
+                tracing::info!("{advice}");
+            }
             gateway.snapshot.store(Arc::new(snapshot));
 
             for warning in

@@ -153,6 +153,11 @@ impl Upstream {
         }
     }
 
+    pub fn has_target_ending_in(&self, segment: &str) -> bool {
+        let ends_in_it = |target: &Arc<Target>| target.base_path().ends_with(segment);
+        matches!(&self.targets, Targets::Listed(targets) if targets.iter().any(ends_in_it))
+    }
+
     pub fn has_no_target(&self) -> bool {
         self.addresses.is_empty()
     }

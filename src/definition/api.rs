@@ -94,6 +94,15 @@ impl ApiMeters<'_> {
 }
 
 impl Api {
+    /// An MCP server's URL is usually given with its `/mcp`, which clients then add again.
+    pub fn advice_on_path(&self) -> Option<String> {
+        let adds_paths = self.mcp.is_some() && self.server.is_none() && self.strips_listen_path;
+        (adds_paths && self.upstream.has_target_ending_in("/mcp")).then(|| {
+            let Self { id, mount: Mount { listen_path, .. }, .. } = self;
+            format!("API {id}: clients call {listen_path} itself; with /mcp added, the upstream is asked for /mcp/mcp")
+        })
+    }
+
     pub(super) fn compile(
         ClassicSections { classic, auth, oauth }: &ClassicSections,
         oas_only: &OasOnly,

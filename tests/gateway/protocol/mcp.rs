@@ -211,3 +211,17 @@ fn a_page_needs_an_allowed_origin() {
         assert_eq!(origins.map(status), expected);
     }
 }
+
+#[test]
+fn the_log_says_which_path_to_call_where_the_upstreams_url_ends_in_mcp() {
+    let (gateway, upstream) = (Gateway::start(json!({})), Upstream::start());
+    let plain = gateway.mcp(&upstream, json!({}));
+    let api = gateway.mcp(&upstream, json!({"upstream": {"url": format!("{}/mcp", upstream.url)}}));
+    gateway.reload();
+    upstream.answer(|_| Reply::new(404, ""));
+    let key = api.key(json!({}), json!({}));
+    assert_eq!(api.list(&key).status(), 404);
+    eventually(|| gateway.log().contains("the upstream has nothing at /mcp/mcp"));
+    let times_advised = |api: &Api<'_>| gateway.log().matches(&format!("clients call /{}/ itself", api.id)).count();
+    assert_eq!([&api, &plain].map(times_advised), [1, 0]);
+}
