@@ -14,7 +14,6 @@ use smallvec::SmallVec;
 use tokio::sync::Semaphore;
 
 use super::packed::{Packed, Packer};
-use crate::base::clock::Moment;
 use crate::base::hash;
 use crate::config::Config;
 use crate::limits::Meters;
@@ -109,7 +108,7 @@ struct ReadStamp {
     at: Instant,
     epoch: u32,
     versions: SmallVec<[(u32, u32); 2]>,
-    deleted_at: Option<Moment>,
+    deleted_at: Option<Instant>,
 }
 
 /// A digest, which is a fraction of a token's size.
@@ -195,7 +194,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
 
     fn has_changed(&self, stamp: &ReadStamp, now: Instant) -> bool {
         let is_raised = |(slot, version): &(u32, u32)| self.versions[*slot as usize].load(Acquire) != *version;
-        stamp.versions.iter().any(is_raised) || stamp.deleted_at.is_some_and(|deleted_at| deleted_at <= now.into())
+        stamp.versions.iter().any(is_raised) || stamp.deleted_at.is_some_and(|deleted_at| now >= deleted_at)
     }
 
     async fn refresh<L: Lookup<Compiled = T>>(
@@ -276,7 +275,7 @@ impl<T: Clone + Send + Sync + 'static> Cache<T> {
             let slot = self.slot(&record_name.id);
             stamp.versions.push((slot as u32, self.versions[slot].load(Acquire)));
             if let Some(stored) = store.get(&record_name.name).await? {
-                stamp.deleted_at = stored.lifetime.map(|lifetime| Moment::from(stamp.at) + lifetime);
+                stamp.deleted_at = stored.lifetime.and_then(|lifetime| stamp.at.checked_add(lifetime));
                 return Ok((stamp, Some((record_name.id.into(), stored.value.into()))));
             }
         }
