@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::{Mutex, MutexGuard};
 
-/// Takes room only while somebody is in it, and a quiet key's is nearly always empty.
+/// Takes no room once the last in it has had its turn, and a quiet key's is nearly always empty.
 #[derive(Debug, Default)]
 pub struct Queue(Option<Arc<Waiting>>);
 
